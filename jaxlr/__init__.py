@@ -1,0 +1,26 @@
+"""Derivatives of stochastic simulations, with honest intervals, in JAX.
+
+Names are imported on first use, so that `jaxlr --help` need not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxlr.api import *  # noqa: F403
+
+from jaxlr.engine.tuning import tune_cpu as tune_cpu
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("jaxlr")
+    if name == "__all__" or not name.startswith("_"):
+        api = importlib.import_module("jaxlr.api")
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
+    raise AttributeError(f"module 'jaxlr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__getattr__("__all__"))

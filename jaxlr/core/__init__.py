@@ -1,0 +1,1 @@
+"""The step protocol: draws, random streams, horizons, measures and problems."""

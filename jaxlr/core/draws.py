@@ -1,0 +1,131 @@
+"""Named draws: the only way that randomness enters a model."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jaxlr.distributions.base import Distribution
+from jaxlr.errors import InputError
+
+
+class Site(NamedTuple):
+    """One draw, as a step made it."""
+
+    law: Distribution
+    shape: tuple[int, ...]
+    when: Any
+    value: Any
+    label: str
+
+
+class Check(NamedTuple):
+    """Something that must hold on every path. `message` has a {} for each of `shown`."""
+
+    holds: Array
+    label: str
+    message: str
+    shown: tuple[Any, ...]
+
+
+@dataclasses.dataclass
+class Ledger:
+    """What one step drew and required."""
+
+    sites: dict[str, Site] = dataclasses.field(default_factory=dict)
+    checks: list[Check] = dataclasses.field(default_factory=list)
+
+
+def both(a: Any, b: Any) -> Any:
+    """a and b, with no work where one is plainly True."""
+    return b if a is True else a if b is True else a & b
+
+
+class Draw:
+    """What a step calls for its randomness: `draw(name, law)`.
+
+    `source` decides what comes back, a fresh sample or a recorded value, so one step serves both.
+    """
+
+    def __init__(self, source: Callable[[str, Distribution, tuple[int, ...]], Any]) -> None:
+        self.ledger = Ledger()
+        self._source = source
+        self._trace = get_opaque_trace_state()
+        self._prefix = ""
+        self._when: Any = True
+        self._label: str | None = None
+
+    def __call__(self, name: str, law: Distribution, *, shape: Any = None, when: Any = True) -> Any:
+        """A value from `law`.
+
+        `shape` asks for an array of independent values. Where `when` is false the draw is not made:
+        it gives 0, its arguments need not be valid, and it adds no noise to a derivative.
+        """
+        if not isinstance(name, str) or not isinstance(law, Distribution):
+            raise InputError("Call draw with a name and a law, as in draw('gap', jaxlr.Exponential(rate=1)).")
+        name = self._prefix + name
+        label = self._label or f"draw {name!r} from {type(law).__name__}"
+        self._stay_in_step(label)
+        if name in self.ledger.sites:
+            raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
+        law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
+        shape = _shape(law, shape, label)
+        if jnp.ndim(when):
+            raise InputError(f"{label}: `when` must be one truth value, not an array.")
+        made = self.within(when=when, label=label)
+        shown = ", ".join(f"{argument} = {{}}" for argument in law.arguments)
+        for rule, holds in law.requirements().items():
+            rule = rule.replace("{", "{{").replace("}", "}}")
+            made.require(holds, f"{rule}, but {shown}.", *law.arguments.values())
+        value = self._source(name, law, shape)
+        if made._when is not True:
+            value = jax.tree.map(lambda x: jnp.where(made._when, x, jnp.zeros_like(x)), value)
+        self.ledger.sites[name] = Site(law, shape, made._when, value, label)
+        return value
+
+    def require(self, holds: Any, message: str, *shown: Any, label: str | None = None) -> None:
+        """Stop the run with an error unless `holds`. The values `shown` fill the {} in `message`."""
+        label = label or self._label or "the model"
+        self._stay_in_step(label)
+        holds = jnp.all(holds) if self._when is True else jnp.all(holds) | ~self._when
+        self.ledger.checks.append(Check(holds, label, message, shown))
+
+    def within(self, prefix: str = "", *, when: Any = True, label: str | None = None) -> "Draw":
+        """A `draw` for one part of a step: its names get `prefix`, and it acts only where `when` holds."""
+        part = copy.copy(self)
+        part._prefix += prefix
+        part._when = both(self._when, when if when is True else jnp.asarray(when, bool))
+        part._label = label or self._label
+        return part
+
+    def condition(self, value: Array, label: str) -> Array:
+        """`value` as a truth value. NaN is neither, and an error."""
+        if value.dtype != bool:
+            self.require(~jnp.isnan(value), "the condition is undefined (NaN).", label=label)
+        return value.astype(bool)
+
+    def _stay_in_step(self, label: str) -> None:
+        # In there, one draw would be shared by every iteration, or its likelihood lost.
+        if get_opaque_trace_state() != self._trace:
+            raise InputError(
+                f"{label} is inside jit, vmap, cond or scan. Draw outside it: "
+                "use shape= for several values, and when= for a draw that is only sometimes made."
+            )
+
+
+def _shape(law: Distribution, asked: Any, label: str) -> tuple[int, ...]:
+    try:
+        if asked is None:
+            return law.value_shape
+        shape = (asked,) if isinstance(asked, int) else tuple(asked)
+        if jnp.broadcast_shapes(law.value_shape, shape) == shape:
+            return shape
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{label}: the shapes of the law's arguments, and shape=, do not broadcast together.")

@@ -1,0 +1,74 @@
+"""Calling the functions that users put in a model, and naming them in messages."""
+
+import inspect
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import source_info_util
+
+from jaxlr.errors import InputError
+
+
+class UserFunction:
+    """A function of fixed positional arguments, which gets extras such as `t` only if it names them.
+
+    A value that is not callable stands for the function that returns it.
+    """
+
+    def __init__(self, function: Any, label: str, arguments: str, extras: str = "") -> None:
+        self.label: str = getattr(function, "label", label)
+        self._function: Callable[..., Any] = function if callable(function) else lambda *_: function
+        try:
+            signature = inspect.signature(self._function)
+        except (TypeError, ValueError):
+            signature = inspect.signature(lambda *_: None)
+        count = len(arguments.split())
+        positional = [p.name for p in signature.parameters.values() if p.kind is not p.KEYWORD_ONLY][:count]
+        self.extras = [
+            name for name in extras.split() if name in signature.parameters and name not in positional
+        ]
+        try:
+            signature.bind(*range(count), **dict.fromkeys(self.extras))
+        except TypeError:
+            optional = f", and may add {' or '.join(extras.split())}" if extras else ""
+            expected = f"({', '.join(arguments.split())}){optional}"
+            raise InputError(f"{self.label} takes {signature}, but must take {expected}.") from None
+
+    def __call__(self, *arguments: Any, **extras: Any) -> Any:
+        try:
+            return self._function(*arguments, **{name: extras[name] for name in self.extras})
+        except jax.errors.TracerBoolConversionError as error:
+            raise InputError(
+                f"{self.label} uses a simulated value in a Python `if`, `and`, `or`, `min` or `max`. "
+                "Use jnp.where, &, |, jnp.minimum and jnp.maximum."
+            ) from error
+
+    def number(self, *arguments: Any, **extras: Any) -> Array:
+        return one_number(self(*arguments, **extras), self.label)
+
+
+def one_number(value: Any, label: str) -> Array:
+    """`value` as a scalar array; a truth value stays one."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must give one number, not a {type(value).__name__}.") from None
+    if array.size != 1:
+        raise InputError(f"{label} must give one number, not an array of shape {array.shape}.")
+    return array.reshape(())
+
+
+def place(label: str) -> AbstractContextManager[None]:
+    """Have messages about the operations traced within this block name `label`."""
+    return jax.named_scope(f"«{label}»")
+
+
+def place_of(source: source_info_util.SourceInfo) -> str:
+    """Where a traced operation came from: its innermost `place`, or else its line of Python."""
+    labels = re.findall("«(.*?)»", str(source.name_stack))
+    return labels[-1] if labels else source_info_util.summarize(source)

@@ -1,0 +1,63 @@
+"""When a path ends."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.core.functions import UserFunction
+from jaxlr.errors import InputError, whole_number
+
+DEFAULT_MAX_STEPS = 1_000_000
+
+
+class Horizon:
+    """A path ends at the first of: `time`, `steps` taken, or `until(theta, state)` being true.
+
+    `until` is checked at the start and after each step. `max_steps` is a safety limit, and reaching it
+    is an error. `time` and `steps` may be functions of θ, but have no derivative in it.
+    """
+
+    def __init__(
+        self,
+        *,
+        time: float | Callable[..., Any] | None = None,
+        steps: int | Callable[..., Any] | None = None,
+        until: Callable[..., Any] | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        if time is None and steps is None and until is None:
+            raise InputError("A horizon needs at least one of time, steps and until.")
+        if until is not None and not callable(until):
+            raise InputError("until must be a function of (theta, state).")
+        self.time = time if time is None or callable(time) else _positive_time(time)
+        self.steps = steps if steps is None or callable(steps) else whole_number("steps", steps, 1)
+        self.until = None if until is None else UserFunction(until, "until", "theta state", "t")
+        self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
+
+    def limits(self, theta: Any) -> tuple[Any, Any]:
+        """The time and the number of steps at θ; infinite where there is none."""
+        return _limit(self.time, theta, "time"), _limit(self.steps, theta, "steps")
+
+    def progress(self, theta: Any, time: Array, steps: Array) -> Any:
+        """The share of its limits that a path has used."""
+        used = zip((time, steps), self.limits(theta), (self.time, self.steps), strict=True)
+        shares = [so_far * (1 / limit) for so_far, limit, given in used if given is not None]
+        return jnp.maximum(*shares) if len(shares) == 2 else sum(shares, 0.0)
+
+
+def _limit(given: Any, theta: Any, name: str) -> Any:
+    if callable(given):
+        return UserFunction(given, name, "theta").number(theta)
+    return math.inf if given is None else given
+
+
+def _positive_time(time: Any) -> float:
+    try:
+        if not isinstance(time, str | bool) and 0 < float(time) < math.inf:
+            return float(time)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"time must be a positive, finite number, not {time!r}.")

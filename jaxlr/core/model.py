@@ -1,0 +1,75 @@
+"""The step protocol: all that the engine knows of a model."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.functions import UserFunction
+from jaxlr.core.parameters import leaf_name
+from jaxlr.distributions.base import Distribution
+from jaxlr.errors import InputError, unknown
+
+
+class Step(NamedTuple):
+    """One step: the state is held for `duration`, and then becomes `state`."""
+
+    state: Any
+    outputs: dict[str, Any]
+    """Named values that measures may use."""
+    duration: Any = 1
+    event: Any = 0
+    """The index of the event that ended the step, or -1 if the horizon did."""
+
+
+class Model(abc.ABC):
+    """A model family: how a path starts, and how it takes one step."""
+
+    continuous: bool = False
+    """Whether steps have durations of their own."""
+
+    event_names: tuple[str, ...] = ()
+
+    def __init__(self, initial: Any) -> None:
+        self._initial = UserFunction(initial, "initial", "theta draw")
+
+    def start(self, theta: Any, draw: Draw) -> Any:
+        """The first state. Any law in it is drawn from."""
+
+        def settle(path: Any, leaf: Any) -> Any:
+            return draw(leaf_name(path, "state"), leaf) if isinstance(leaf, Distribution) else leaf
+
+        initial = self._initial(theta, draw)
+        return jax.tree.map_with_path(settle, initial, is_leaf=lambda x: isinstance(x, Distribution))
+
+    def visible(self, state: Any) -> Any:
+        """The part of the state that measures, `until` and recorded paths see."""
+        return state
+
+    @abc.abstractmethod
+    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
+        """The step from `state` at time `t`. It may last at most `remaining`."""
+
+
+def updated(state: Any, change: Any, label: str) -> Any:
+    """The state after `change`: a whole new state or, for a dict, just the entries that differ."""
+    if isinstance(state, dict) and isinstance(change, dict):
+        for name in change:
+            if name not in state:
+                raise InputError(f"{label}: {unknown('state variable', name, state)}")
+        change = state | change
+    before, after = jax.tree.structure(state), jax.tree.structure(change)
+    if before != after:
+        raise InputError(f"{label} must give a state shaped like the initial one, {before}, not {after}.")
+    return change
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any, *, unless: Any = None) -> Any:
+    """`jnp.where` over pytrees. It skips the leaves that `chosen` shares with `unless`, or with `otherwise`."""
+    unchanged = otherwise if unless is None else unless
+    return jax.tree.map(
+        lambda a, b, c: b if a is c else jnp.where(condition, a, b), chosen, otherwise, unchanged
+    )

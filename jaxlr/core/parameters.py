@@ -1,0 +1,83 @@
+"""θ as a flat list of float arrays, and the names of its entries."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.errors import InputError, unknown
+
+
+def leaf_name(path: Sequence[Any], root: str) -> str:
+    """A place in a pytree as a user would write it: `mu[0]`, `policy.layers[1].bias`."""
+    name = ""
+    for key in path:
+        if isinstance(key, jax.tree_util.SequenceKey):
+            name = f"{name or root}[{key.idx}]"
+        else:
+            part = jax.tree_util.keystr((key,), simple=True)
+            name = f"{name}.{part}" if name else part
+    return name or root
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, Array | np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
+    return isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of θ but its numbers. Two θ with one layout share compiled code."""
+
+    structure: Any
+    others: tuple[tuple[int, Any], ...]
+    """The leaves that are not numbers, such as a network's activation, with their positions."""
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    def join(self, leaves: Sequence[Any], *, keep_others: bool = True) -> Any:
+        """A pytree shaped like θ that holds `leaves`."""
+        merged = list(leaves)
+        for position, other in self.others:
+            merged.insert(position, other if keep_others else None)
+        return self.structure.unflatten(merged)
+
+    def entries(self, leaf: int) -> list[str]:
+        return element_names(self.names[leaf], self.shapes[leaf])
+
+    def select(self, wanted: str | Iterable[str] | None) -> list[tuple[int, int]]:
+        """The (leaf, element) pairs that `wanted` names. A name covers all that lies under it."""
+        entries = {(i, j): name for i in range(len(self.names)) for j, name in enumerate(self.entries(i))}
+        if wanted is None:
+            return list(entries)
+        chosen: set[tuple[int, int]] = set()
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            under = {at for at, entry in entries.items() if f"{entry}.".startswith((f"{name}.", f"{name}["))}
+            if not under:
+                raise InputError("wrt: " + unknown("parameter", name, self.names))
+            chosen |= under
+        return sorted(chosen)
+
+
+def split(theta: Any) -> tuple[list[Array], Layout]:
+    """The numbers in θ, as floats of the current precision, and its layout."""
+    found, structure = jax.tree.flatten_with_path(theta)
+    numeric = [(path, jnp.asarray(leaf, float)) for path, leaf in found if _is_number(leaf)]
+    others = tuple((position, leaf) for position, (_, leaf) in enumerate(found) if not _is_number(leaf))
+    try:
+        hash(others)
+    except TypeError:
+        raise InputError("θ may hold real numbers, arrays of them, and hashable constants only.") from None
+    names = tuple(leaf_name(path, "theta") for path, _ in numeric)
+    leaves = [leaf for _, leaf in numeric]
+    return leaves, Layout(structure, others, names, tuple(leaf.shape for leaf in leaves))

@@ -1,0 +1,154 @@
+"""The three stages of any path: begin, advance by one step, and finish.
+
+They join the model, the horizon and the measures. Each is a function of (θ, what came before, draw).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.horizon import DEFAULT_MAX_STEPS
+from jaxlr.core.measures import Average
+from jaxlr.core.parameters import leaf_name
+from jaxlr.core.paths import Paths
+from jaxlr.core.problem import Problem
+from jaxlr.errors import InputError
+
+
+class Cursor(NamedTuple):
+    """Where a path has got to."""
+
+    state: Any
+    time: Array
+    steps: Array
+    earned: list[Array]
+    done: Array
+    record: Any = None
+    """If paths are recorded: the latest step's event, outputs and draws."""
+
+
+class Outlook(NamedTuple):
+    """What is known of each measure after a step. Estimators forecast from it; no derivative passes."""
+
+    remaining: Any
+    so_far: list[Any]
+    levels: list[Any]
+
+
+def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
+    state = _as_arrays(problem.model.start(theta, draw), "The initial state")
+    _require_numbers(problem.model.visible(state), draw)
+    horizon = problem.horizon
+    for given, limit in zip((horizon.time, horizon.steps), horizon.limits(theta), strict=True):
+        if callable(given):
+            whole = given is horizon.steps or not problem.model.continuous
+            valid = (limit > 0) & (limit < jnp.inf) & (limit == jnp.floor(limit) if whole else True)
+            message = f"it must be a positive {'whole ' if whole else ''}number, but is {{}}."
+            draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
+    steps = jnp.zeros((), jnp.int32)
+    time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
+    zeros = [jnp.zeros(()) for _ in problem.measures]
+    cursor = Cursor(state, time, steps, zeros, _until(problem, theta, state, time, draw))
+    return cursor, Outlook(1.0, zeros, zeros)
+
+
+def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[Cursor, Outlook]:
+    model, horizon, measures = problem.model, problem.horizon, problem.measures.values()
+    end_time, end_steps = horizon.limits(theta)
+    remaining = end_time if horizon.time is None else end_time - cursor.time
+    step = model.step(theta, cursor.state, cursor.time, remaining, draw)
+    state = _as_arrays(step.state, "The state")
+    _require_numbers(model.visible(state), draw)
+
+    fired = jnp.asarray(step.event >= 0)
+    time, steps = cursor.time + step.duration, cursor.steps + fired
+    done = ~fired | _until(problem, theta, state, time, draw)
+    if horizon.steps is not None:
+        done |= steps >= end_steps
+    if horizon.time is not None:
+        if model.continuous:
+            time = jnp.where(fired, jnp.minimum(time, end_time), end_time)
+        else:
+            done |= time >= end_time
+    _require_under_max_steps(problem, steps, done, draw)
+
+    held, seen = model.visible(cursor.state), step._replace(state=model.visible(state))
+    rewards, levels = zip(*(m.earn(model, theta, held, cursor.time, seen) for m in measures), strict=True)
+    earned = [total + reward for total, reward in zip(cursor.earned, rewards, strict=True)]
+    progress = horizon.progress(theta, time, steps)
+    so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
+    draws = {name: site.value for name, site in draw.ledger.sites.items()}
+    record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
+    return Cursor(state, time, steps, earned, done, record), Outlook(1 - progress, so_far, list(levels))
+
+
+def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, draw: Draw) -> list[Array]:
+    values = []
+    for (name, measure), earned in zip(problem.measures.items(), cursor.earned, strict=True):
+        checked = draw.within(label=measure.label or f"measure {name!r}")
+        if isinstance(measure, Average):
+            message = (
+                "the path ended at once, so it has no average. Use a total, or change the start or until."
+            )
+            checked.require(cursor.time > 0, message)
+        value = measure.finish(theta, problem.model.visible(cursor.state), cursor.time, earned, path)
+        checked.require(jnp.isfinite(value), f"its value is {{}}, which is not finite. {NOT_FINITE}", value)
+        values.append(value)
+    return values
+
+
+def as_path(problem: Problem, trail: Cursor, initial_draws: dict[str, Any]) -> Paths:
+    """One path, from the cursors after each of its stages, stacked."""
+    mask = ~trail.done[:-1]
+
+    def taken(x: Array) -> Array:
+        return jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x[1:], jnp.zeros_like(x[1:]))
+
+    events, outputs, draws = jax.tree.map(taken, trail.record)
+    states = problem.model.visible(trail.state)
+    return Paths(states, trail.time, mask, jnp.where(mask, events, -1), outputs, draws, initial_draws)
+
+
+NOT_FINITE = (
+    "Look for a division by 0, a log or root of a negative number, an overflow or an index out of range."
+)
+
+
+def _until(problem: Problem, theta: Any, state: Any, time: Array, draw: Draw) -> Array:
+    until = problem.horizon.until
+    if until is None:
+        return jnp.asarray(False)
+    return draw.condition(until.number(theta, problem.model.visible(state), t=time), until.label)
+
+
+def _require_under_max_steps(problem: Problem, steps: Array, done: Array, draw: Draw) -> None:
+    horizon = problem.horizon
+    if horizon.max_steps is not None:
+        limit = horizon.max_steps
+    elif horizon.steps is None and (problem.model.continuous or horizon.time is None):
+        limit = DEFAULT_MAX_STEPS
+    else:
+        return  # The default gives way to a horizon that counts steps itself.
+    message = (
+        f"a path had not ended after {limit:,} steps, and cutting it short would bias the result. "
+        "Check that the horizon can be reached, or raise max_steps."
+    )
+    draw.require(done | (steps < limit), message, label="max_steps")
+
+
+def _as_arrays(tree: Any, what: str) -> Any:
+    try:
+        return jax.tree.map(jnp.asarray, tree)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} may hold only numbers and arrays.") from None
+
+
+def _require_numbers(state: Any, draw: Draw) -> None:
+    # A NaN would otherwise pass for false in the next comparison.
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            label = f"state variable {leaf_name(path, 'state')!r}"
+            draw.require(~jnp.isnan(leaf), f"it became NaN. {NOT_FINITE}", label=label)

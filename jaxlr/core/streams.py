@@ -1,0 +1,94 @@
+"""Random numbers addressed by (seed, path, step, draw), so that no result depends on chunks or workers.
+
+With 64-bit types this is SplitMix64 (Steele, Lea and Flood 2014): each draw of each path has its own
+start in the sequence, and the step is the offset. Without them it is Philox-4x32-10 (Salmon et al. 2011).
+"""
+
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr.errors import InputError, whole_number
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_INDEX_STRIDE = np.uint64(0xD1B54A32D192ED03)
+
+
+def splitmix(z: Array) -> Array:
+    """SplitMix64's output function."""
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def philox(counter: tuple[Any, ...], key: tuple[Any, ...]) -> tuple[Array, ...]:
+    """Philox-4x32 with 10 rounds."""
+    a, b, c, d, k0, k1 = (jnp.asarray(word, jnp.uint32) for word in (*counter, *key))
+    m0, m1 = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
+
+    def one_round(_: Any, words: tuple[Array, ...]) -> tuple[Array, ...]:
+        a, b, c, d, k0, k1 = words
+        mixed = lax.mulhi(m1, c) ^ b ^ k0, m1 * c, lax.mulhi(m0, a) ^ d ^ k1, m0 * a
+        return *mixed, k0 + np.uint32(0x9E3779B9), k1 + np.uint32(0xBB67AE85)
+
+    # Unrolled, the rounds would fuse into one expression that XLA takes long to compile.
+    return lax.fori_loop(0, 10, one_round, (*jnp.broadcast_arrays(a, b, c, d), k0, k1))[:4]
+
+
+class _SplitMixStream(NamedTuple):
+    position: Array
+
+    def uniform(self, index: Any = 0) -> Array:
+        bits = splitmix(self.position + jnp.asarray(index, jnp.uint64) * _INDEX_STRIDE)
+        one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
+        return one_to_two - (1 - 2.0**-53)
+
+
+class _PhiloxStream(NamedTuple):
+    counter: tuple[Array, Array, Array]
+    key: tuple[Array, Array]
+
+    def uniform(self, index: Any = 0) -> Array:
+        high, low, _, _ = philox((*self.counter, index), self.key)
+        # A second word fills in small values, which keeps the tail of -log u out to 45 rather than 16.
+        u = (high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * 2.0**-32) * 2.0**-32
+        return jnp.minimum(u, 1 - 2.0**-24)
+
+
+def seed_words(seed: Any) -> Any:
+    """A whole number or a JAX key as two 32-bit words."""
+    if not isinstance(seed, Array):
+        seed = whole_number("seed", seed, 0, 2**64 - 1)
+        return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    if seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
+        high = seed >> 32 if seed.dtype.itemsize == 8 else jnp.zeros_like(seed)
+        return jnp.stack([high, seed]).astype(jnp.uint32)
+    typed = jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    if seed.shape != (() if typed else (2,)) or not (typed or seed.dtype == jnp.uint32):
+        raise InputError("Give one whole number or one JAX key as the seed; use jax.vmap for several.")
+    return jax.random.bits(seed, (2,), jnp.uint32)
+
+
+def path_address(seed: Array, path: Array) -> Any:
+    """All that a path needs to find its random numbers."""
+    if jnp.result_type(float) != jnp.float64:
+        return path.astype(jnp.uint32), seed[0], seed[1]
+    whole_seed = (seed[0].astype(jnp.uint64) << 32) | seed[1].astype(jnp.uint64)
+    return splitmix(splitmix(whole_seed + _GOLDEN) + path.astype(jnp.uint64) * _GOLDEN)
+
+
+def open_stream(address: Any, step: Any, name: str, shape: tuple[int, ...]) -> Any:
+    """The stream of one draw. It goes by name, so adding a draw to a model leaves the others as they were."""
+    digest = hashlib.shake_128(name.encode(errors="replace")).digest(8 * math.prod(shape))
+    offsets = np.frombuffer(digest, "<u8").reshape(shape)
+    if not isinstance(address, tuple):
+        return _SplitMixStream(address + offsets + jnp.asarray(step, jnp.uint64) * _GOLDEN)
+    path, *key = address
+    # Elements count up from one hashed word: 32 bits are too few to hash each one without collisions.
+    sites = np.frombuffer(digest[:4], "<u4") + np.arange(offsets.size, dtype=np.uint32)
+    return _PhiloxStream((jnp.asarray(step, jnp.uint32), path, jnp.asarray(sites.reshape(shape))), tuple(key))

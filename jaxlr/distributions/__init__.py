@@ -1,0 +1,1 @@
+"""Probability laws: what a draw can come from."""

@@ -1,0 +1,105 @@
+"""What every law provides."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.distributions.special import unit_log
+from jaxlr.errors import InputError
+
+Real = Array | float
+
+
+class Stream(Protocol):
+    """The random numbers set aside for one draw."""
+
+    def uniform(self, index: Any = 0) -> Array:
+        """Uniforms on the open interval (0, 1), shaped like the draw and independent across `index`."""
+        ...
+
+
+class Distribution(eqx.Module):
+    """A probability law. Its fields are its arguments, and broadcast against each other.
+
+    To add one, subclass this, set `moves_support`, and write `log_prob`, `log_survival` and `quantile`.
+    """
+
+    moves_support: eqx.AbstractClassVar[tuple[str, ...]]
+    """The arguments that change which values are possible. The likelihood ratio is invalid in them."""
+
+    bends_density: ClassVar[tuple[str, ...]] = ()
+    """The arguments in which the density has a kink. Second derivatives are invalid in them."""
+
+    @abc.abstractmethod
+    def log_prob(self, x: Any) -> Array:
+        """The log of the density, or of the probability if the law is discrete."""
+
+    @abc.abstractmethod
+    def log_survival(self, x: Real) -> Array:
+        """log P(X > x), accurate far into the tail."""
+
+    @abc.abstractmethod
+    def quantile(self, u: Real) -> Array:
+        """The least x with P(X <= x) >= u."""
+
+    def requirements(self) -> dict[str, Any]:
+        """What valid arguments satisfy: each rule in words, and whether it holds."""
+        return {}
+
+    def boundaries(self) -> list[Any]:
+        """Quantities whose being 0 rules out an outcome that any other value allows."""
+        return []
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Any:
+        """The part of sampling that needs no arguments, which the engine does ahead of the steps."""
+        return stream.uniform()
+
+    def sample(self, noise: Any) -> Any:
+        """Turn `noise` into a value."""
+        return self.quantile(noise)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(self) if eqx.is_array(x)))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that were given, by name."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def as_real(value: Any) -> Any:
+    """`value` as floats. Plain numbers stay in NumPy, so that no precision is lost before a run."""
+    if value is None:
+        return None
+    try:
+        if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value)):
+            return jnp.asarray(value, float)
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"Expected a number or an array of numbers, not {value!r}.") from None
+
+
+def argument(**options: Any) -> Any:
+    """A numeric field of a law."""
+    return eqx.field(converter=as_real, **options)
+
+
+def positive(law: Distribution, *names: str) -> dict[str, Any]:
+    """The requirement that those of `names` that were given be positive."""
+    given = {name: value for name, value in law.arguments.items() if name in names}
+    return {f"{name} must be positive and finite": (x > 0) & (x < jnp.inf) for name, x in given.items()}
+
+
+def unit_exponential(stream: Stream, index: Any = 0) -> Array:
+    """Exponential with mean 1. Uniforms are finest near 0, so the log of one reaches far into the tail."""
+    return -unit_log(stream.uniform(index))

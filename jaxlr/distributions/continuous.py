@@ -1,0 +1,312 @@
+"""Laws on the real line."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln, log_ndtr, ndtri
+
+from jaxlr.distributions.base import Distribution, Real, Stream, argument, positive, unit_exponential
+from jaxlr.distributions.special import gamma_quantile, log, log_gamma_survival, polynomial, unit_log
+from jaxlr.errors import InputError
+
+_LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def _unit_normal(stream: Stream, index: Any = 0) -> Array:
+    """Box and Muller (1958), from the uniforms at `index` and `index + 1`."""
+    angle = math.pi * (stream.uniform(index + 1) - 0.5)
+    return jnp.sqrt(2 * unit_exponential(stream, index)) * angle * polynomial(_SINE_SERIES, angle * angle)
+
+
+def _above_zero(x: Real) -> tuple[Array, Array]:
+    """Whether x > 0, and an x that is safe to take the log of either way."""
+    inside = jnp.asarray(x) > 0
+    return inside, jnp.where(inside, x, 1.0)
+
+
+class _FromExponential(Distribution):
+    """A law sampled through its cumulative hazard, which keeps the far tail even in float32."""
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Array:
+        return unit_exponential(stream)
+
+    def quantile(self, u: Real) -> Array:
+        return self.sample(-jnp.log1p(-u))
+
+
+class _FromNormal(Distribution):
+    """A law sampled as a function of a standard normal."""
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Array:
+        return _unit_normal(stream)
+
+    def quantile(self, u: Real) -> Array:
+        return self.sample(ndtri(jnp.asarray(u, float)))
+
+
+class Exponential(_FromExponential):
+    """The exponential law. Give `rate` or `mean`, by name."""
+
+    rate: Any = argument(default=None, kw_only=True)
+    mean: Any = argument(default=None, kw_only=True)
+    moves_support: ClassVar = ()
+
+    def __check_init__(self) -> None:
+        if (self.rate is None) == (self.mean is None):
+            raise InputError("An exponential law takes exactly one of rate and mean.")
+
+    @property
+    def _rate(self) -> Array:
+        return jnp.reciprocal(self.mean) if self.rate is None else jnp.asarray(self.rate)
+
+    def log_prob(self, x: Real) -> Array:
+        return jnp.where(x >= 0, log(self._rate) - self._rate * x, -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        return -self._rate * jnp.maximum(x, 0)
+
+    def sample(self, noise: Array) -> Array:
+        return noise * (jnp.reciprocal(self.rate) if self.mean is None else self.mean)
+
+    def requirements(self) -> dict[str, Any]:
+        return positive(self, "rate", "mean")
+
+
+class Gamma(Distribution):
+    """The gamma law. Give `shape`, and `scale` or `mean`."""
+
+    shape: Any = argument()
+    scale: Any = argument(default=None, kw_only=True)
+    mean: Any = argument(default=None, kw_only=True)
+    moves_support: ClassVar = ()
+
+    def __check_init__(self) -> None:
+        if (self.scale is None) == (self.mean is None):
+            raise InputError("A gamma law takes exactly one of scale and mean.")
+
+    @property
+    def _scale(self) -> Array:
+        return jnp.divide(self.mean, self.shape) if self.scale is None else jnp.asarray(self.scale)
+
+    def log_prob(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        constant = self.shape * log(self._scale) + gammaln(self.shape)
+        return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self._scale) - constant, -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        return jnp.where(inside, log_gamma_survival(self.shape, x / self._scale), 0.0)
+
+    def quantile(self, u: Real) -> Array:
+        return self._scale * gamma_quantile(self.shape, u)
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Stream:
+        return stream
+
+    def sample(self, noise: Stream) -> Array:
+        """Marsaglia and Tsang (2000). A shape below 1 is raised by 1, and the value scaled back."""
+        small = self.shape < 1
+        d = jnp.where(small, self.shape + 1, self.shape) - 1 / 3
+        boost = jnp.where(small, jnp.exp(-unit_exponential(noise) / self.shape), 1.0)
+
+        def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, kept = carry
+            z = _unit_normal(noise, index)
+            cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+            bound = 0.5 * z * z + d * (1 - cube + unit_log(cube))
+            reject = (cube <= 0) | (-unit_exponential(noise, index + 2) >= bound)
+            return index + 3, jnp.where((kept == 0) & ~reject, cube, kept)
+
+        # The cap on tries is for invalid arguments: valid ones pass 19 times in 20.
+        start = jnp.ones((), jnp.uint32), jnp.zeros_like(boost)
+        _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any() & (carry[0] < 200), propose, start)
+        return self._scale * d * cube * boost
+
+    def requirements(self) -> dict[str, Any]:
+        return positive(self, "shape", "scale", "mean")
+
+
+class Weibull(Distribution):
+    """The Weibull law: P(X > x) = exp(-(x / scale) ** shape)."""
+
+    shape: Any = argument()
+    scale: Any = argument()
+    moves_support: ClassVar = ()
+
+    def log_prob(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        log_x = log(x)
+        log_hazard_sum = self.shape * (log_x - log(self.scale))
+        density = log(self.shape) - log_x + log_hazard_sum - jnp.exp(log_hazard_sum)
+        return jnp.where(inside, density, -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        return jnp.where(inside, -jnp.exp(self.shape * (log(x) - log(self.scale))), 0.0)
+
+    def quantile(self, u: Real) -> Array:
+        return self.sample(jnp.log(-jnp.log1p(-u)))
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Array:
+        return unit_log(unit_exponential(stream))
+
+    def sample(self, noise: Array) -> Array:
+        return self.scale * jnp.exp(noise * jnp.reciprocal(self.shape))
+
+    def requirements(self) -> dict[str, Any]:
+        return positive(self, "shape", "scale")
+
+
+class Normal(_FromNormal):
+    """The normal law, with standard deviation `sd`."""
+
+    mean: Any = argument()
+    sd: Any = argument()
+    moves_support: ClassVar = ()
+
+    def log_prob(self, x: Real) -> Array:
+        return -0.5 * ((x - self.mean) * jnp.reciprocal(self.sd)) ** 2 - log(self.sd) - _LOG_SQRT_TWO_PI
+
+    def log_survival(self, x: Real) -> Array:
+        return log_ndtr(jnp.divide(self.mean - x, self.sd), series_order=8)
+
+    def sample(self, noise: Array) -> Array:
+        return self.mean + self.sd * noise
+
+    def requirements(self) -> dict[str, Any]:
+        return {"mean must be finite": jnp.isfinite(self.mean)} | positive(self, "sd")
+
+
+class LogNormal(_FromNormal):
+    """The law whose log is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: Any = argument()
+    sigma: Any = argument()
+    moves_support: ClassVar = ()
+
+    def log_prob(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        return jnp.where(inside, Normal(self.mu, self.sigma).log_prob(log(x)) - log(x), -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        inside, x = _above_zero(x)
+        return jnp.where(inside, Normal(self.mu, self.sigma).log_survival(log(x)), 0.0)
+
+    def sample(self, noise: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * noise)
+
+    def requirements(self) -> dict[str, Any]:
+        return {"mu must be finite": jnp.isfinite(self.mu)} | positive(self, "sigma")
+
+
+class Pareto(_FromExponential):
+    """The Pareto law: P(X > x) = (scale / x) ** shape from `scale` on."""
+
+    shape: Any = argument()
+    scale: Any = argument()
+    moves_support: ClassVar = ("scale",)
+
+    def log_prob(self, x: Real) -> Array:
+        density = log(self.shape) - log(jnp.maximum(x, self.scale)) + self.log_survival(x)
+        return jnp.where(x >= self.scale, density, -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        return self.shape * (log(self.scale) - log(jnp.maximum(x, self.scale)))
+
+    def sample(self, noise: Array) -> Array:
+        return self.scale * jnp.exp(noise / self.shape)
+
+    def requirements(self) -> dict[str, Any]:
+        return positive(self, "shape", "scale")
+
+
+def _ordered(low: Any, high: Any) -> dict[str, Any]:
+    return {"low must be below high, and both finite": (low < high) & jnp.isfinite(high - low)}
+
+
+class Uniform(Distribution):
+    """The uniform law between `low` and `high`."""
+
+    low: Any = argument()
+    high: Any = argument()
+    moves_support: ClassVar = ("low", "high")
+
+    def log_prob(self, x: Real) -> Array:
+        return jnp.where((x >= self.low) & (x <= self.high), -log(self.high - self.low), -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        return log(jnp.clip((self.high - x) / (self.high - self.low), 0, 1))
+
+    def quantile(self, u: Real) -> Array:
+        return jnp.asarray(self.low + u * (self.high - self.low))
+
+    def requirements(self) -> dict[str, Any]:
+        return _ordered(self.low, self.high)
+
+
+class Triangular(Distribution):
+    """The triangular law between `low` and `high`, with its peak at `mode`."""
+
+    low: Any = argument()
+    mode: Any = argument()
+    high: Any = argument()
+    moves_support: ClassVar = ("low", "high")
+    bends_density: ClassVar = ("mode",)
+
+    def _side(self, rising: Any) -> Array:
+        """The base times the width of one side. The density there is twice the distance to its end over this."""
+        return (self.high - self.low) * jnp.where(rising, self.mode - self.low, self.high - self.mode)
+
+    def _rising(self, x: Real) -> Array:
+        return jnp.asarray((x < self.mode) | (self.mode == self.high)) & (self.mode > self.low)
+
+    def log_prob(self, x: Real) -> Array:
+        rising = self._rising(x)
+        distance = jnp.where(rising, x - self.low, self.high - x)
+        return jnp.where((x >= self.low) & (x <= self.high), log(2 * distance / self._side(rising)), -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        x = jnp.clip(x, self.low, self.high)
+        rising = self._rising(x)
+        corner = jnp.where(rising, x - self.low, self.high - x) ** 2 / self._side(rising)
+        return log(jnp.where(rising, 1 - corner, corner))
+
+    def quantile(self, u: Real) -> Array:
+        rising = u * (self.high - self.low) < self.mode - self.low
+        distance = jnp.sqrt(jnp.where(rising, u, 1 - u) * self._side(rising))
+        return jnp.where(rising, self.low + distance, self.high - distance)
+
+    def requirements(self) -> dict[str, Any]:
+        between = (self.low <= self.mode) & (self.mode <= self.high)
+        return _ordered(self.low, self.high) | {"mode must lie between low and high": between}
+
+    def boundaries(self) -> list[Any]:
+        return [self.mode - self.low, self.high - self.mode]
+
+
+class Deterministic(Distribution):
+    """The law that always gives `value`."""
+
+    value: Any = argument()
+    moves_support: ClassVar = ("value",)
+
+    def log_prob(self, x: Real) -> Array:
+        # A value computed twice can differ in its last bits.
+        same = jnp.isclose(x, self.value, rtol=64 * jnp.finfo(jnp.result_type(float)).eps, atol=0)
+        return jnp.where(same, 0.0, -jnp.inf)
+
+    def log_survival(self, x: Real) -> Array:
+        return jnp.where(x < self.value, 0.0, -jnp.inf)
+
+    def quantile(self, u: Real) -> Array:
+        return self.value + jnp.zeros_like(u, float)
+
+    def requirements(self) -> dict[str, Any]:
+        return {"value must be a number": ~jnp.isnan(self.value)}

@@ -1,0 +1,104 @@
+"""Special functions that JAX lacks, or that are slow or underflow there."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, lowest power first. Unrolled, so that it fuses with its neighbours."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def unit_log(x: Array) -> Array:
+    """log x for a positive, finite x. XLA's own float64 log is a scalar call, several times slower."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    twice_atanh = s * polynomial([2 / k for k in range(1, 21, 2)], s * s)
+    return exponent.astype(jnp.float64) * math.log(2) + twice_atanh
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    return jnp.where((x > 0) & (x < jnp.inf), unit_log(x), jnp.where(x == 0, -jnp.inf, jnp.sqrt(x)))
+
+
+_log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] * (1 / primals[0])))
+
+
+def log(x: Any) -> Array:
+    """A fast, differentiable log for any x."""
+    return _log(jnp.asarray(x, float))
+
+
+def xlog(x: Any, y: Any) -> Array:
+    """x log y, with value and derivative 0 where x is 0."""
+    return x * log(jnp.where(x == 0, 1.0, y))
+
+
+def xlog1p(x: Any, y: Any) -> Array:
+    """x log(1 + y), with value and derivative 0 where x is 0."""
+    return x * jnp.log1p(jnp.where(x == 0, 0.0, y))
+
+
+@jax.custom_jvp
+def gate(x: Array, keep: Any) -> Array:
+    """`x`, with its derivative cut where `keep` is false. Unlike a product with 0, this also stops a NaN."""
+    return x
+
+
+gate.defjvp(lambda primals, tangents: (gate(*primals), jnp.where(primals[1], tangents[0], 0)))
+
+
+def near_underflow(p: Array) -> Array:
+    """Whether a probability is too small to take its log safely."""
+    return p < jnp.sqrt(jnp.finfo(p.dtype).tiny)
+
+
+def log_gamma_survival(a: Any, x: Any) -> Array:
+    """log P(X > x) for a gamma law of shape a and scale 1, at x > 0."""
+    a, x = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(x, float))
+    direct = gammaincc(a, x)
+    far = near_underflow(direct)
+    # Legendre's continued fraction needs few terms this far out.
+    y = jnp.where(far, x, 2 * a + 50)
+    rest = jnp.zeros_like(y)
+    for k in range(16, 0, -1):
+        rest = k * (a - k) / (y - a + 2 * k + 1 + rest)
+    tail = a * jnp.log(y) - y - gammaln(a) - jnp.log(y - a + 1 + rest)
+    return jnp.where(far, tail, jnp.log(jnp.where(far, 1.0, direct)))
+
+
+def gamma_quantile(a: Any, u: Any) -> Array:
+    """The quantile of a gamma law of shape a and scale 1, by Newton's method on log x."""
+    a, u = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(u, float))
+    lower = u < 0.5
+    target = jnp.where(lower, jnp.log(u), jnp.log1p(-u))
+
+    def newton(a: Array, target: Array, y: Array) -> Array:
+        x = jnp.exp(y)
+        log_tail = jnp.log(jnp.where(lower, gammainc(a, x), gammaincc(a, x)))
+        slope = jnp.where(lower, 1, -1) * jnp.exp(a * y - x - gammaln(a) - log_tail)
+        return y - jnp.clip((log_tail - target) / slope, -1, 1)
+
+    held_a, held_u, held_target = lax.stop_gradient((a, u, target))
+    wilson_hilferty = held_a * (1 - 1 / (9 * held_a) + ndtri(held_u) / (3 * jnp.sqrt(held_a))) ** 3
+    floor = (jnp.log(held_u) + gammaln(held_a + 1)) / held_a
+    start = jnp.maximum(floor, jnp.log(jnp.maximum(wilson_hilferty, 0)))
+    y = lax.fori_loop(0, 24, lambda _, y: newton(held_a, held_target, y), start)
+    # One more step, with the arguments live, carries the implicit derivative.
+    x = jnp.exp(newton(a, target, y))
+    return jnp.where(jnp.exp(floor) == 0, 0.0, jnp.where(u == 1, jnp.inf, x))

@@ -1,0 +1,71 @@
+"""Choosing among alternatives in proportion to their weights.
+
+A few weights are held as a tuple of separate numbers, which XLA fuses far better than a short axis.
+"""
+
+import functools
+import itertools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr.distributions.base import as_real
+from jaxlr.errors import InputError
+
+Weights = tuple[Array, ...] | Array
+
+_UNROLL_UP_TO = 16
+
+
+def as_weights(weights: Any) -> Weights:
+    """A list of numbers, or an array with the alternatives on its last axis."""
+    if isinstance(weights, list | tuple) and weights:
+        entries = tuple(as_real(weight) for weight in weights)
+        if all(entry.ndim == 0 for entry in entries):
+            return entries
+    array = as_real(weights)
+    if array is None or array.ndim == 0 or array.shape[-1] == 0:
+        raise InputError("Probabilities must be a list with at least one entry.")
+    count = array.shape[-1]
+    return tuple(array[..., j] for j in range(count)) if count <= _UNROLL_UP_TO else array
+
+
+def each(weights: Weights) -> list[Array]:
+    """Arrays that together hold every weight."""
+    return list(weights) if isinstance(weights, tuple) else [weights]
+
+
+def total(weights: Weights) -> Array:
+    return functools.reduce(operator.add, weights) if isinstance(weights, tuple) else weights.sum(axis=-1)
+
+
+def sums_to(actual: Any, expected: float, scale: Any) -> Array:
+    """Whether a sum is right, up to the rounding of numbers typed to six digits or held in float32."""
+    return jnp.abs(actual - expected) <= 1e-5 * scale
+
+
+def pick(weights: Weights, u: Any) -> Array:
+    """The alternative in whose share `u` falls. One of weight 0 is never picked."""
+    if isinstance(weights, tuple):
+        *running, whole = itertools.accumulate(weights)
+        point = u * whole
+        return sum(
+            (jnp.asarray(point > edge, jnp.int32) for edge in running), jnp.zeros_like(point, jnp.int32)
+        )
+    # Added in order, so that a weight of 0 leaves the running sum exactly as it was.
+    by_alternative = jnp.moveaxis(weights, -1, 0)
+    whole, running = lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(by_alternative[0]), by_alternative)
+    return ((u * whole)[..., None] > jnp.moveaxis(running, 0, -1)[..., :-1]).sum(axis=-1, dtype=jnp.int32)
+
+
+def weight_at(weights: Weights, index: Any, otherwise: float) -> Array:
+    """The weight of alternative `index`, or `otherwise` if there is none such."""
+    if isinstance(weights, tuple):
+        chosen = jnp.asarray(otherwise)
+        for j, weight in enumerate(weights):
+            chosen = jnp.where(index == j, weight, chosen)
+        return chosen
+    here = jnp.arange(weights.shape[-1]) == jnp.asarray(index)[..., None]
+    return jnp.where(here.any(axis=-1), jnp.where(here, weights, 0).sum(axis=-1), otherwise)

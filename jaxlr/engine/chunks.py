@@ -1,0 +1,101 @@
+"""Compile a function of a tile of paths once, and run any number of paths through it on all cores."""
+
+import collections
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MOST_TILES = 32
+_CHUNK_NUMBERS = 1 << 20
+
+
+class Tile(NamedTuple):
+    """What one pass of the loop gives. The last axis counts paths."""
+
+    samples: Any
+    steps: Any
+    failed: Any
+    unfinished: Any
+    edge: Any
+
+
+class Chunk(NamedTuple):
+    """Several tiles: the unit of work for a core, and of merging."""
+
+    first: int
+    samples: np.ndarray
+    steps: int
+    failed_path: int | None
+    unfinished: bool
+    edge: int
+
+
+class Runner:
+    """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in float64."""
+
+    def __init__(
+        self, tile: Callable[[Any, Array, Array], Tile], arguments: Any, lanes: int, rows: int
+    ) -> None:
+        self.lanes = lanes
+        self.most_tiles = max(1, min(_MOST_TILES, _CHUNK_NUMBERS // (rows * lanes)))
+
+        def chunk(arguments: Any, first: Array, count: Array) -> Tile:
+            def one_tile(carry: tuple[Array, Tile]) -> tuple[Array, Tile]:
+                start, so_far = carry
+                offsets = start + jnp.arange(lanes, dtype=jnp.uint32)
+                new = tile(arguments, first + offsets, offsets < count)
+                live_edge = jnp.where(offsets < count, new.edge, 0).max()
+                return start + lanes, Tile(
+                    lax.dynamic_update_slice_in_dim(so_far.samples, new.samples, start, axis=1),
+                    so_far.steps + new.steps.sum(dtype=int),
+                    jnp.where(new.failed.any(), (first + offsets[new.failed.argmax()]).astype(int), -1),
+                    so_far.unfinished | new.unfinished.any(),
+                    jnp.maximum(so_far.edge, live_edge),
+                )
+
+            empty = Tile(jnp.zeros((rows, self.most_tiles * lanes)), 0, -1, False, jnp.zeros((), jnp.int32))
+            start = jnp.zeros((), jnp.uint32)
+            return lax.while_loop(lambda c: (c[0] < count) & (c[1].failed < 0), one_tile, (start, empty))[1]
+
+        options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+        self._compiled = jax.jit(chunk).lower(arguments, np.uint32(0), np.uint32(0)).compile(options)
+
+    def run(self, arguments: Any, first: int, count: int) -> Chunk:
+        """One chunk. Safe to call from any thread."""
+        with jax.enable_x64(True):
+            samples, steps, failed, unfinished, edge = map(
+                np.asarray, self._compiled(arguments, np.uint32(first), np.uint32(count))
+            )
+        failed_path = None if failed < 0 else int(failed)
+        return Chunk(first, samples[:, :count], int(steps), failed_path, bool(unfinished), int(edge))
+
+    def spans(self, first: int, count: int) -> Iterator[tuple[int, int]]:
+        """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
+        size = self.lanes * max(1, min(self.most_tiles, count // (32 * self.lanes)))
+        return ((start, min(size, first + count - start)) for start in range(first, first + count, size))
+
+
+def in_order(
+    executor: Executor, work: Callable[..., Any], jobs: Iterator[tuple[Any, ...]], ahead: int
+) -> Iterator[Any]:
+    """Like `executor.map`, but with at most `ahead` jobs pending, so that memory stays flat."""
+    pending = collections.deque(executor.submit(work, *job) for job in itertools.islice(jobs, ahead))
+    try:
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(executor.submit(work, *job) for job in itertools.islice(jobs, 1))
+            yield result
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,181 @@
+"""The derivatives of one stage in θ: its score, and the slopes of what θ reaches through the state."""
+
+import enum
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.distributions.discrete import Categorical
+from jaxlr.distributions.weights import total
+from jaxlr.engine.dependence import union
+from jaxlr.engine.guards import Tie, on_the_way
+from jaxlr.engine.program import Program
+from jaxlr.engine.stage import Replay, Stage
+
+Gradient = dict[int, Array]
+"""A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
+
+Slopes = dict[int, Gradient]
+"""The derivatives of some leaves of a cursor, or of some measures, by their index."""
+
+
+class EdgeKind(enum.IntEnum):
+    """Things that must not move with θ, from the least grave."""
+
+    SUM = 0
+    KINK = 1
+    BOUNDARY = 2
+
+
+class Edge(NamedTuple):
+    kind: EdgeKind
+    label: str
+
+
+class Derived(NamedTuple):
+    replay: Replay
+    slopes: Slopes
+    score: Gradient
+    log_likelihood: Array
+    edge: Array
+    """The code of the gravest edge that moves in the probed direction, or 0."""
+    boundary: Array
+    """A quantity that is 0, and whose derivatives all are unless θ moves a boundary."""
+
+
+_CODES_PER_KIND = 1 << 20
+
+
+class Derivatives:
+    """Differentiates the stages of a program in the `active` leaves of θ.
+
+    Only the pairs of a variable and a leaf that can depend on each other are carried.
+    """
+
+    def __init__(self, program: Program, active: Sequence[int]) -> None:
+        self.program, self.active = program, tuple(active)
+        laws = union(jax.tree.leaves([replay.made for replay in program.marks.values()]))
+        self.scored = [leaf for leaf in self.active if leaf in laws.moves]
+        self._edges: list[Edge] = []
+
+    def edge(self, code: int) -> Edge:
+        return self._edges[code % _CODES_PER_KIND - 1]
+
+    @staticmethod
+    def is_at_least(code: Array, kind: EdgeKind) -> Array:
+        return code > kind * _CODES_PER_KIND
+
+    def zeros(self, leaves: Sequence[int]) -> Gradient:
+        return {leaf: jnp.zeros(self.program.layout.shapes[leaf]) for leaf in leaves}
+
+    def reach(self, stage: Stage) -> dict[int, list[int]]:
+        """The active leaves of θ that move each result of a stage."""
+        program = self.program
+        marks = program.marks[stage].after if stage is program.finish else program.cursor_marks
+        reach = {k: [leaf for leaf in self.active if leaf in mark.moves] for k, mark in enumerate(marks)}
+        return {k: leaves for k, leaves in reach.items() if leaves}
+
+    def of(
+        self,
+        stage: Stage,
+        theta: list[Array],
+        before: Any,
+        slopes: Slopes,
+        values: dict[str, Any],
+        probe: Gradient,
+    ) -> Derived:
+        """Total derivatives: through θ itself and, by `slopes`, through what came before."""
+        leaves, structure = jax.tree.flatten(before)
+        moving = [i in self.active for i in range(len(theta))] + [k in slopes for k in range(len(leaves))]
+        reach = self.reach(stage)
+        edges: list[Edge] = []
+
+        def run(live_theta: Gradient, live_leaves: dict[int, Array]) -> tuple[Any, Replay]:
+            whole_theta = [live_theta.get(i, x) for i, x in enumerate(theta)]
+            whole_before = structure.unflatten([live_leaves.get(k, x) for k, x in enumerate(leaves)])
+            replay, ties = stage.replay(whole_theta, whole_before, values, moving)
+            after = jax.tree.leaves(replay.after)
+            found = self._find_edges(stage, replay, ties)
+            edges[:] = [edge for edge, _ in found]
+            return ({k: after[k] for k in reach}, stage.log_likelihood(replay), [x for _, x in found]), replay
+
+        start = {i: theta[i] for i in self.active}, {k: leaves[k] for k in slopes}
+        (_, log_likelihood, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
+
+        def change(step: Gradient) -> Any:
+            moved = {k: sum(_contract(slope[i], step[i]) for i in slope) for k, slope in slopes.items()}
+            return linear(step, moved)
+
+        new_slopes, score = self._jacobians(stage, change, reach, moving)
+        code, boundary = jnp.zeros((), jnp.int32), jnp.zeros(())
+        for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
+            if edge.kind is EdgeKind.BOUNDARY:
+                boundary += jnp.sum(at_edge + shift)
+            # A sum or a tie can be off by rounding; a rate of 0 stays exactly 0.
+            noise = 0 if edge.kind is EdgeKind.BOUNDARY else math.sqrt(jnp.finfo(shift.dtype).eps)
+            code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
+        return Derived(replay, new_slopes, score, log_likelihood, code.astype(jnp.int32), boundary)
+
+    def _jacobians(
+        self, stage: Stage, change: Callable[[Gradient], Any], reach: dict[int, list[int]], moving: list[bool]
+    ) -> tuple[Slopes, Gradient]:
+        origin = self.zeros(self.active)
+        scored = self.scored if stage.sites else []
+        if self._forward_is_cheaper(stage, reach, moving):
+            slopes, score = jax.jacfwd(lambda step: change(step)[:2])(origin)
+        else:
+            # One pass per result, so that each touches only what it depends on.
+            score = jax.grad(lambda step: change(step)[1])(origin) if scored else {}
+            slopes = {k: _reverse(lambda step, k=k: change(step)[0][k], origin) for k in reach}
+        return {k: {i: slopes[k][i] for i in reach[k]} for k in reach}, {i: score[i] for i in scored}
+
+    def _forward_is_cheaper(self, stage: Stage, reach: dict[int, list[int]], moving: list[bool]) -> bool:
+        """Going forward, what depends on θ alone, such as a transition matrix, is shared by all paths."""
+        jaxpr, shapes = stage.closed.jaxpr, self.program.layout.shapes
+        _, passes = on_the_way(jaxpr, stage.padded(moving, False), stage.differentiable)
+        per_path = set(jaxpr.invars[len(shapes) :])
+        own = shared = 0
+        for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):
+            size = on_way * sum(variable.aval.size for variable in eqn.outvars)  # pyright: ignore
+            if any(getattr(atom, "val", None) is None and atom in per_path for atom in eqn.invars):
+                per_path.update(eqn.outvars)
+                own += size
+            else:
+                shared += size
+        results = jax.tree.leaves(stage.shapes.after)
+        reverse_passes = 1 + sum(results[k].size for k in reach)
+        return sum(math.prod(shapes[i]) for i in self.active) * (own + 1) < reverse_passes * (own + shared)
+
+    def _find_edges(self, stage: Stage, replay: Replay, ties: list[Tie]) -> list[tuple[Edge, Array]]:
+        found = [(Edge(EdgeKind.KINK, tie.place), jnp.where(tie.gap == 0, tie.gap, 0)) for tie in ties]
+        for name, made in replay.made.items():
+            if union(jax.tree.leaves(self.program.marks[stage].made[name])).moves.isdisjoint(self.active):
+                continue
+            law, label = stage.law(name, made), stage.sites[name].label
+            labels = getattr(law, "labels", ())
+            for j, x in enumerate(law.boundaries()):
+                found.append(
+                    (Edge(EdgeKind.BOUNDARY, labels[j] if labels else label), jnp.where(x == 0, x, 0.0))
+                )
+            if isinstance(law, Categorical):
+                found.append((Edge(EdgeKind.SUM, label), total(law.p)))
+        return found
+
+    def _code(self, edge: Edge) -> int:
+        if edge not in self._edges:
+            self._edges.append(edge)
+        return edge.kind * _CODES_PER_KIND + self._edges.index(edge) + 1
+
+
+def _contract(slope: Array, step: Array) -> Array:
+    return (slope * step).sum(axis=tuple(range(slope.ndim - step.ndim, slope.ndim)))
+
+
+def _reverse(function: Callable[[Gradient], Array], origin: Gradient) -> Gradient:
+    result, pull_back = jax.vjp(function, origin)
+    # jacrev would wrap a scalar in an axis of length 1, which XLA fuses badly.
+    return jax.jacrev(function)(origin) if result.ndim else pull_back(jnp.ones_like(result))[0]

@@ -1,0 +1,69 @@
+"""Say what went wrong on a path. The loop only flags a failure; this runs that path again to find out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.model import choose
+from jaxlr.core.parameters import leaf_name
+from jaxlr.engine.loop import simulated, walk
+from jaxlr.engine.program import Program
+from jaxlr.engine.stage import Replay, Stage, zeros_like
+from jaxlr.errors import SimulationError, shorten
+
+
+class _Witness:
+    """The tally that keeps the latest checks of each stage, and the cursor that a step began with."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    def empty(self) -> Any:
+        checks = {
+            stage.name: [(jnp.asarray(True), zeros_like(shown)) for _, shown in stage.shapes.checks]
+            for stage in self.program.marks
+        }
+        return checks, zeros_like(self.program.cursor)
+
+    def visit(
+        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+    ) -> tuple[Replay, Any, Any]:
+        replay, _ = stage.replay(theta, before, values)
+        checks, cursor = sums
+        latest = choose(jnp.asarray(True), replay.checks, checks[stage.name])
+        return (
+            replay,
+            None,
+            (checks | {stage.name: latest}, before if stage is self.program.advance else cursor),
+        )
+
+
+def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> SimulationError:
+    """The error to raise for a path that failed."""
+
+    def rerun(theta: list[Array], seed: Array) -> Any:
+        source = simulated(seed, jnp.array([path], jnp.uint32))
+        return walk(program, theta, source, jnp.ones(1, bool), _Witness(program)).sums
+
+    checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, seed))
+    for stage in program.marks:
+        for fault, (holds, shown) in zip(stage.faults, checks[stage.name], strict=True):
+            if not holds:
+                message = f"{fault.label}: {fault.message.format(*map(_show, shown))}"
+                if stage is program.advance:
+                    leaves = jax.tree.leaves_with_path(program.problem.model.visible(cursor.state))
+                    state = "".join(f", {leaf_name(at, 'state')} = {_show(x)}" for at, x in leaves)
+                    message += (
+                        f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
+                    )
+                return SimulationError(message)
+    return SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
+
+
+def _show(value: Any) -> str:
+    if np.ndim(value):
+        return shorten("[" + ", ".join(map(_show, value[:20])) + "]")
+    return f"{float(value):.6g}" if value is not None else "..."

@@ -1,0 +1,128 @@
+"""Evaluate a jaxpr so that its reverse derivative is safe.
+
+Autodiff turns `where(x > 0, θ / x, 0)` or `sqrt(θ * x)` into NaN at x = 0, as 0 × ∞. Here a derivative is
+cut where an operation's result is not finite, or cannot depend on θ. That changes no derivative that exists.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from jaxlr.core.functions import place_of
+from jaxlr.distributions.special import gate
+
+_SINGULAR = frozenset(
+    {"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma", "acos", "asin", "atanh"}
+)
+_GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
+
+
+class Tie(NamedTuple):
+    """A quantity that is 0 exactly where a max, min or abs sits on its kink."""
+
+    gap: Array
+    place: str
+
+
+def evaluate(
+    closed: Any, arguments: Sequence[Any], moving: Sequence[bool], needed: Sequence[bool]
+) -> tuple[list[Any], list[Tie]]:
+    """The outputs of a jaxpr, and the ties on the way from the `moving` inputs to the `needed` outputs."""
+    evaluator = _Evaluator(_has_singularity(closed.jaxpr))
+    return evaluator.run(closed, arguments, moving, needed, None), evaluator.ties
+
+
+def on_the_way(jaxpr: Any, moving: Sequence[bool], needed: Sequence[bool]) -> tuple[set[Any], list[bool]]:
+    """The real variables that depend on a `moving` input, and which equations pass that to a `needed` output."""
+    moved = {variable for variable, flag in zip(jaxpr.invars, moving, strict=True) if flag}
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name != "stop_gradient" and not moved.isdisjoint(_variables(eqn.invars)):
+            moved.update(v for v in eqn.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
+    wanted = moved.intersection(_variables(v for v, flag in zip(jaxpr.outvars, needed, strict=True) if flag))
+    passes = []
+    for eqn in reversed(jaxpr.eqns):
+        passes.append(not wanted.isdisjoint(eqn.outvars))
+        if passes[-1]:
+            wanted.update(moved.intersection(_variables(eqn.invars)))
+    return moved, passes[::-1]
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _has_singularity(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name in _SINGULAR
+        or (eqn.primitive.name == "integer_pow" and eqn.params["y"] < 0)
+        or any(_has_singularity(inner) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
+class _Evaluator:
+    def __init__(self, guarded: bool) -> None:
+        self.guarded = guarded
+        self.ties: list[Tie] = []
+
+    def run(
+        self,
+        closed: Any,
+        arguments: Sequence[Any],
+        moving: Sequence[bool],
+        needed: Sequence[bool],
+        outer: Any,
+    ) -> list[Any]:
+        jaxpr = closed.jaxpr
+        moved, passes = on_the_way(jaxpr, moving, needed)
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):
+            inputs = [read(atom) for atom in eqn.invars]
+            flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
+            if not on_way:
+                outputs = _bind(eqn, inputs)
+            elif eqn.primitive.name == "jit":
+                outputs = self.run(
+                    eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn
+                )
+            else:
+                outputs = self._apply(eqn, inputs, flags, outer or eqn)
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Any], moving: list[bool], outer: JaxprEqn) -> list[Any]:
+        name = eqn.primitive.name
+        if name in ("max", "min", "abs"):
+            gap = inputs[0] if name == "abs" else inputs[0] - inputs[1]
+            self.ties.append(Tie(gap, f"{name} in {place_of(outer.source_info)}"))
+        if not self.guarded:
+            return _bind(eqn, inputs)
+        if name in ("max", "min"):
+            # Their own rule multiplies the loser's derivative by 0.
+            a, b = inputs
+            return [jnp.where((a > b if name == "max" else a < b) | jnp.isnan(a), a, b)]
+        if name not in _GUARDED:
+            return _bind(eqn, inputs)
+        [result] = _bind(eqn, inputs)
+        keep = jnp.isfinite(result)
+        if name in ("mul", "div"):
+            for position, (operand, moves) in enumerate(zip(inputs, moving, strict=True)):
+                if not moves:
+                    keep &= jnp.isfinite(operand) if (name, position) == ("div", 1) else operand != 0
+        shape = jnp.shape(result)
+        gated = [
+            gate(jnp.broadcast_to(x, shape), keep) if m else x for x, m in zip(inputs, moving, strict=True)
+        ]
+        return [gate(_bind(eqn, gated)[0], keep)]
+
+
+def _bind(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    result = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]

@@ -1,0 +1,168 @@
+"""The one simulation loop: many paths side by side, on the last axis.
+
+Its shape is what makes XLA fast. A block's noise is made before the block's scan, and each step's
+draws are sampled at the end of the step before, so that both are computed once and not by every consumer.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr.core.model import choose
+from jaxlr.core.stages import Cursor
+from jaxlr.core.streams import path_address
+from jaxlr.engine.program import Program
+from jaxlr.engine.stage import Replay, Stage
+
+_BLOCK = 16
+
+
+class Tally(Protocol):
+    """What an estimator gathers along a path. The loop carries its `slopes` and `sums` without reading them.
+
+    `slopes` belong to the cursor, and are recorded with it.
+    """
+
+    def empty(self) -> Any:
+        """The sums before a path begins."""
+        ...
+
+    def visit(
+        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+    ) -> tuple[Replay, Any, Any]:
+        """Replay one stage of one path, and return the replay, the new slopes and the new sums."""
+        ...
+
+
+class ValueOnly:
+    """The tally that gathers nothing."""
+
+    def empty(self) -> Any:
+        return None
+
+    def visit(
+        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+    ) -> tuple[Replay, Any, Any]:
+        return stage.replay(theta, before, values)[0], None, None
+
+
+class Simulated(NamedTuple):
+    """Draws that are sampled."""
+
+    address: Any
+
+    def noise(self, stage: Stage, step: Any) -> Any:
+        return stage.noise(self.address, step)
+
+    def values(self, stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+        return stage.sample(theta, before, noise)
+
+
+class Recorded(NamedTuple):
+    """Draws that are read from recorded paths."""
+
+    initial_draws: dict[str, Any]
+    draws: dict[str, Any]
+
+    def noise(self, stage: Stage, step: Any) -> Any:
+        if stage.name == "begin":
+            return self.initial_draws
+        return jax.tree.map(lambda x: x.at[step].get(mode="clip"), self.draws)
+
+    def values(self, stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+        return noise
+
+
+def simulated(seed: Array, paths: Array) -> Simulated:
+    """The source of the draws of the paths with these indices."""
+    return Simulated(jax.vmap(path_address, in_axes=(None, 0))(seed, paths))
+
+
+class Walked(NamedTuple):
+    """What the loop leaves, per path."""
+
+    values: list[Array]
+    slopes: Any
+    sums: Any
+    steps: Array
+    failed: Array
+    unfinished: Array
+    """Whether the path outran the program's length."""
+    ending: tuple[Cursor, dict[str, Any]]
+    """The last cursor, or all of them if paths are recorded, and the initial draws."""
+
+
+class _Lane(NamedTuple):
+    cursor: Cursor
+    slopes: Any
+    sums: Any
+    failed: Array
+    upcoming: dict[str, Any]
+
+
+def walk(
+    program: Program, theta: list[Array], source: Simulated | Recorded, live: Array, tally: Tally
+) -> Walked:
+    """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes."""
+    advance = program.advance
+
+    def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
+        values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
+        replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
+        cursor = replay.after._replace(done=replay.after.done | ~replay.valid | ~live)
+        upcoming = source.values(advance, theta, cursor, source.noise(advance, 0))
+        return _Lane(cursor, slopes, sums, live & ~replay.valid, upcoming), values
+
+    def step(lane: _Lane, noise: Any) -> _Lane:
+        replay, slopes, sums = tally.visit(advance, theta, lane.cursor, lane.slopes, lane.upcoming, lane.sums)
+        cursor = replay.after._replace(done=replay.after.done | ~replay.valid)
+        kept = choose(lane.cursor.done, lane[:4], (cursor, slopes, sums, ~replay.valid))
+        return _Lane(*kept, source.values(advance, theta, kept[0], noise))
+
+    def finish(lane: _Lane, trail: tuple[Cursor, Any], initial_draws: dict[str, Any], live: Array) -> Walked:
+        ending = trail[0], initial_draws
+        replay, slopes, sums = tally.visit(program.finish, theta, ending, trail[1], {}, lane.sums)
+        done = lane.cursor.done
+        failed = lane.failed | (live & done & ~replay.valid)
+        return Walked(replay.after, slopes, sums, lane.cursor.steps, failed, ~done, ending)
+
+    size = _block_size(program)
+
+    def block(lane: _Lane, first_step: Array) -> tuple[_Lane, Any]:
+        def one_step(lane: _Lane, noise: Any) -> tuple[_Lane, Any]:
+            lane = _across(step)(lane, noise)
+            return lane, None if program.length is None else lane[:2]
+
+        upcoming_steps = first_step + jnp.arange(1, size + 1, dtype=jnp.uint32)
+        noise = jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
+        return lax.scan(one_step, lane, noise, length=size)
+
+    first, initial_draws = _across(begin)(source, live)
+    if program.length is None:
+        last, _ = lax.while_loop(
+            lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any(),
+            lambda carry: (block(*carry)[0], carry[1] + size),
+            (first, jnp.zeros((), jnp.uint32)),
+        )
+        trail = last[:2]
+    else:
+        last, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
+        trail = jax.tree.map(
+            lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks
+        )
+    return _across(finish)(last, trail, initial_draws, live)
+
+
+def _across(function: Any) -> Any:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def _block_size(program: Program) -> int:
+    """Steps per block. A known length is divided evenly, so that no step is wasted."""
+    length = program.length or program.problem.step_limit
+    if length is None:
+        return _BLOCK
+    divisor = max(size for size in range(1, _BLOCK + 5) if length % size == 0)
+    return divisor if program.length or divisor >= min(length, _BLOCK // 2) else _BLOCK

@@ -1,0 +1,157 @@
+"""One stage of a path, traced once, then sampled from or replayed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr.core.draws import Draw, Site
+from jaxlr.core.streams import open_stream, path_address, seed_words
+from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.special import gate
+from jaxlr.engine import guards
+from jaxlr.engine.dependence import Mark, follow
+
+StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
+
+
+class Made(NamedTuple):
+    """The arrays of one draw."""
+
+    arguments: Any
+    when: Any
+    value: Any
+
+
+class Replay(NamedTuple):
+    """A stage's result for given values of its draws. The same tree can hold shapes, marks or flags."""
+
+    after: Any
+    outlook: Any
+    made: dict[str, Made]
+    checks: list[tuple[Any, tuple[Any, ...]]]
+
+    @property
+    def valid(self) -> Array:
+        valid = jnp.asarray(True)
+        for holds, _ in self.checks:
+            valid &= holds
+        return valid
+
+
+class Fault(NamedTuple):
+    """The words of a check."""
+
+    label: str
+    message: str
+
+
+def zeros_like(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def blank_draw() -> Draw:
+    """A `draw` that gives zeros of the right type, for finding out what a function draws."""
+
+    def blank(name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
+        def sample() -> Any:
+            address = path_address(jnp.asarray(seed_words(0)), jnp.zeros((), jnp.uint32))
+            return law.sample(law.noise(open_stream(address, 0, name, shape)))
+
+        return zeros_like(jax.eval_shape(sample))
+
+    return Draw(blank)
+
+
+class Stage:
+    """`function(θ leaves, before, draw) -> (after, outlook)`, for inputs of the given shapes."""
+
+    def __init__(self, name: str, function: StageFunction, theta: Sequence[Any], before: Any) -> None:
+        self.name = name
+        self._function = function
+        self.sites: dict[str, Site] = {}
+        """Each draw's label and shape, and its law without the arrays."""
+        self.faults: list[Fault] = []
+
+        def survey(theta: list[Array], before: Any) -> dict[str, Any]:
+            function(theta, before, draw := blank_draw())
+            return {name: site.value for name, site in draw.ledger.sites.items()}
+
+        self.value_shapes = jax.eval_shape(survey, theta, before)
+        self.closed, self.shapes = jax.make_jaxpr(self._trace, return_shape=True)(
+            theta, before, self.value_shapes
+        )
+        self.sample = jax.jit(self._sample)
+
+    def _trace(self, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
+        draw = Draw(lambda name, *_: values[name])
+        after, outlook = self._function(theta, before, draw)
+        made = {}
+        for name, site in draw.ledger.sites.items():
+            arguments, rest = eqx.partition(site.law, eqx.is_array)
+            always = site.when is True
+            self.sites[name] = Site(rest, site.shape, always, None, site.label)
+            made[name] = Made(arguments, None if always else site.when, site.value)
+        self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
+        checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
+        return Replay(after, outlook, made, checks)
+
+    def noise(self, address: Any, step: Any) -> dict[str, Any]:
+        """All the randomness of one step of one path, before any arguments are known."""
+        return {
+            name: site.law.noise(open_stream(address, step, f"{self.name}/{name}", site.shape))
+            for name, site in self.sites.items()
+        }
+
+    def _sample(self, theta: list[Array], before: Any, noise: dict[str, Any]) -> dict[str, Any]:
+        theta, before = lax.stop_gradient((theta, before))
+        draw = Draw(lambda name, law, _: law.sample(noise[name]))
+        self._function(theta, before, draw)
+        return {name: site.value for name, site in draw.ledger.sites.items()}
+
+    def replay(
+        self, theta: list[Array], before: Any, values: dict[str, Any], moving: Sequence[bool] = ()
+    ) -> tuple[Replay, list[guards.Tie]]:
+        """Run the stage on given draws. `moving` flags the leaves of θ and `before` that carry derivatives."""
+        arguments = jax.tree.leaves((theta, before, values))
+        outputs, ties = guards.evaluate(
+            self.closed, arguments, self.padded(moving, False), self.differentiable
+        )
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), ties
+
+    def marks(self, theta: list[Mark], before: Any) -> Replay:
+        """How each result depends on θ. The draws' values are held fixed, so they do not."""
+        outputs = follow(self.closed, self.padded(theta + jax.tree.leaves(before), Mark()))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+    def padded(self, leading: Sequence[Any], filler: Any) -> list[Any]:
+        """One entry per input of the jaxpr, of which `leading` are the first."""
+        return [*leading, *[filler] * (len(self.closed.jaxpr.invars) - len(leading))]
+
+    @property
+    def differentiable(self) -> list[bool]:
+        """For each output, whether an estimator may take its derivative."""
+        return [
+            flag
+            for flag, part in zip((True, False, True, False), self.shapes, strict=True)
+            for _ in jax.tree.leaves(part)
+        ]
+
+    def law(self, name: str, made: Made) -> Distribution:
+        """A draw's law. Where the draw is not made its arguments may be anything, so no derivative passes."""
+        arguments = made.arguments
+        if made.when is not None:
+            arguments = jax.tree.map(
+                lambda x: gate(x, made.when) if eqx.is_inexact_array(x) else x, arguments
+            )
+        return eqx.combine(arguments, self.sites[name].law)
+
+    def log_likelihood(self, replay: Replay) -> Array:
+        total = jnp.zeros(())
+        for name, made in replay.made.items():
+            term = jnp.sum(self.law(name, made).log_prob(made.value))
+            total += term if made.when is None else jnp.where(made.when, term, 0)
+        return total

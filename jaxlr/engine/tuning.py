@@ -1,0 +1,18 @@
+"""The one XLA setting that cannot be made per function."""
+
+import importlib.metadata
+import os
+
+_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def tune_cpu() -> None:
+    """Have JAX 0.10 compile each loop on the CPU as one kernel, as later versions do by default.
+
+    Call it before JAX first computes anything. It holds for the whole process and can slow other JAX
+    code down, which is why importing jaxlr does not do it. The command line does.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    version = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
+    if version < (0, 12) and "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_FLAG}".strip()

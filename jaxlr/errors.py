@@ -1,0 +1,63 @@
+"""What jaxlr raises and warns. Every message gives the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class JaxlrError(Exception):
+    """The base of jaxlr's errors."""
+
+
+class InputError(JaxlrError, ValueError):
+    """A fault found by reading a model, a study or an argument."""
+
+
+class SimulationError(JaxlrError):
+    """A fault found by simulating, such as a negative rate or a path that does not end."""
+
+
+class RefusedError(JaxlrError):
+    """Some derivatives have no valid estimate. `result` holds the others, if paths were run."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class AccuracyWarning(UserWarning):
+    """A result whose interval, or whose meaning, needs a second look."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Say that `name` is unknown, with the nearest known name, or else the choices."""
+    choices = [str(choice) for choice in known]
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    start = f"unknown {kind} {shorten(str(name))!r}."
+    if near:
+        return f"{start} Did you mean {by_lower_case[near[0]]!r}?"
+    return (
+        f"{start} Choose from: {shorten(', '.join(choices), 200)}." if choices else f"{start} There are none."
+    )
+
+
+def shorten(text: str, width: int = 80) -> str:
+    """A user's text on one line of at most `width` characters."""
+    line = printable(" ".join(text.split()))
+    return line if len(line) <= width else line[: width - 3] + "..."
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would act on."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """`value` as an int; a float such as 1e6 will do."""
+    try:
+        if not isinstance(value, bool) and int(value) == value and least <= value <= most:
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shorten(repr(value))}.")

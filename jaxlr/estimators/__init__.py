@@ -1,0 +1,1 @@
+"""Estimators, their validity, and the functions that users call."""

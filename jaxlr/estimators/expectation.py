@@ -1,0 +1,177 @@
+"""An expectation as a plain JAX function, whose derivatives are unbiased."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlr.core.parameters import Layout, split
+from jaxlr.core.problem import Problem
+from jaxlr.core.streams import seed_words
+from jaxlr.engine.derivatives import Derivatives, EdgeKind, Gradient
+from jaxlr.engine.loop import Tally, ValueOnly, Walked, simulated, walk
+from jaxlr.engine.program import Program
+from jaxlr.errors import RefusedError, whole_number
+from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
+from jaxlr.estimators.options import check_method, check_problem
+from jaxlr.estimators.paths import static_length
+from jaxlr.estimators.sampler import as_gradient, probe_direction
+from jaxlr.estimators.validity import refusals
+
+_MOST_LANES = 1024
+
+Watched = Callable[[list[Array], Array], tuple[Any, Any]]
+"""A function of (θ leaves, seed) that also gives numbers whose derivatives must all be 0."""
+
+
+def expectation(
+    problem: Problem, paths: int, method: str = "lr", order: int = 1
+) -> Callable[[Any, Any], Any]:
+    """The mean of the problem's measures over `paths` paths, as a function of (θ, key).
+
+    It works under `jit`, `vmap`, `grad` and `hessian`, in the caller's precision. A derivative that the
+    model's structure makes invalid raises `RefusedError` when it is traced. A fault found while running
+    makes the value and every derivative NaN; `jaxlr.gradient` at the same θ says what it was.
+
+    `order` is the highest derivative that will be taken. The likelihood ratio allows any, whatever it is.
+    """
+    check_problem(problem)
+    check_method(method)
+    whole_number("order", order, 0)
+    count = whole_number("paths", paths, 1)
+    length = static_length(problem) if problem.needs_paths else None
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def mean(layout: Layout, leaves: list[Array], seed: Array) -> list[Array]:
+        return _Mean(Program(problem, layout, length), count).differentiable()(leaves, seed)
+
+    def function(theta: Any, key: Any) -> Any:
+        leaves, layout = split(theta)
+        return problem.like_measure(mean(layout, leaves, seed_words(key)))
+
+    return function
+
+
+class _Mean:
+    def __init__(self, program: Program, paths: int) -> None:
+        self.program, self.paths = program, paths
+
+    def differentiable(self) -> Callable[[list[Array], Array], list[Array]]:
+        @jax.custom_jvp
+        def values(leaves: list[Array], seed: Array) -> list[Array]:
+            return self._over_paths(leaves, seed, ValueOnly(), lambda walked, _: (walked.values, False))
+
+        def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+            steps = self._perturbed(tangents[0], order=1)
+            first = functools.partial(self._first_order, tuple(steps))
+            (means, gradients), _ = self._again(first, functools.partial(first, weighted=True))(*primals)
+            return means, [
+                _along(gradient, steps, mean) for mean, gradient in zip(means, gradients, strict=True)
+            ]
+
+        values.defjvp(rule, symbolic_zeros=True)
+        return values
+
+    def _perturbed(self, tangents: list[Any], order: int) -> Gradient:
+        steps = {leaf: step for leaf, step in enumerate(tangents) if not isinstance(step, SymbolicZero)}
+        reasons = {
+            leaf: why
+            for found in refusals(self.program, order)
+            for leaf, why in found.items()
+            if leaf in steps
+        }
+        if reasons:
+            lines = [f"{self.program.layout.names[leaf]!r} {reason}" for leaf, reason in reasons.items()]
+            raise RefusedError("\n".join(lines))
+        return steps
+
+    def _first_order(
+        self, active: tuple[int, ...], leaves: list[Array], seed: Array, weighted: bool = False
+    ) -> Any:
+        """The causal estimator, centred on the mean of the other paths, which needs no pilot."""
+        derivatives = Derivatives(self.program, active)
+        probe = as_gradient(probe_direction(sum(leaves[leaf].size for leaf in active)), derivatives)
+        tally = LikelihoodRatio(
+            derivatives, probe, lambda o: [*o.so_far, 1.0, o.remaining], weighted=weighted
+        )
+
+        def per_path(walked: Walked, live: Array) -> tuple[Any, Any]:
+            *earned, whole, to_come = walked.sums.controls
+            controls = []
+            for measure, value, control in zip(
+                self.program.problem.measures.values(), walked.values, earned, strict=True
+            ):
+                value = jnp.where(live, lax.stop_gradient(value), 0)
+                others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
+                unknown = to_come if measure.accrues else whole
+                controls.append({leaf: control[leaf] + others * unknown[leaf] for leaf in control})
+            estimates = walked.values, tally.estimates(walked, controls)
+            if weighted:
+                # The weight is 1, and its derivatives are the scores of every order (L'Ecuyer 1989).
+                weight = jnp.exp(walked.sums.log_likelihood - lax.stop_gradient(walked.sums.log_likelihood))
+                estimates = jax.tree.map(lambda x: x * weight, estimates)
+            return (estimates, walked.sums.boundary), derivatives.is_at_least(walked.sums.edge, EdgeKind.KINK)
+
+        return self._over_paths(leaves, seed, tally, per_path)
+
+    def _again(self, plain: Watched, weighted: Watched) -> Watched:
+        """`plain`, with the derivatives of `weighted`. They go forward, as a loop has no reverse."""
+        function = jax.custom_jvp(lambda leaves, seed: (plain(leaves, seed)[0], None))
+
+        def rule(primals: Any, tangents: Any) -> Any:
+            steps = self._perturbed(tangents[0], order=2)
+
+            def jacobian(leaves: list[Array], seed: Array) -> tuple[Any, Any]:
+                def moved(live: Gradient) -> Any:
+                    return weighted([live.get(i, x) for i, x in enumerate(leaves)], seed)
+
+                slopes, watched = jax.jacfwd(moved)({leaf: leaves[leaf] for leaf in steps})
+                moves = jnp.stack([(x != 0).any() for x in jax.tree.leaves(watched)]).any()
+                return jax.tree.map(lambda x: x * jnp.where(moves, jnp.nan, 1), slopes), watched
+
+            result, _ = function(*primals)
+            slopes, _ = self._again(jacobian, jacobian)(*primals)
+            return (result, None), (
+                jax.tree.map(lambda x, slope: _along(slope, steps, x), result, slopes),
+                None,
+            )
+
+        function.defjvp(rule, symbolic_zeros=True)
+        return function
+
+    def _over_paths(
+        self,
+        leaves: list[Array],
+        seed: Array,
+        tally: Tally,
+        per_path: Callable[[Walked, Array], tuple[Any, Any]],
+    ) -> Any:
+        """The mean of what `per_path` gives, a tile at a time; NaN if any path fails, or `per_path` says so."""
+        tiles = -(-self.paths // _MOST_LANES)
+        lanes = -(-self.paths // tiles)
+
+        @jax.jit
+        def tile(first: Array) -> Any:
+            paths = first + jnp.arange(lanes, dtype=jnp.uint32)
+            live = paths < self.paths
+            walked = walk(self.program, leaves, simulated(seed, paths), live, tally)
+            samples, spoilt = per_path(walked, live)
+            fault = (live & (walked.failed | walked.unfinished | spoilt)).any()
+            share = jnp.where(fault, jnp.nan, 1 / self.paths)
+            return jax.tree.map(lambda x: jnp.where(live, x, 0).sum(axis=-1) * share, samples)
+
+        firsts = jnp.arange(tiles, dtype=jnp.uint32) * lanes
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(tile, firsts[0]))
+        return lax.scan(
+            lambda total, first: (jax.tree.map(jnp.add, total, tile(first)), None), zeros, firsts
+        )[0]
+
+
+def _along(gradient: Gradient, steps: Gradient, like: Array) -> Array:
+    """A derivative in a direction."""
+    terms = (jnp.tensordot(gradient[leaf], step, axes=step.ndim) for leaf, step in steps.items())
+    return sum(terms, jnp.zeros_like(like))

@@ -1,0 +1,137 @@
+"""The likelihood-ratio estimators (Glynn 1987, 1989).
+
+With h a path's measure and s(t) the score of step t, whose sum is S:
+
+    plain                ∇h + h S
+    causal and centred   ∇h + Σ s(t) (h - c(t))
+
+c(t) is a forecast of h made before step t: the rewards so far, which that step cannot change, plus a
+baseline for those to come. A score has mean 0 given the past, so any forecast leaves the estimate
+unbiased, for any measure; a good one removes most of the variance. `validity` says when either is valid.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.stages import Outlook
+from jaxlr.engine.derivatives import Derivatives, Gradient
+from jaxlr.engine.loop import Walked
+from jaxlr.engine.stage import Replay, Stage
+
+BASELINE_TERMS = 4
+
+
+class Sums(NamedTuple):
+    score: Gradient
+    forecasts: list[Array]
+    controls: list[Gradient]
+    """Σ s(t) c(t), for each forecast."""
+    edge: Array
+    log_likelihood: Array | None
+    boundary: Array | None
+
+
+class LikelihoodRatio:
+    """The tally of the score, and of its products with whatever `forecast` gives."""
+
+    def __init__(
+        self,
+        derivatives: Derivatives,
+        probe: Gradient,
+        forecast: Callable[[Outlook], list[Any]] = lambda _: [],
+        *,
+        weighted: bool = False,
+    ) -> None:
+        """`weighted` also gathers what it takes to differentiate the estimate itself."""
+        self.derivatives, self.probe, self.forecast, self.weighted = derivatives, probe, forecast, weighted
+
+    def empty(self) -> Sums:
+        nothing = [0.0] * len(self.derivatives.program.problem.measures)
+        forecasts = self._forecasts(Outlook(1.0, nothing, nothing))
+        zeros = self.derivatives.zeros(self.derivatives.scored)
+        extra = jnp.zeros(()) if self.weighted else None
+        return Sums(zeros, forecasts, [zeros] * len(forecasts), jnp.zeros((), jnp.int32), extra, extra)
+
+    def visit(
+        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Sums
+    ) -> tuple[Replay, Any, Sums]:
+        step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe)
+
+        def plus_score(gradient: Gradient, factor: Any) -> Gradient:
+            return gradient | {leaf: gradient[leaf] + factor * score for leaf, score in step.score.items()}
+
+        outlook = step.replay.outlook
+        return (
+            step.replay,
+            step.slopes,
+            Sums(
+                plus_score(sums.score, 1),
+                sums.forecasts if outlook is None else self._forecasts(outlook),
+                [plus_score(*pair) for pair in zip(sums.controls, sums.forecasts, strict=True)],
+                jnp.maximum(sums.edge, step.edge),
+                None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood,
+                None if sums.boundary is None else sums.boundary + step.boundary,
+            ),
+        )
+
+    def _forecasts(self, outlook: Outlook) -> list[Array]:
+        return [jnp.asarray(forecast, float) for forecast in self.forecast(outlook)]
+
+    def estimates(self, walked: Walked, controls: list[Gradient]) -> list[Gradient]:
+        """For each measure, each path's ∇h + h S, less the measure's control if there are any."""
+        estimates = []
+        for m, value in enumerate(walked.values):
+            estimate = {}
+            for leaf, zero in self.derivatives.zeros(self.derivatives.active).items():
+                estimate[leaf] = (
+                    zero[..., None] + jnp.zeros_like(value) + walked.slopes.get(m, {}).get(leaf, 0)
+                )
+                if leaf in walked.sums.score:
+                    estimate[leaf] += value * walked.sums.score[leaf] - (controls[m][leaf] if controls else 0)
+            estimates.append(estimate)
+        return estimates
+
+
+def fitted_forecast(baseline: Array) -> Callable[[Outlook], list[Any]]:
+    """Forecasts that are linear in the share of the horizon that is left and in the measure's level."""
+
+    def forecast(outlook: Outlook) -> list[Any]:
+        forecasts = []
+        for m, (so_far, level) in enumerate(zip(outlook.so_far, outlook.levels, strict=True)):
+            a, b, c, d = (baseline[m, term] for term in range(BASELINE_TERMS))
+            # A final value may be undefined on the way, and need only be finite at the end.
+            level = jnp.where(jnp.isfinite(level), level, 0)
+            forecasts.append(so_far + a + b * outlook.remaining + (c + d * outlook.remaining) * level)
+        return forecasts
+
+    return forecast
+
+
+def trial_baselines(measures: int) -> list[np.ndarray]:
+    """No baseline, then each term alone. The estimate is linear in the baseline, so these tell all."""
+    return [np.tile(row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
+
+
+def fit_baseline(trials: np.ndarray) -> np.ndarray:
+    """The baseline with the least variance on a pilot. `trials` is (trial, measure, parameter, path)."""
+    baseline = np.zeros((trials.shape[1], BASELINE_TERMS))
+    for m in range(len(baseline)):
+        runs = trials[:, m, np.isfinite(trials[:, m]).all(axis=(0, 2))]
+        runs = runs - runs.mean(axis=-1, keepdims=True)
+        terms = runs[0] - runs[1:]
+        # The first term is the score: dividing by its spread makes parameters count alike.
+        spread = terms[0].std(axis=-1)
+        scored = spread > 0
+        design = (terms[:, scored] / spread[scored, None]).reshape(BASELINE_TERMS, -1).T
+        target = (runs[0, scored] / spread[scored, None]).ravel()
+        size = np.linalg.norm(design, axis=0)
+        used = size > 1e-9 * np.linalg.norm(target)
+        if used.any():
+            baseline[m, used] = (
+                np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
+            )
+    return baseline

@@ -1,0 +1,1 @@
+"""Model families. Each only builds a step function."""

@@ -1,0 +1,29 @@
+"""Discrete time, any state."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.functions import UserFunction
+from jaxlr.core.model import Model, Step, updated
+from jaxlr.errors import InputError
+
+
+class Recursion(Model):
+    """A chain given by `step(theta, state, draw) -> (next state, dict of outputs)`.
+
+    `initial` is a state, which may hold laws, or a function of (theta, draw) that gives one.
+    A step that has an argument named `t` gets its index, from 0.
+    """
+
+    def __init__(self, initial: Any, step: Callable[..., Any]) -> None:
+        super().__init__(initial)
+        self._step = UserFunction(step, "step", "theta state draw", "t")
+
+    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
+        result = self._step(theta, state, draw, t=t)
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise InputError("step must return the next state and a dict of outputs, as in `return x, {}`.")
+        return Step(updated(state, result[0], "step"), result[1])

@@ -1,0 +1,1 @@
+"""Study files: their schema, their expressions, and the problems they describe."""
