@@ -26,6 +26,7 @@ from jaxlr.estimators.result import Result
 from jaxlr.models.events import Event, Events
 from jaxlr.models.matrix import CTMC, DTMC
 from jaxlr.models.recursion import Recursion
+from jaxlr.study.load import Study, load_study
 
 __all__ = [
     "CTMC",
@@ -58,12 +59,14 @@ __all__ = [
     "RefusedError",
     "Result",
     "SimulationError",
+    "Study",
     "Total",
     "Triangular",
     "Uniform",
     "Weibull",
     "expectation",
     "gradient",
+    "load_study",
     "log_likelihood",
     "score",
     "simulate",

@@ -37,9 +37,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     start = f"unknown {kind} {shorten(str(name))!r}."
     if near:
         return f"{start} Did you mean {by_lower_case[near[0]]!r}?"
-    return (
-        f"{start} Choose from: {shorten(', '.join(choices), 200)}." if choices else f"{start} There are none."
-    )
+    return f"{start} Choose from: {shorten(', '.join(choices), 200)}." if choices else f"{start} There are none."
 
 
 def shorten(text: str, width: int = 80) -> str:

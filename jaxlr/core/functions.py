@@ -29,9 +29,7 @@ class UserFunction:
             signature = inspect.signature(lambda *_: None)
         count = len(arguments.split())
         positional = [p.name for p in signature.parameters.values() if p.kind is not p.KEYWORD_ONLY][:count]
-        self.extras = [
-            name for name in extras.split() if name in signature.parameters and name not in positional
-        ]
+        self.extras = [name for name in extras.split() if name in signature.parameters and name not in positional]
         try:
             signature.bind(*range(count), **dict.fromkeys(self.extras))
         except TypeError:
@@ -63,7 +61,7 @@ def one_number(value: Any, label: str) -> Array:
     return array.reshape(())
 
 
-def place(label: str) -> AbstractContextManager[None]:
+def place(label: str) -> AbstractContextManager[Any]:
     """Have messages about the operations traced within this block name `label`."""
     return jax.named_scope(f"«{label}»")
 

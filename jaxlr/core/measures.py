@@ -110,9 +110,7 @@ class Count(Measure):
 
     def check(self, model: Model) -> None:
         if not model.event_names:
-            raise InputError(
-                "A count needs a model with events. In discrete time, total a condition instead."
-            )
+            raise InputError("A count needs a model with events. In discrete time, total a condition instead.")
         if self.name not in model.event_names:
             raise InputError(f"count: {unknown('event', self.name, model.event_names)}")
 

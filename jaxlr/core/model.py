@@ -70,6 +70,4 @@ def updated(state: Any, change: Any, label: str) -> Any:
 def choose(condition: Any, chosen: Any, otherwise: Any, *, unless: Any = None) -> Any:
     """`jnp.where` over pytrees. It skips the leaves that `chosen` shares with `unless`, or with `otherwise`."""
     unchanged = otherwise if unless is None else unless
-    return jax.tree.map(
-        lambda a, b, c: b if a is c else jnp.where(condition, a, b), chosen, otherwise, unchanged
-    )
+    return jax.tree.map(lambda a, b, c: b if a is c else jnp.where(condition, a, b), chosen, otherwise, unchanged)

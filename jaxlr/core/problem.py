@@ -26,9 +26,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or not isinstance(self.horizon, Horizon):
-            raise InputError(
-                "Problem takes a model, a measure or a dict of them, and a Horizon, in that order."
-            )
+            raise InputError("Problem takes a model, a measure or a dict of them, and a Horizon, in that order.")
         if not self.measures or not all(isinstance(measure, Measure) for measure in self.measures.values()):
             raise InputError("Give Problem a measure, such as Total('x'), or a dict of them by name.")
         for measure in self.measures.values():
@@ -60,6 +58,4 @@ class Problem:
 
     def like_measure(self, values: list[Any]) -> Any:
         """One value per measure, as a dict if the measures were given as one."""
-        return (
-            dict(zip(self.measure, values, strict=True)) if isinstance(self.measure, Mapping) else values[0]
-        )
+        return dict(zip(self.measure, values, strict=True)) if isinstance(self.measure, Mapping) else values[0]

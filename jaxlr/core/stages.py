@@ -90,9 +90,7 @@ def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, dra
     for (name, measure), earned in zip(problem.measures.items(), cursor.earned, strict=True):
         checked = draw.within(label=measure.label or f"measure {name!r}")
         if isinstance(measure, Average):
-            message = (
-                "the path ended at once, so it has no average. Use a total, or change the start or until."
-            )
+            message = "the path ended at once, so it has no average. Use a total, or change the start or until."
             checked.require(cursor.time > 0, message)
         value = measure.finish(theta, problem.model.visible(cursor.state), cursor.time, earned, path)
         checked.require(jnp.isfinite(value), f"its value is {{}}, which is not finite. {NOT_FINITE}", value)
@@ -112,9 +110,7 @@ def as_path(problem: Problem, trail: Cursor, initial_draws: dict[str, Any]) -> P
     return Paths(states, trail.time, mask, jnp.where(mask, events, -1), outputs, draws, initial_draws)
 
 
-NOT_FINITE = (
-    "Look for a division by 0, a log or root of a negative number, an overflow or an index out of range."
-)
+NOT_FINITE = "Look for a division by 0, a log or root of a negative number, an overflow or an index out of range."
 
 
 def _until(problem: Problem, theta: Any, state: Any, time: Array, draw: Draw) -> Array:

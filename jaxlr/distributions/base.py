@@ -30,11 +30,20 @@ class Distribution(eqx.Module):
     To add one, subclass this, set `moves_support`, and write `log_prob`, `log_survival` and `quantile`.
     """
 
-    moves_support: eqx.AbstractClassVar[tuple[str, ...]]
+    moves_support: ClassVar[tuple[str, ...]]
     """The arguments that change which values are possible. The likelihood ratio is invalid in them."""
 
     bends_density: ClassVar[tuple[str, ...]] = ()
     """The arguments in which the density has a kink. Second derivatives are invalid in them."""
+
+    def __check_init__(self) -> None:
+        declared = getattr(self, "moves_support", None)
+        fields = {field.name for field in dataclasses.fields(self)}
+        if not isinstance(declared, tuple | list) or not fields.issuperset(declared):
+            raise InputError(
+                f"{type(self).__name__} must set moves_support: a tuple that names the arguments which "
+                "change what values are possible, or () if none does."
+            )
 
     @abc.abstractmethod
     def log_prob(self, x: Any) -> Array:
@@ -89,9 +98,9 @@ def as_real(value: Any) -> Any:
         raise InputError(f"Expected a number or an array of numbers, not {value!r}.") from None
 
 
-def argument(**options: Any) -> Any:
+def argument(converter: Any = as_real, **options: Any) -> Any:
     """A numeric field of a law."""
-    return eqx.field(converter=as_real, **options)
+    return eqx.field(converter=converter, **options)
 
 
 def positive(law: Distribution, *names: str) -> dict[str, Any]:

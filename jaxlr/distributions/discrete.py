@@ -3,14 +3,13 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc, gammainc, gammaln
 
 from jaxlr.distributions.base import Distribution, Real, Stream, argument, unit_exponential
 from jaxlr.distributions.special import log, near_underflow, xlog, xlog1p
-from jaxlr.distributions.weights import Weights, as_weights, each, pick, sums_to, total, weight_at
+from jaxlr.distributions.weights import as_weights, each, pick, sums_to, total, weight_at
 
 
 def _whole(x: Real, least: Any, most: Any) -> Array:
@@ -175,9 +174,7 @@ class Binomial(_Count):
 
     def requirements(self) -> dict[str, Any]:
         most = _largest_mean()
-        return {f"n must be a whole number from 0 to {most:.0e}": _whole(self.n, 0, most)} | _probability(
-            self.p
-        )
+        return {f"n must be a whole number from 0 to {most:.0e}": _whole(self.n, 0, most)} | _probability(self.p)
 
     def boundaries(self) -> list[Any]:
         return [jnp.where(self.n > 0, chance, 1.0) for chance in (self.p, 1 - self.p)]
@@ -189,7 +186,7 @@ class Categorical(Distribution):
     The likelihood divides `p` by its sum, so moving one entry alone rescales the rest.
     """
 
-    p: Weights = eqx.field(converter=as_weights)
+    p: Any = argument(as_weights)
     moves_support: ClassVar = ()
 
     def log_prob(self, x: Real) -> Array:

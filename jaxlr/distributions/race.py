@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlr.distributions.base import Distribution, Real, Stream, argument, unit_exponential
 from jaxlr.distributions.special import log
-from jaxlr.distributions.weights import Weights, as_weights, each, pick, total, weight_at
+from jaxlr.distributions.weights import as_weights, each, pick, total, weight_at
 
 
 class Jump(NamedTuple):
@@ -23,7 +23,7 @@ class Race(Distribution):
     A stay that the limit cuts short still has a likelihood, its survival, and the score needs it.
     """
 
-    rates: Weights = eqx.field(converter=as_weights)
+    rates: Any = argument(as_weights)
     limit: Any = argument()
     labels: tuple[str, ...] = eqx.field(static=True, default=())
     """What messages call each rate."""

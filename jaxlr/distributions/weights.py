@@ -51,9 +51,7 @@ def pick(weights: Weights, u: Any) -> Array:
     if isinstance(weights, tuple):
         *running, whole = itertools.accumulate(weights)
         point = u * whole
-        return sum(
-            (jnp.asarray(point > edge, jnp.int32) for edge in running), jnp.zeros_like(point, jnp.int32)
-        )
+        return sum((jnp.asarray(point > edge, jnp.int32) for edge in running), jnp.zeros_like(point, jnp.int32))
     # Added in order, so that a weight of 0 leaves the running sum exactly as it was.
     by_alternative = jnp.moveaxis(weights, -1, 0)
     whole, running = lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(by_alternative[0]), by_alternative)
@@ -63,9 +61,8 @@ def pick(weights: Weights, u: Any) -> Array:
 def weight_at(weights: Weights, index: Any, otherwise: float) -> Array:
     """The weight of alternative `index`, or `otherwise` if there is none such."""
     if isinstance(weights, tuple):
-        chosen = jnp.asarray(otherwise)
-        for j, weight in enumerate(weights):
-            chosen = jnp.where(index == j, weight, chosen)
-        return chosen
+        # A sum, as the derivative of nested choices would take each weight through all the others.
+        chosen = total(tuple(jnp.where(index == j, weight, 0) for j, weight in enumerate(weights)))
+        return jnp.where((index >= 0) & (index < len(weights)), chosen, otherwise)
     here = jnp.arange(weights.shape[-1]) == jnp.asarray(index)[..., None]
     return jnp.where(here.any(axis=-1), jnp.where(here, weights, 0).sum(axis=-1), otherwise)

@@ -40,9 +40,7 @@ class Chunk(NamedTuple):
 class Runner:
     """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in float64."""
 
-    def __init__(
-        self, tile: Callable[[Any, Array, Array], Tile], arguments: Any, lanes: int, rows: int
-    ) -> None:
+    def __init__(self, tile: Callable[[Any, Array, Array], Tile], arguments: Any, lanes: int, rows: int) -> None:
         self.lanes = lanes
         self.most_tiles = max(1, min(_MOST_TILES, _CHUNK_NUMBERS // (rows * lanes)))
 
@@ -64,7 +62,7 @@ class Runner:
             start = jnp.zeros((), jnp.uint32)
             return lax.while_loop(lambda c: (c[0] < count) & (c[1].failed < 0), one_tile, (start, empty))[1]
 
-        options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+        options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
         self._compiled = jax.jit(chunk).lower(arguments, np.uint32(0), np.uint32(0)).compile(options)
 
     def run(self, arguments: Any, first: int, count: int) -> Chunk:

@@ -108,9 +108,7 @@ def _through_while(params: dict[str, Any], inputs: list[Mark], outer: JaxprEqn) 
 
     def advance(carry: list[Mark]) -> list[Mark]:
         [going] = follow(params["cond_jaxpr"], inputs[:body_from] + carry, outer)
-        return [
-            mark | going for mark in follow(params["body_jaxpr"], inputs[body_from:carry_from] + carry, outer)
-        ]
+        return [mark | going for mark in follow(params["body_jaxpr"], inputs[body_from:carry_from] + carry, outer)]
 
     return settle(advance, inputs[carry_from:])
 

@@ -1,18 +1,18 @@
 """The derivatives of one stage in θ: its score, and the slopes of what θ reaches through the state."""
 
-import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.distributions.weights import total
 from jaxlr.engine.dependence import union
-from jaxlr.engine.guards import Tie, on_the_way
+from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 
@@ -21,19 +21,6 @@ Gradient = dict[int, Array]
 
 Slopes = dict[int, Gradient]
 """The derivatives of some leaves of a cursor, or of some measures, by their index."""
-
-
-class EdgeKind(enum.IntEnum):
-    """Things that must not move with θ, from the least grave."""
-
-    SUM = 0
-    KINK = 1
-    BOUNDARY = 2
-
-
-class Edge(NamedTuple):
-    kind: EdgeKind
-    label: str
 
 
 class Derived(NamedTuple):
@@ -60,7 +47,17 @@ class Derivatives:
         self.program, self.active = program, tuple(active)
         laws = union(jax.tree.leaves([replay.made for replay in program.marks.values()]))
         self.scored = [leaf for leaf in self.active if leaf in laws.moves]
+        size = sum(math.prod(program.layout.shapes[leaf]) for leaf in self.active)
+        self.direction = np.random.default_rng(0).uniform(1, 2, size)
+        """One in which no two parameters' effects cancel, short of a coincidence."""
         self._edges: list[Edge] = []
+
+    def probe(self, direction: Any = None) -> Gradient:
+        """The step in θ along which edges are watched, from a flat `direction`."""
+        flat, probe = self.direction if direction is None else direction, {}
+        for leaf, zero in self.zeros(self.active).items():
+            probe[leaf], flat = jnp.asarray(flat[: zero.size], float).reshape(zero.shape), flat[zero.size :]
+        return probe
 
     def edge(self, code: int) -> Edge:
         return self._edges[code % _CODES_PER_KIND - 1]
@@ -97,9 +94,9 @@ class Derivatives:
         def run(live_theta: Gradient, live_leaves: dict[int, Array]) -> tuple[Any, Replay]:
             whole_theta = [live_theta.get(i, x) for i, x in enumerate(theta)]
             whole_before = structure.unflatten([live_leaves.get(k, x) for k, x in enumerate(leaves)])
-            replay, ties = stage.replay(whole_theta, whole_before, values, moving)
+            replay, found = stage.replay(whole_theta, whole_before, values, moving)
             after = jax.tree.leaves(replay.after)
-            found = self._find_edges(stage, replay, ties)
+            found += self._edges_of_laws(stage, replay)
             edges[:] = [edge for edge, _ in found]
             return ({k: after[k] for k in reach}, stage.log_likelihood(replay), [x for _, x in found]), replay
 
@@ -113,10 +110,10 @@ class Derivatives:
         new_slopes, score = self._jacobians(stage, change, reach, moving)
         code, boundary = jnp.zeros((), jnp.int32), jnp.zeros(())
         for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
-            if edge.kind is EdgeKind.BOUNDARY:
+            if edge.kind >= EdgeKind.BOUNDARY:
                 boundary += jnp.sum(at_edge + shift)
             # A sum or a tie can be off by rounding; a rate of 0 stays exactly 0.
-            noise = 0 if edge.kind is EdgeKind.BOUNDARY else math.sqrt(jnp.finfo(shift.dtype).eps)
+            noise = 0 if edge.kind >= EdgeKind.BOUNDARY else math.sqrt(jnp.finfo(shift.dtype).eps)
             code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
         return Derived(replay, new_slopes, score, log_likelihood, code.astype(jnp.int32), boundary)
 
@@ -150,17 +147,15 @@ class Derivatives:
         reverse_passes = 1 + sum(results[k].size for k in reach)
         return sum(math.prod(shapes[i]) for i in self.active) * (own + 1) < reverse_passes * (own + shared)
 
-    def _find_edges(self, stage: Stage, replay: Replay, ties: list[Tie]) -> list[tuple[Edge, Array]]:
-        found = [(Edge(EdgeKind.KINK, tie.place), jnp.where(tie.gap == 0, tie.gap, 0)) for tie in ties]
+    def _edges_of_laws(self, stage: Stage, replay: Replay) -> Watched:
+        found: Watched = []
         for name, made in replay.made.items():
             if union(jax.tree.leaves(self.program.marks[stage].made[name])).moves.isdisjoint(self.active):
                 continue
             law, label = stage.law(name, made), stage.sites[name].label
             labels = getattr(law, "labels", ())
             for j, x in enumerate(law.boundaries()):
-                found.append(
-                    (Edge(EdgeKind.BOUNDARY, labels[j] if labels else label), jnp.where(x == 0, x, 0.0))
-                )
+                found.append((Edge(EdgeKind.BOUNDARY, labels[j] if labels else label), at_zero(x)))
             if isinstance(law, Categorical):
                 found.append((Edge(EdgeKind.SUM, label), total(law.p)))
         return found

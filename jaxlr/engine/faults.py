@@ -16,7 +16,7 @@ from jaxlr.errors import SimulationError, shorten
 
 
 class _Witness:
-    """The tally that keeps the latest checks of each stage, and the cursor that a step began with."""
+    """The tally that keeps the checks of the first stage to fail, and the cursor that it began with."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -26,19 +26,16 @@ class _Witness:
             stage.name: [(jnp.asarray(True), zeros_like(shown)) for _, shown in stage.shapes.checks]
             for stage in self.program.marks
         }
-        return checks, zeros_like(self.program.cursor)
+        return jnp.asarray(False), checks, zeros_like(self.program.cursor)
 
     def visit(
         self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
         replay, _ = stage.replay(theta, before, values)
-        checks, cursor = sums
-        latest = choose(jnp.asarray(True), replay.checks, checks[stage.name])
-        return (
-            replay,
-            None,
-            (checks | {stage.name: latest}, before if stage is self.program.advance else cursor),
-        )
+        failed, checks, cursor = sums
+        cursor = before if stage is self.program.advance else cursor
+        latest = ~replay.valid, checks | {stage.name: replay.checks}, cursor
+        return replay, None, choose(failed, sums, latest)
 
 
 def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> SimulationError:
@@ -48,7 +45,7 @@ def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> Simu
         source = simulated(seed, jnp.array([path], jnp.uint32))
         return walk(program, theta, source, jnp.ones(1, bool), _Witness(program)).sums
 
-    checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, seed))
+    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, seed))
     for stage in program.marks:
         for fault, (holds, shown) in zip(stage.faults, checks[stage.name], strict=True):
             if not holds:
@@ -56,9 +53,7 @@ def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> Simu
                 if stage is program.advance:
                     leaves = jax.tree.leaves_with_path(program.problem.model.visible(cursor.state))
                     state = "".join(f", {leaf_name(at, 'state')} = {_show(x)}" for at, x in leaves)
-                    message += (
-                        f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
-                    )
+                    message += f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
                 return SimulationError(message)
     return SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
 

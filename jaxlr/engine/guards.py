@@ -1,9 +1,11 @@
-"""Evaluate a jaxpr so that its reverse derivative is safe.
+"""Evaluate a jaxpr so that its derivatives are safe.
 
 Autodiff turns `where(x > 0, θ / x, 0)` or `sqrt(θ * x)` into NaN at x = 0, as 0 × ∞. Here a derivative is
-cut where an operation's result is not finite, or cannot depend on θ. That changes no derivative that exists.
+cut where an operation is not finite or is infinitely steep. The points where that, or a kink, could hide
+a derivative are handed back as edges, for the caller to watch.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,25 +16,39 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxlr.core.functions import place_of
 from jaxlr.distributions.special import gate
 
-_SINGULAR = frozenset(
-    {"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma", "acos", "asin", "atanh"}
-)
+_SINGULAR = frozenset({"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma"})
 _GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
 
 
-class Tie(NamedTuple):
-    """A quantity that is 0 exactly where a max, min or abs sits on its kink."""
+class EdgeKind(enum.IntEnum):
+    """Things that must not move with θ, from the least grave."""
 
-    gap: Array
-    place: str
+    SUM = 0
+    KINK = 1
+    BOUNDARY = 2
+    STEEP = 3
+
+
+class Edge(NamedTuple):
+    kind: EdgeKind
+    label: str
+
+
+Watched = list[tuple[Edge, Array]]
+"""Edges, each with a quantity whose derivative must be 0."""
+
+
+def at_zero(x: Any) -> Array:
+    """0, with the derivative of x wherever x is 0."""
+    return jnp.where(x == 0, x, 0.0)
 
 
 def evaluate(
     closed: Any, arguments: Sequence[Any], moving: Sequence[bool], needed: Sequence[bool]
-) -> tuple[list[Any], list[Tie]]:
-    """The outputs of a jaxpr, and the ties on the way from the `moving` inputs to the `needed` outputs."""
+) -> tuple[list[Any], Watched]:
+    """The outputs of a jaxpr, and the edges on the way from the `moving` inputs to the `needed` outputs."""
     evaluator = _Evaluator(_has_singularity(closed.jaxpr))
-    return evaluator.run(closed, arguments, moving, needed, None), evaluator.ties
+    return evaluator.run(closed, arguments, moving, needed, None), evaluator.watched
 
 
 def on_the_way(jaxpr: Any, moving: Sequence[bool], needed: Sequence[bool]) -> tuple[set[Any], list[bool]]:
@@ -66,7 +82,7 @@ def _has_singularity(jaxpr: Any) -> bool:
 class _Evaluator:
     def __init__(self, guarded: bool) -> None:
         self.guarded = guarded
-        self.ties: list[Tie] = []
+        self.watched: Watched = []
 
     def run(
         self,
@@ -89,9 +105,7 @@ class _Evaluator:
             if not on_way:
                 outputs = _bind(eqn, inputs)
             elif eqn.primitive.name == "jit":
-                outputs = self.run(
-                    eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn
-                )
+                outputs = self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
             else:
                 outputs = self._apply(eqn, inputs, flags, outer or eqn)
             values.update(zip(eqn.outvars, outputs, strict=True))
@@ -99,27 +113,24 @@ class _Evaluator:
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Any], moving: list[bool], outer: JaxprEqn) -> list[Any]:
         name = eqn.primitive.name
+
+        def watch(kind: EdgeKind, x: Any) -> None:
+            self.watched.append((Edge(kind, f"{name} in {place_of(outer.source_info)}"), at_zero(x)))
+
         if name in ("max", "min", "abs"):
-            gap = inputs[0] if name == "abs" else inputs[0] - inputs[1]
-            self.ties.append(Tie(gap, f"{name} in {place_of(outer.source_info)}"))
-        if not self.guarded:
-            return _bind(eqn, inputs)
-        if name in ("max", "min"):
-            # Their own rule multiplies the loser's derivative by 0.
-            a, b = inputs
-            return [jnp.where((a > b if name == "max" else a < b) | jnp.isnan(a), a, b)]
-        if name not in _GUARDED:
+            watch(EdgeKind.KINK, inputs[0] if name == "abs" else inputs[0] - inputs[1])
+        if not self.guarded or name not in _GUARDED:
             return _bind(eqn, inputs)
         [result] = _bind(eqn, inputs)
         keep = jnp.isfinite(result)
-        if name in ("mul", "div"):
-            for position, (operand, moves) in enumerate(zip(inputs, moving, strict=True)):
-                if not moves:
-                    keep &= jnp.isfinite(operand) if (name, position) == ("div", 1) else operand != 0
+        if name in ("div", "pow"):
+            keep &= jnp.isfinite(inputs[0]) & jnp.isfinite(inputs[1])
+        if name in ("sqrt", "pow") and moving[0]:
+            base = inputs[0] if name == "sqrt" else jnp.where(inputs[1] < 1, inputs[0], 1)
+            watch(EdgeKind.STEEP, base)
+            keep &= base != 0
         shape = jnp.shape(result)
-        gated = [
-            gate(jnp.broadcast_to(x, shape), keep) if m else x for x, m in zip(inputs, moving, strict=True)
-        ]
+        gated = [gate(jnp.broadcast_to(x, shape), keep) if m else x for x, m in zip(inputs, moving, strict=True)]
         return [gate(_bind(eqn, gated)[0], keep)]
 
 

@@ -102,24 +102,22 @@ class _Lane(NamedTuple):
     upcoming: dict[str, Any]
 
 
-def walk(
-    program: Program, theta: list[Array], source: Simulated | Recorded, live: Array, tally: Tally
-) -> Walked:
+def walk(program: Program, theta: list[Array], source: Simulated | Recorded, live: Array, tally: Tally) -> Walked:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes."""
     advance = program.advance
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
         replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
-        cursor = replay.after._replace(done=replay.after.done | ~replay.valid | ~live)
+        cursor = replay.after._replace(done=replay.after.done | ~live)
         upcoming = source.values(advance, theta, cursor, source.noise(advance, 0))
         return _Lane(cursor, slopes, sums, live & ~replay.valid, upcoming), values
 
     def step(lane: _Lane, noise: Any) -> _Lane:
         replay, slopes, sums = tally.visit(advance, theta, lane.cursor, lane.slopes, lane.upcoming, lane.sums)
-        cursor = replay.after._replace(done=replay.after.done | ~replay.valid)
-        kept = choose(lane.cursor.done, lane[:4], (cursor, slopes, sums, ~replay.valid))
-        return _Lane(*kept, source.values(advance, theta, kept[0], noise))
+        moved = _Lane(replay.after, slopes, sums, lane.failed | ~replay.valid, lane.upcoming)
+        lane = choose(lane.cursor.done, lane, moved)
+        return lane._replace(upcoming=source.values(advance, theta, lane.cursor, noise))
 
     def finish(lane: _Lane, trail: tuple[Cursor, Any], initial_draws: dict[str, Any], live: Array) -> Walked:
         ending = trail[0], initial_draws
@@ -149,9 +147,7 @@ def walk(
         trail = last[:2]
     else:
         last, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
-        trail = jax.tree.map(
-            lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks
-        )
+        trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
     return _across(finish)(last, trail, initial_draws, live)
 
 

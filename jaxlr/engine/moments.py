@@ -33,9 +33,7 @@ class Moments(NamedTuple):
             gap = other.mean - self.mean
             squares = self.squares + other.squares + gap * gap * (self.paths * share)
             mean = self.mean + gap * share
-        return Moments(
-            paths, mean, squares, np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        )
+        return Moments(paths, mean, squares, np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
     @property
     def stderr(self) -> np.ndarray:

@@ -81,9 +81,7 @@ class Stage:
             return {name: site.value for name, site in draw.ledger.sites.items()}
 
         self.value_shapes = jax.eval_shape(survey, theta, before)
-        self.closed, self.shapes = jax.make_jaxpr(self._trace, return_shape=True)(
-            theta, before, self.value_shapes
-        )
+        self.closed, self.shapes = jax.make_jaxpr(self._trace, return_shape=True)(theta, before, self.value_shapes)
         self.sample = jax.jit(self._sample)
 
     def _trace(self, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
@@ -114,13 +112,11 @@ class Stage:
 
     def replay(
         self, theta: list[Array], before: Any, values: dict[str, Any], moving: Sequence[bool] = ()
-    ) -> tuple[Replay, list[guards.Tie]]:
+    ) -> tuple[Replay, guards.Watched]:
         """Run the stage on given draws. `moving` flags the leaves of θ and `before` that carry derivatives."""
         arguments = jax.tree.leaves((theta, before, values))
-        outputs, ties = guards.evaluate(
-            self.closed, arguments, self.padded(moving, False), self.differentiable
-        )
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), ties
+        outputs, watched = guards.evaluate(self.closed, arguments, self.padded(moving, False), self.differentiable)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), watched
 
     def marks(self, theta: list[Mark], before: Any) -> Replay:
         """How each result depends on θ. The draws' values are held fixed, so they do not."""
@@ -144,9 +140,7 @@ class Stage:
         """A draw's law. Where the draw is not made its arguments may be anything, so no derivative passes."""
         arguments = made.arguments
         if made.when is not None:
-            arguments = jax.tree.map(
-                lambda x: gate(x, made.when) if eqx.is_inexact_array(x) else x, arguments
-            )
+            arguments = jax.tree.map(lambda x: gate(x, made.when) if eqx.is_inexact_array(x) else x, arguments)
         return eqx.combine(arguments, self.sites[name].law)
 
     def log_likelihood(self, replay: Replay) -> Array:

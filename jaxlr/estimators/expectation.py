@@ -12,14 +12,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.engine.derivatives import Derivatives, EdgeKind, Gradient
+from jaxlr.engine.derivatives import Derivatives, Gradient
+from jaxlr.engine.guards import EdgeKind
 from jaxlr.engine.loop import Tally, ValueOnly, Walked, simulated, walk
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, whole_number
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.options import check_method, check_problem
 from jaxlr.estimators.paths import static_length
-from jaxlr.estimators.sampler import as_gradient, probe_direction
 from jaxlr.estimators.validity import refusals
 
 _MOST_LANES = 1024
@@ -28,9 +28,7 @@ Watched = Callable[[list[Array], Array], tuple[Any, Any]]
 """A function of (θ leaves, seed) that also gives numbers whose derivatives must all be 0."""
 
 
-def expectation(
-    problem: Problem, paths: int, method: str = "lr", order: int = 1
-) -> Callable[[Any, Any], Any]:
+def expectation(problem: Problem, paths: int, method: str = "lr", order: int = 1) -> Callable[[Any, Any], Any]:
     """The mean of the problem's measures over `paths` paths, as a function of (θ, key).
 
     It works under `jit`, `vmap`, `grad` and `hessian`, in the caller's precision. A derivative that the
@@ -69,35 +67,24 @@ class _Mean:
             steps = self._perturbed(tangents[0], order=1)
             first = functools.partial(self._first_order, tuple(steps))
             (means, gradients), _ = self._again(first, functools.partial(first, weighted=True))(*primals)
-            return means, [
-                _along(gradient, steps, mean) for mean, gradient in zip(means, gradients, strict=True)
-            ]
+            return means, [_along(gradient, steps, mean) for mean, gradient in zip(means, gradients, strict=True)]
 
         values.defjvp(rule, symbolic_zeros=True)
         return values
 
     def _perturbed(self, tangents: list[Any], order: int) -> Gradient:
         steps = {leaf: step for leaf, step in enumerate(tangents) if not isinstance(step, SymbolicZero)}
-        reasons = {
-            leaf: why
-            for found in refusals(self.program, order)
-            for leaf, why in found.items()
-            if leaf in steps
-        }
+        reasons = {leaf: why for found in refusals(self.program, order) for leaf, why in found.items() if leaf in steps}
         if reasons:
             lines = [f"{self.program.layout.names[leaf]!r} {reason}" for leaf, reason in reasons.items()]
             raise RefusedError("\n".join(lines))
         return steps
 
-    def _first_order(
-        self, active: tuple[int, ...], leaves: list[Array], seed: Array, weighted: bool = False
-    ) -> Any:
+    def _first_order(self, active: tuple[int, ...], leaves: list[Array], seed: Array, weighted: bool = False) -> Any:
         """The causal estimator, centred on the mean of the other paths, which needs no pilot."""
         derivatives = Derivatives(self.program, active)
-        probe = as_gradient(probe_direction(sum(leaves[leaf].size for leaf in active)), derivatives)
-        tally = LikelihoodRatio(
-            derivatives, probe, lambda o: [*o.so_far, 1.0, o.remaining], weighted=weighted
-        )
+        probe = derivatives.probe()
+        tally = LikelihoodRatio(derivatives, probe, lambda o: [*o.so_far, 1.0, o.remaining], weighted=weighted)
 
         def per_path(walked: Walked, live: Array) -> tuple[Any, Any]:
             *earned, whole, to_come = walked.sums.controls
@@ -166,9 +153,7 @@ class _Mean:
 
         firsts = jnp.arange(tiles, dtype=jnp.uint32) * lanes
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(tile, firsts[0]))
-        return lax.scan(
-            lambda total, first: (jax.tree.map(jnp.add, total, tile(first)), None), zeros, firsts
-        )[0]
+        return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, tile(first)), None), zeros, firsts)[0]
 
 
 def _along(gradient: Gradient, steps: Gradient, like: Array) -> Array:

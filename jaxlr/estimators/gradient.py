@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
@@ -64,9 +65,7 @@ def gradient(
     workers = available_cores() if workers is None else whole_number("workers", workers, 1, 4096)
     goal = _Goal.of(paths, precision, max_paths)
     if order not in (0, 1):
-        raise InputError(
-            f"order must be 0 or 1, not {order!r}. For second derivatives use jaxlr.expectation."
-        )
+        raise InputError(f"order must be 0 or 1, not {order!r}. For second derivatives use jaxlr.expectation.")
 
     with jax.enable_x64(True), ThreadPoolExecutor(workers) as executor:
         leaves, layout = split(theta)
@@ -89,9 +88,7 @@ def gradient(
                 seconds["run"] += (started := time.perf_counter()) - compiled
 
     keyed = isinstance(problem.measure, Mapping)
-    result = Result(
-        run.moments.paths, run.steps, seed, seconds, report.warnings, report.estimates, layout, keyed
-    )
+    result = Result(run.moments.paths, run.steps, seed, seconds, report.warnings, report.estimates, layout, keyed)
     for warning in result.warnings:
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
     if reasons := dict.fromkeys(estimate.refused for estimate in report.estimates if estimate.refused):
@@ -116,9 +113,7 @@ class _Goal:
             raise InputError(f"precision must lie between 0 and 1, such as 0.01 for 1%, not {precision!r}.")
         return cls(whole_number("max_paths", max_paths, 2), precision)
 
-    def reach(
-        self, run: Run, wanted: list[tuple[int, int]], progress: Callable[[int, int], None] | None
-    ) -> Report:
+    def reach(self, run: Run, wanted: list[tuple[int, int]], progress: Callable[[int, int], None] | None) -> Report:
         if run.sampler.centred:
             run.fit_baseline(self.paths if self.precision is None else min(self.paths, DEFAULT_PATHS))
         target = self.paths if self.precision is None else min(self.paths, _FIRST_ROUND)
@@ -137,17 +132,13 @@ class _Goal:
         start = f"The precision {self.precision:g} was not reached in max_paths = {self.paths:,}"
         if shortfall == math.inf:
             return f"{start}, as an estimate is exactly 0."
-        return (
-            f"{start}. It would take about {self.paths * shortfall**2:.1e} paths, unless the true value is 0."
-        )
+        return f"{start}. It would take about {self.paths * shortfall**2:.1e} paths, unless the true value is 0."
 
 
 def _check_theta(leaves: list[Any], layout: Layout) -> None:
     for name, leaf in zip(layout.names, leaves, strict=True):
-        if isinstance(leaf, jax.core.Tracer):
-            raise InputError(
-                "jaxlr.gradient cannot run under jit, grad or vmap. Use jaxlr.expectation there."
-            )
+        if isinstance(leaf, Tracer):
+            raise InputError("jaxlr.gradient cannot run under jit, grad or vmap. Use jaxlr.expectation there.")
         if not np.isfinite(leaf).all():
             raise InputError(f"The parameter {name!r} is not finite. Give it a finite value.")
 
@@ -156,8 +147,6 @@ def _in_users_order(entries: list[tuple[int, int]], theta: Any, layout: Layout) 
     """JAX sorts a dict's keys; a table should not."""
     if not isinstance(theta, dict):
         return entries
-    owners = [
-        path[0].key for path, _ in jax.tree.leaves_with_path(layout.join(layout.names, keep_others=False))
-    ]
+    owners = [path[0].key for path, _ in jax.tree.leaves_with_path(layout.join(layout.names, keep_others=False))]
     rank = {key: position for position, key in enumerate(theta)}
     return sorted(entries, key=lambda entry: rank[owners[entry[0]]])

@@ -87,9 +87,7 @@ class LikelihoodRatio:
         for m, value in enumerate(walked.values):
             estimate = {}
             for leaf, zero in self.derivatives.zeros(self.derivatives.active).items():
-                estimate[leaf] = (
-                    zero[..., None] + jnp.zeros_like(value) + walked.slopes.get(m, {}).get(leaf, 0)
-                )
+                estimate[leaf] = zero[..., None] + jnp.zeros_like(value) + walked.slopes.get(m, {}).get(leaf, 0)
                 if leaf in walked.sums.score:
                     estimate[leaf] += value * walked.sums.score[leaf] - (controls[m][leaf] if controls else 0)
             estimates.append(estimate)
@@ -131,7 +129,5 @@ def fit_baseline(trials: np.ndarray) -> np.ndarray:
         size = np.linalg.norm(design, axis=0)
         used = size > 1e-9 * np.linalg.norm(target)
         if used.any():
-            baseline[m, used] = (
-                np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
-            )
+            baseline[m, used] = np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
     return baseline

@@ -11,9 +11,7 @@ _NOT_OFFERED = ("ipa", "hybrid", "fd", "exact")
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"Expected a jaxlr.Problem(model, measure, horizon), not a {type(problem).__name__}."
-        )
+        raise InputError(f"Expected a jaxlr.Problem(model, measure, horizon), not a {type(problem).__name__}.")
 
 
 def check_method(method: Any) -> None:

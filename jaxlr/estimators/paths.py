@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxlr.core import stages
 from jaxlr.core.measures import Final
@@ -17,6 +18,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.faults import diagnose
+from jaxlr.engine.guards import EdgeKind
 from jaxlr.engine.loop import Recorded, Tally, ValueOnly, Walked, simulated, walk
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
@@ -39,7 +41,7 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
     count = whole_number("paths", paths, 1)
     leaves, layout = split(theta)
     leaves, words = lax.stop_gradient(leaves), jnp.asarray(seed_words(seed))
-    if any(isinstance(x, jax.core.Tracer) for x in (*leaves, words)):
+    if any(isinstance(x, Tracer) for x in (*leaves, words)):
         return _record(problem, layout, static_length(problem), count, leaves, words)[0]
 
     length = longest = problem.step_limit
@@ -48,9 +50,7 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
         length = _rounded_up(longest, problem)
     assert length is not None
     if count * length > _MOST_RECORDED_STEPS:
-        raise InputError(
-            f"{count:,} paths of up to {longest:,} steps are too many to hold. Ask for fewer paths."
-        )
+        raise InputError(f"{count:,} paths of up to {longest:,} steps are too many to hold. Ask for fewer paths.")
     recorded, failed = _record(problem, layout, length, count, leaves, words)
     if failed.any():
         raise diagnose(Program(problem, layout, length), leaves, words, int(failed.argmax()))
@@ -140,8 +140,10 @@ def _record(
 
 def _trimmed(paths: Paths, length: int) -> Paths:
     states, times = jax.tree.map(lambda x: x[:, : length + 1], (paths.states, paths.times))
-    per_step = jax.tree.map(lambda x: x[:, :length], (paths.mask, paths.events, paths.outputs, paths.draws))
-    return Paths(states, times, *per_step, paths.initial_draws, paths.values)
+    mask, events, outputs, draws = jax.tree.map(
+        lambda x: x[:, :length], (paths.mask, paths.events, paths.outputs, paths.draws)
+    )
+    return Paths(states, times, mask, events, outputs, draws, paths.initial_draws, paths.values)
 
 
 def _checked(paths: Any) -> Paths:
@@ -174,9 +176,7 @@ class _LogLikelihood:
     def visit(
         self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
-        replay, _ = stage.replay(
-            theta, before, values, [True] * len(theta) + self._moving * (before is not None)
-        )
+        replay, _ = stage.replay(theta, before, values, [True] * len(theta) + self._moving * (before is not None))
         return replay, None, sums + stage.log_likelihood(replay)
 
 
@@ -194,5 +194,6 @@ def _score(problem: Problem, layout: Layout, leaves: list[Array], paths: Paths) 
         raise RefusedError("\n".join(f"{layout.names[leaf]!r} {reason}" for leaf, reason in reasons.items()))
     derivatives = Derivatives(program, range(len(leaves)))
     zeros = derivatives.zeros(derivatives.active)
-    sums, fits = _replay(program, leaves, paths, LikelihoodRatio(derivatives, zeros))
+    sums, fits = _replay(program, leaves, paths, LikelihoodRatio(derivatives, derivatives.probe()))
+    fits = jnp.where(derivatives.is_at_least(sums.edge, EdgeKind.STEEP), jnp.nan, fits)
     return [jnp.moveaxis(sums.score.get(leaf, zero[..., None]) * fits, -1, 0) for leaf, zero in zeros.items()]

@@ -40,9 +40,7 @@ class Report:
         for m, measure in enumerate(run.sampler.program.problem.measures):
             value = self._estimate(measure, None, self._mean.values[m], self._stderr.values[m])
             if not math.isfinite(value.stderr):
-                raise SimulationError(
-                    f"measure {measure!r}: its variance overflows. Measure its log, or rescale it."
-                )
+                raise SimulationError(f"measure {measure!r}: its variance overflows. Measure its log, or rescale it.")
             self.estimates.append(value)
             constant += [measure] * (value.stderr == 0)
             thin += [measure] * bool(share.values[m] > _VALUE_SHARE)
@@ -55,9 +53,7 @@ class Report:
                 self.estimates.append(
                     self._estimate(measure, name, self._mean.gradients[m, j], self._stderr.gradients[m, j])
                 )
-                real = self._stderr.gradients[m, j] * abs(self._theta[name] or 1) > _ROUNDING * abs(
-                    value.value
-                )
+                real = self._stderr.gradients[m, j] * abs(self._theta[name] or 1) > _ROUNDING * abs(value.value)
                 thin += [f"d {measure}/d {name}"] * bool(real and share.gradients[m, j] > _DERIVATIVE_SHARE)
         self._warn(thin, constant)
 
@@ -71,10 +67,7 @@ class Report:
         if j in self._run.edges:
             return edge_reason(self._run.edges[j])
         if not np.isfinite([self._mean.gradients[m, j], self._stderr.gradients[m, j]]).all():
-            return (
-                "has a derivative that is not finite on some path, as that of sqrt is at 0. "
-                "Run at a nearby value, or leave it out with wrt."
-            )
+            return "has a derivative that is not finite on some path. Run at a nearby value, or leave it out with wrt."
         mean, stderr = self._mean.scores[j], self._stderr.scores[j]
         if abs(mean) <= self._alarm * stderr or abs(mean) * abs(self._theta[name] or 1) < _ROUNDING:
             return None

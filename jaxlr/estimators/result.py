@@ -75,10 +75,7 @@ class Result:
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values per row of the table, as `pandas.DataFrame` and `csv` take them."""
         return [
-            {
-                key: None if isinstance(x, float) and math.isnan(x) else x
-                for key, x in estimate._asdict().items()
-            }
+            {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in estimate._asdict().items()}
             for estimate in self._estimates
         ]
 
@@ -110,10 +107,7 @@ class Result:
                 value, stderr, low, high = _rounded(e)
                 rows.append((label, value, stderr, f"[{low}, {high}]", e.method or ""))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, "<>><<", widths, strict=True))
-            for row in rows
-        ]
+        lines = ["  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, "<>><<", widths, strict=True)) for row in rows]
         footer = (
             f"{self.paths:,} paths, {self.events:,} events, seed {self.seed}; "
             f"compiled in {self.seconds['compile']:.1f} s, ran in {self.seconds['run']:.1f} s"
@@ -131,16 +125,10 @@ class Result:
 
         def leaf(measure: str, index: int) -> Any:
             shape = self._layout.shapes[index]
-            rows = [
-                found.get((measure, name), Estimate(measure, name)) for name in self._layout.entries(index)
-            ]
+            rows = [found.get((measure, name), Estimate(measure, name)) for name in self._layout.entries(index)]
 
             def column(field: str) -> Any:
-                return (
-                    np.reshape([getattr(row, field) for row in rows], shape)
-                    if shape
-                    else getattr(rows[0], field)
-                )
+                return np.reshape([getattr(row, field) for row in rows], shape) if shape else getattr(rows[0], field)
 
             return read(column)
 

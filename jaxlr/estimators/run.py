@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxlr.engine.chunks import Chunk, in_order
-from jaxlr.engine.derivatives import Edge, EdgeKind
 from jaxlr.engine.faults import diagnose
+from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 from jaxlr.estimators.likelihood_ratio import fit_baseline, trial_baselines
 from jaxlr.estimators.sampler import Arguments, Sampler
@@ -22,9 +22,7 @@ class PathsTooLongError(Exception):
 
 
 class Run:
-    def __init__(
-        self, sampler: Sampler, theta: list[Any], seed: Any, executor: Executor, workers: int
-    ) -> None:
+    def __init__(self, sampler: Sampler, theta: list[Any], seed: Any, executor: Executor, workers: int) -> None:
         self.sampler, self._executor, self._workers = sampler, executor, workers
         self._arguments = sampler.arguments([np.asarray(leaf) for leaf in theta], seed)
         self.theta = self._arguments.theta
@@ -63,7 +61,7 @@ class Run:
             if chunk.edge:
                 self._trace_edges(chunk)
             if progress:
-                progress(self._moments.paths, paths)
+                progress(self.moments.paths, paths)
 
     def _checked(
         self, jobs: Iterator[tuple[Arguments, int, int]], digest: Callable[[Chunk], Any]

@@ -12,13 +12,13 @@ from jax import Array
 from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.chunks import Runner, Tile
-from jaxlr.engine.derivatives import Derivatives, Gradient
+from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.loop import ValueOnly, simulated, walk
 from jaxlr.engine.program import Program
 from jaxlr.estimators.likelihood_ratio import BASELINE_TERMS, LikelihoodRatio, fitted_forecast
 from jaxlr.estimators.validity import refusals
 
-_MOST_LANES = 512
+_MOST_LANES = 1024
 _TILE_NUMBERS = 1 << 22
 
 
@@ -63,9 +63,7 @@ class Sampler:
         self.runner = Runner(self._tile, self.arguments(theta, np.zeros(2, np.uint32)), lanes, rows)
 
     def arguments(self, theta: list[Any], seed: Any) -> Arguments:
-        return Arguments(
-            theta, seed, np.zeros((self.measures, BASELINE_TERMS)), probe_direction(len(self.entries))
-        )
+        return Arguments(theta, seed, np.zeros((self.measures, BASELINE_TERMS)), self.derivatives.direction)
 
     def rows(self, array: np.ndarray) -> Rows:
         values, gradients, scores = np.split(array, [self.measures, self.measures * (1 + len(self.entries))])
@@ -75,11 +73,9 @@ class Sampler:
         source, active = simulated(arguments.seed, paths), self.derivatives.active
         if not active:
             walked = walk(self.program, arguments.theta, source, live, ValueOnly())
-            return Tile(
-                jnp.stack(walked.values), walked.steps, walked.failed, walked.unfinished, jnp.int32(0)
-            )
+            return Tile(jnp.stack(walked.values), walked.steps, walked.failed, walked.unfinished, jnp.int32(0))
         forecast = fitted_forecast(arguments.baseline) if self.centred else lambda _: []
-        tally = LikelihoodRatio(self.derivatives, as_gradient(arguments.probe, self.derivatives), forecast)
+        tally = LikelihoodRatio(self.derivatives, self.derivatives.probe(arguments.probe), forecast)
         walked = walk(self.program, arguments.theta, source, live, tally)
         zeros = {leaf: zero[..., None] * live for leaf, zero in self.derivatives.zeros(active).items()}
         gradients = [*tally.estimates(walked, walked.sums.controls), zeros | walked.sums.score]
@@ -89,17 +85,3 @@ class Sampler:
 
 
 compiled_sampler = functools.lru_cache(maxsize=32)(Sampler)
-
-
-def probe_direction(size: int) -> np.ndarray:
-    """A direction in which no two parameters' effects cancel, short of a coincidence."""
-    return np.random.default_rng(0).uniform(1, 2, size)
-
-
-def as_gradient(flat: Any, derivatives: Derivatives) -> Gradient:
-    """A flat vector, cut into the active leaves of θ."""
-    gradient, start = {}, 0
-    for leaf, zero in derivatives.zeros(derivatives.active).items():
-        gradient[leaf] = jnp.asarray(flat[start : start + zero.size], float).reshape(zero.shape)
-        start += zero.size
-    return gradient

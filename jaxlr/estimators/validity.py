@@ -4,7 +4,7 @@ import jax
 
 from jaxlr.distributions.race import Race
 from jaxlr.engine.dependence import Mark, union
-from jaxlr.engine.derivatives import Edge, EdgeKind
+from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Stage
 
@@ -38,6 +38,8 @@ def refusals(program: Program, order: int = 1) -> list[Reasons]:
 
 def edge_reason(edge: Edge) -> str:
     """Why a parameter that was seen to move this edge is refused."""
+    if edge.kind is EdgeKind.STEEP:
+        return f"has a derivative that is not finite, through {edge.label} at 0. Run at a nearby value. {_IF_FIXED}"
     if edge.kind is EdgeKind.KINK:
         return (
             f"sits exactly on the kink of {edge.label}, so its derivatives from the left and the right "
@@ -57,15 +59,13 @@ def _law_refusals(program: Program, stage: Stage, name: str, order: int) -> Reas
 
     reasons: Reasons = {}
     for argument in site.law.bends_density if order > 1 else ():
-        reason = (
-            f"sets {argument} of {site.label}, where the density has a kink. Take first derivatives only."
-        )
+        reason = f"sets {argument} of {site.label}, where the density has a kink. Take first derivatives only."
         reasons |= dict.fromkeys(moving(argument), reason)
     for argument in () if isinstance(site.law, Race) else site.law.moves_support:
         reason = (
             f"moves the support of {site.label} through its argument {argument}, so the likelihood ratio is "
             "biased. That takes a pathwise derivative (--method ipa, which this version lacks). "
-            "Instead, draw from a fixed law and apply the parameter afterwards, as in a * uniform(0, 1)."
+            "Instead, draw from a fixed law and apply the parameter afterwards, as in a * uniform(low=0, high=1)."
         )
         reasons |= dict.fromkeys(moving(argument), reason)
     return reasons

@@ -37,9 +37,7 @@ class Events(Model):
 
     def __init__(self, initial: Any, events: Mapping[str, Event]) -> None:
         super().__init__(initial)
-        if not (
-            isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())
-        ):
+        if not (isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())):
             raise InputError("events must be a dict from names to jaxlr.Event, with at least one entry.")
         self.event_names = tuple(events)
         self._rules = [_Rule(name, event) for name, event in events.items()]
@@ -75,8 +73,6 @@ class _Rule:
 def race(rates: Any, remaining: Any, draw: Draw, labels: tuple[str, ...] = ()) -> Jump:
     """How long the state lasts, and which of `rates` ends it."""
     jump = draw("jump", Race(rates, remaining, labels))
-    message = (
-        "no event can fire, so the path can never end. Add a time, or an until that holds in this state."
-    )
+    message = "no event can fire, so the path can never end. Add a time, or an until that holds in this state."
     draw.require(jump.stay < jnp.inf, message, label="the horizon")
     return jump

@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/has-jaxlr
+	$(BIN)/jaxlr grad configs/gene-expression.toml
+
+test: .venv/has-tools
+	$(BIN)/pytest -q -n auto
+
+lint: .venv/has-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+benchmark: .venv/has-jaxlr
+	$(BIN)/python experiments/benchmark.py
+
+.venv/has-jaxlr: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/has-tools: .venv/has-jaxlr
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@

@@ -1,0 +1,3 @@
+from jaxlr.cli.main import main
+
+main()

@@ -1,0 +1,86 @@
+"""What the commands share: errors, progress and settings."""
+
+import contextlib
+import json
+import os
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from jaxlr.errors import InputError, JaxlrError, RefusedError, shorten
+
+
+@contextlib.contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Turn an error into a few lines and an exit status. JAXLR_TRACEBACK=1 lets it through."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        raise typer.Exit(130) from None
+    except Exception as error:
+        if os.environ.get("JAXLR_TRACEBACK"):
+            raise
+        message, status = _describe(error)
+        print(message, file=sys.stderr)
+        raise typer.Exit(status) from None
+
+
+def _describe(error: Exception) -> tuple[str, int]:
+    if isinstance(error, RefusedError):
+        return "\n".join(f"refused: {reason}" for reason in str(error).splitlines()), 3
+    if isinstance(error, JaxlrError):
+        return f"error: {error}", 2 if isinstance(error, InputError) else 3
+    cause = f"{type(error).__name__}: {shorten(str(error).partition(chr(10))[0], 300)}"
+    more = "Set JAXLR_TRACEBACK=1 for the traceback."
+    libraries = (
+        *(sysconfig.get_path(name) for name in ("stdlib", "purelib")),
+        str(Path(__file__).parents[1]),
+        "<",
+    )
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
+    if frames:
+        return f"error: {frames[-1].filename}, line {frames[-1].lineno}: {cause}\n{more}", 2
+    if isinstance(error, SyntaxError):
+        return f"error: {cause}", 2
+    return f"error: jaxlr could not go on. {cause}\n{more}", 3
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    """A function that moves a bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeRemainingColumn
+
+    columns = "{task.description}", BarColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("compiling", total=None)
+        yield lambda done, total: bar.update(
+            task, description=f"{done:,} of {total:,} paths", completed=done, total=total
+        )
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """The values of `--set NAME=VALUE`."""
+    parsed = {}
+    for setting in settings or []:
+        name, _, text = setting.partition("=")
+        try:
+            parsed[name] = json.loads(text) if text.lstrip().startswith("[") else _number(text)
+        except (ValueError, RecursionError):
+            raise InputError(f"--set {shorten(setting)}: write it as rate=1.5, mu[0]=2 or mu=[1,2].") from None
+    return parsed
+
+
+def _number(text: str) -> float:
+    return int(text) if text.strip().isdecimal() else float(text)

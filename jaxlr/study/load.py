@@ -1,0 +1,146 @@
+"""From a study file to a problem, its θ and its options."""
+
+import copy
+import dataclasses
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlr.core.horizon import Horizon
+from jaxlr.core.measures import Average, Count, Final, Measure, Total
+from jaxlr.core.problem import Problem
+from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.study import kinds, schema
+from jaxlr.study.evaluate import Evaluation
+from jaxlr.study.files import read_toml
+from jaxlr.study.kinds import Built
+from jaxlr.study.scope import Scope, labelled
+
+_MOST_MISTAKES = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Run it with `jaxlr.gradient(study.problem, study.theta, **study.options)`."""
+
+    problem: Problem
+    theta: dict[str, Any]
+    options: dict[str, Any]
+
+
+def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a study file. `overrides` replaces parameters or constants, as in {"rate": 2, "mu[0]": 1.5}.
+
+    A study of kind "python" runs the file that it names.
+    """
+    return read_study(Path(path), overrides or {}, measured=True)
+
+
+def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool) -> Study:
+    """A study that is not `measured` is only good for its paths, and needs no measures."""
+    try:
+        document = read_toml(path)
+        for target, value in overrides.items():
+            _override(document, target, value)
+        return _build(schema.validate(document), path.parent, measured)
+    except InputError as error:
+        lines = str(error).splitlines()
+        more = [f"and {len(lines) - _MOST_MISTAKES} more."] * (len(lines) > _MOST_MISTAKES)
+        separator = "\n  " if len(lines) > 1 else " "
+        raise InputError(separator.join([f"{printable(str(path))}:", *lines[:_MOST_MISTAKES], *more])) from None
+
+
+def _override(document: dict[str, Any], target: str, value: Any) -> None:
+    name = target.partition("[")[0].strip()
+    tables = [table for key in ("parameters", "constants") if isinstance(table := document.get(key), dict)]
+    holder: Any = next((table for table in tables if name in table), None)
+    if holder is None or not re.fullmatch(r"[^\[]*(\[\d{1,9}\])*\s*", target):
+        known = [name for table in tables for name in table]
+        raise InputError(f"cannot set it: {unknown('parameter or constant', target, known)}")
+    at: Any = name
+    for index in map(int, re.findall(r"\[(\d+)\]", target)):
+        holder, at = holder[at], index
+        if not isinstance(holder, list) or index >= len(holder):
+            raise InputError(f"cannot set {shorten(target)}: {name} has no such entry. Entries count from 0.")
+    holder[at] = value.tolist() if hasattr(value, "tolist") else copy.deepcopy(value)
+
+
+def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
+    mistakes: list[str] = []
+    scope = Scope({}, mistakes).plus("parameters", file.parameters).plus("constants", file.constants)
+    theta, constants = jax.tree.map(float, file.parameters), file.constants
+    theta = {name: theta[name] for name in file.parameters}
+    if isinstance(file.model, schema.PythonTable):
+        built = kinds.python(file.model, scope, folder)
+        theta, constants = _with_arrays(theta), _with_arrays(constants)
+    elif isinstance(file.model, schema.EventsTable):
+        built = kinds.events(file.model, scope)
+    else:
+        built = kinds.recursion(file.model, scope)
+
+    given = built.problem
+    horizon = _horizon(file, built, scope) if file.horizon or given is None else given.horizon
+    measures = {name: _measure(f"measures.{name}", table, built) for name, table in file.measures.items()}
+    if not measured:
+        measures = {"": Final(0.0)}
+    elif not measures and given is not None:
+        measures = given.measures
+    elif not measures:
+        mistakes.append('measures: there is nothing to measure. Add, say, [measures] and x = { final = "x" }.')
+    if file.run.paths and file.run.precision:
+        mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
+    if mistakes or horizon is None:
+        raise InputError("\n".join(dict.fromkeys(mistakes)))
+    inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
+    problem = Problem(built.model, measures, horizon, constants=inherited | constants)
+    return Study(problem, theta, file.run.model_dump(exclude_none=True))
+
+
+def _with_arrays(values: dict[str, Any]) -> dict[str, Any]:
+    """Python models do arithmetic on their lists."""
+    try:
+        return {name: np.array(x) if isinstance(x, list) else x for name, x in values.items()}
+    except ValueError:
+        raise InputError("the rows of a list of lists must have one length in a Python study.") from None
+
+
+def _horizon(file: schema.StudyFile, built: Built, scope: Scope) -> Horizon | None:
+    table = file.horizon or schema.HorizonTable()
+
+    def limit(name: str) -> Any:
+        if (source := getattr(table, name)) is None:
+            return None
+        expression = scope.expression(f"horizon.{name}", source)
+        if expression.names <= file.constants.keys():
+            return float(Evaluation(expression, file.constants).number())
+        if name == "max_steps" or "t" in expression.names:
+            raise expression.error("only numbers and constants can stand here.")
+        return labelled(lambda theta: Evaluation(expression, theta).number(), expression.label)
+
+    until = table.until
+    if until is not None:
+        until = built.state_scope.reader("horizon.until", until, time=not built.model.continuous)
+    with scope.noting("horizon"):
+        return Horizon(time=limit("time"), steps=limit("steps"), until=until, max_steps=limit("max_steps"))
+    return None
+
+
+def _measure(key: str, table: schema.MeasureTable, built: Built) -> Measure:
+    given = table.model_dump(exclude_none=True)
+    with built.state_scope.noting(key):
+        if len(given) != 1:
+            raise InputError("give exactly one of total, average, final and count.")
+        [(kind, source)] = given.items()
+        if kind == "count":
+            (measure := Count(source)).check(built.model)
+            return measure
+        if kind == "final":
+            return Final(built.state_scope.reader(f"{key}.final", source))
+        reader = built.step_scope.reader(f"{key}.{kind}", source, time=not built.model.continuous)
+        return Total(reader) if kind == "total" else Average(reader)
+    return Final(0.0)

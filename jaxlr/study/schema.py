@@ -1,0 +1,153 @@
+"""What a study file may hold, and plain words for each way of getting it wrong."""
+
+import math
+import typing
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from jaxlr.errors import InputError, shorten, unknown
+
+FORMAT = 1
+_MOST_NESTING = 8
+
+
+def _expression(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and depth < _MOST_NESTING:
+        return [_expression(entry, depth + 1) for entry in value]
+    if not isinstance(value, str | int | float):
+        raise ValueError("must be a number, or an expression in quotes")
+    return value
+
+
+def _numbers(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and value and depth < _MOST_NESTING:
+        return [_numbers(entry, depth + 1) for entry in value]
+    try:
+        if not isinstance(value, bool | list) and not math.isnan(float(value)):
+            return float(value) if isinstance(value, str) else value
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError("must be a number or a list of numbers")
+
+
+def _not_a_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+Source = Annotated[Any, AfterValidator(_expression)]
+Numbers = Annotated[Any, AfterValidator(_numbers)]
+Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
+
+
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid")
+
+
+class RecursionTable(Table):
+    kind: Literal["recursion"]
+    state: dict[str, Source] = {}
+    let: dict[str, Source] = {}
+    then: dict[str, Source] = {}
+
+
+class EventTable(Table):
+    when: Source = None
+    rate: Source
+    let: dict[str, Source] = {}
+    then: dict[str, Source] = {}
+
+
+class EventsTable(Table):
+    kind: Literal["events"]
+    state: dict[str, Source] = {}
+    events: dict[str, EventTable] = Field(min_length=1)
+
+
+class PythonTable(Table):
+    kind: Literal["python"]
+    object: str
+
+
+class HorizonTable(Table):
+    time: Source = None
+    steps: Source = None
+    until: Source = None
+    max_steps: Source = None
+
+
+class MeasureTable(Table):
+    total: Source = None
+    average: Source = None
+    final: Source = None
+    count: str | None = None
+
+
+class RunTable(Table):
+    paths: Whole | None = Field(default=None, ge=2)
+    precision: float | None = Field(default=None, gt=0, lt=1)
+    max_paths: Whole | None = Field(default=None, ge=2)
+    seed: Whole | None = Field(default=None, ge=0)
+    method: str | None = None
+    plain: bool | None = None
+
+
+KINDS: dict[str, type[Table]] = {"recursion": RecursionTable, "events": EventsTable, "python": PythonTable}
+
+
+class StudyFile(Table):
+    format: Literal[1] = FORMAT
+    parameters: dict[str, Numbers] = {}
+    constants: dict[str, Numbers] = {}
+    model: RecursionTable | EventsTable | PythonTable = Field(discriminator="kind")
+    horizon: HorizonTable | None = None
+    measures: dict[str, MeasureTable] = {}
+    run: RunTable = RunTable()
+
+
+def validate(document: dict[str, Any]) -> StudyFile:
+    """The study, or an error with a line for each mistake."""
+    try:
+        return StudyFile.model_validate(document)
+    except pydantic.ValidationError as error:
+        raise InputError("\n".join(map(_in_words, error.errors()))) from None
+
+
+def _in_words(mistake: Any) -> str:
+    where, kind = list(mistake["loc"]), mistake["type"]
+    table: Any = StudyFile
+    if where[0] == "model" and len(where) > 1:
+        table, steps = KINDS[where.pop(1)], where[1:]
+    else:
+        steps = where
+    key = shorten(".".join(map(str, where)))
+    if kind == "extra_forbidden":
+        for step in steps[:-1]:
+            table = _inside(table, step)
+        return f"{key}: {unknown('key', where[-1], table.model_fields)}"
+    if kind == "missing":
+        return f"{key}: this is required. Add it."
+    if kind == "union_tag_not_found":
+        return f"model.kind: this is required. Choose from: {', '.join(KINDS)}."
+    if kind == "union_tag_invalid":
+        return f"model.kind: {unknown('kind', mistake['ctx']['tag'], KINDS)}"
+    if where == ["format"]:
+        return f"format: this version reads studies of format {FORMAT}. Upgrade jaxlr, or correct the number."
+    if kind in ("dict_type", "model_type", "model_attributes_type"):
+        rule = "must be a table, such as { key = value }"
+    elif kind == "too_short":
+        rule = "must have at least one entry"
+    else:
+        rule = mistake["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return f"{key} = {shorten(repr(mistake['input']), 40)}: {rule}."
+
+
+def _inside(annotation: Any, step: str) -> Any:
+    """The type that the key `step` leads to."""
+    if typing.get_origin(annotation) is dict:
+        return typing.get_args(annotation)[1]
+    inner = annotation.model_fields[step].annotation
+    return inner if typing.get_origin(inner) is dict else (typing.get_args(inner) or [inner])[0]
