@@ -1,7 +1,9 @@
 """The public names. Reach them as `jaxlr.Name`; the modules that define them are free to change."""
 
+from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Count, Final, PathFunction, Total
+from jaxlr.core.measures import Average, Count, Ever, Final, PathFunction, Sum, Total
+from jaxlr.core.observed import Observed
 from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
 from jaxlr.distributions.base import Distribution
@@ -17,15 +19,21 @@ from jaxlr.distributions.continuous import (
     Weibull,
 )
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
+from jaxlr.distributions.either import Either
 from jaxlr.engine.tuning import tune_cpu
-from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, SimulationError
+from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
+from jaxlr.estimators.check_score import check_score
 from jaxlr.estimators.expectation import expectation
 from jaxlr.estimators.gradient import gradient
-from jaxlr.estimators.paths import log_likelihood, score, simulate
+from jaxlr.estimators.likelihood import log_likelihood, score
+from jaxlr.estimators.paths import simulate
 from jaxlr.estimators.result import Result
 from jaxlr.models.events import Event, Events
-from jaxlr.models.matrix import CTMC, DTMC
+from jaxlr.models.matrix import CTMC, DTMC, SemiMarkov
+from jaxlr.models.network import Network
 from jaxlr.models.recursion import Recursion
+from jaxlr.models.reliability import Component, Crew, Reliability
+from jaxlr.models.stations import CustomerClass, Station
 from jaxlr.study.load import Study, load_study
 
 __all__ = [
@@ -36,11 +44,17 @@ __all__ = [
     "Bernoulli",
     "Binomial",
     "Categorical",
+    "Component",
     "Count",
+    "Crew",
+    "CustomerClass",
+    "Derived",
     "Deterministic",
     "Distribution",
+    "Either",
     "Event",
     "Events",
+    "Ever",
     "Exponential",
     "Final",
     "Gamma",
@@ -49,7 +63,10 @@ __all__ = [
     "InputError",
     "JaxlrError",
     "LogNormal",
+    "Mean",
+    "Network",
     "Normal",
+    "Observed",
     "Pareto",
     "PathFunction",
     "Paths",
@@ -57,13 +74,19 @@ __all__ = [
     "Problem",
     "Recursion",
     "RefusedError",
+    "Reliability",
     "Result",
+    "ScoreMismatchError",
+    "SemiMarkov",
     "SimulationError",
+    "Station",
     "Study",
+    "Sum",
     "Total",
     "Triangular",
     "Uniform",
     "Weibull",
+    "check_score",
     "expectation",
     "gradient",
     "load_study",

@@ -25,6 +25,20 @@ class RefusedError(JaxlrError):
         self.result = result
 
 
+class ScoreMismatchError(JaxlrError, AssertionError):
+    """A hand-derived score differs from autodiff: first on this `path`, in this `parameter`."""
+
+    def __init__(self, parameter: str, path: int, yours: float, autodiff: float) -> None:
+        super().__init__(parameter, path, yours, autodiff)
+        self.parameter, self.path, self.yours, self.autodiff = parameter, path, yours, autodiff
+
+    def __str__(self) -> str:
+        return (
+            f"The score in {self.parameter!r} first differs on path {self.path}: "
+            f"yours is {self.yours:.12g}, and autodiff gives {self.autodiff:.12g}."
+        )
+
+
 class AccuracyWarning(UserWarning):
     """A result whose interval, or whose meaning, needs a second look."""
 

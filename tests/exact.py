@@ -1,10 +1,13 @@
 """Exact answers found without jaxlr, and the one way that estimates are held against them."""
 
+import collections
 from pathlib import Path
 
 import numpy as np
 from scipy.integrate import quad_vec
+from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -81,3 +84,31 @@ def ctmc(rates, start, reward, counted, time=None, steps=None, stops=()):
         mass, earned = at(time)
         average, final = average + earned.sum() / time, final + mass @ reward[on]
     return {"total": total, "average": average, "final": final, "count": count}
+
+
+def explore(start, moves, time):
+    """Solve a chain up to a time. `start` maps states to probabilities, and `moves(state)` gives
+    (rate, next state, names of what that counts as).
+
+    Returns functions for the integral and the final mean of a function of the state, and the mean counts.
+    """
+    index, arcs = {state: i for i, state in enumerate(start)}, []
+    states = list(start)
+    for i, state in enumerate(states):
+        for rate, after, counted in moves(state):
+            if after not in index:
+                index[after] = len(states)
+                states.append(after)
+            arcs.append((rate, i, index[after], counted))
+    size = len(states)
+    rates, sources, targets, _ = zip(*arcs, strict=True)
+    flow = sparse.coo_array((rates, (targets, sources)), shape=(size, size)).tocsr()
+    flow = flow - sparse.diags_array(flow.sum(axis=0))
+    joint = sparse.block_array([[flow, None], [sparse.eye_array(size), sparse.csr_array((size, size))]]).tocsr()
+    first = np.append(list(start.values()), np.zeros(2 * size - len(start)))
+    final, occupation = np.split(expm_multiply(joint * time, first), 2)
+    counts = collections.Counter()
+    for rate, i, _, counted in arcs:
+        for name in counted:
+            counts[name] += rate * occupation[i]
+    return (lambda f: occupation @ list(map(f, states))), (lambda f: final @ list(map(f, states))), counts

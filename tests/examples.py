@@ -36,3 +36,8 @@ def immigration_death(measure, horizon):
         "die": jaxlr.Event(rate=lambda theta, x: theta["b"] * x, then=lambda theta, x, draw: x - 1),
     }
     return jaxlr.Problem(jaxlr.Events(0, events), measure, horizon)
+
+
+def run_study(path, overrides=None, **options):
+    study = jaxlr.load_study(path, overrides)
+    return jaxlr.gradient(study.problem, study.theta, **study.options | options), study.theta

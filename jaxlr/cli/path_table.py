@@ -16,7 +16,10 @@ FORMAT = 1
 
 class PathTable:
     def __init__(self, paths: Paths, event_names: tuple[str, ...]) -> None:
-        self._lengths = np.asarray(paths.mask).sum(axis=1)
+        mask = np.asarray(paths.mask)
+        last = np.arange(mask.shape[1]) == mask.sum(axis=1, keepdims=True) - 1
+        # A point that thinning rejects is no step of the model's.
+        self._steps = mask & ((np.asarray(paths.events) >= 0) | last)
         self._columns: dict[str, np.ndarray] = {"t": np.asarray(paths.times)}
         if event_names:
             self._columns["event"] = np.array([*event_names, None], object)[np.asarray(paths.events)]
@@ -30,9 +33,11 @@ class PathTable:
 
     def _path(self, index: int) -> dict[str, list[Any]]:
         """A path's columns. What belongs to a step is empty in the row of the start."""
-        rows = self._lengths[index] + 1
+        steps = np.flatnonzero(self._steps[index])
         return {
-            name: ([None] * (self._rows - column.shape[1]) + column[index, :rows].tolist())[:rows]
+            name: column[index, [0, *steps + 1]].tolist()
+            if column.shape[1] == self._rows
+            else [None, *column[index, steps].tolist()]
             for name, column in self._columns.items()
         }
 
@@ -40,7 +45,7 @@ class PathTable:
         def finite(x: Any) -> Any:
             return None if isinstance(x, float) and not math.isfinite(x) else x
 
-        paths = (self._path(index) for index in range(len(self._lengths)))
+        paths = (self._path(index) for index in range(len(self._steps)))
         return {
             "format": FORMAT,
             "seed": seed,
@@ -50,7 +55,7 @@ class PathTable:
     def write_csv(self, file: TextIO) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, ["path", "step", *self._columns]))
-        for index in range(len(self._lengths)):
+        for index in range(len(self._steps)):
             rows = zip(*self._path(index).values(), strict=True)
             writer.writerows([index, step, *map(_cell, row)] for step, row in enumerate(rows))
 

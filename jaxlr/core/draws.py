@@ -25,6 +25,22 @@ class Site(NamedTuple):
     label: str
 
 
+class Censoring(NamedTuple):
+    """That an earlier draw's `value` never showed beyond its exceeding `elapsed`."""
+
+    law: Any
+    value: Array
+    elapsed: Array
+    when: Array
+
+
+class Named(eqx.Module):
+    """An index that a message shows by its name."""
+
+    index: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
 class Check(NamedTuple):
     """Something that must hold on every path. `message` has a {} for each of `shown`."""
 
@@ -39,6 +55,9 @@ class Ledger:
     """What one step drew and required."""
 
     sites: dict[str, Site] = dataclasses.field(default_factory=dict)
+    censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
+    costly: set[str] = dataclasses.field(default_factory=set)
+    """The censorings that take more time than the variance they save is worth."""
     checks: list[Check] = dataclasses.field(default_factory=list)
 
 
@@ -53,13 +72,14 @@ class Draw:
     `source` decides what comes back, a fresh sample or a recorded value, so one step serves both.
     """
 
-    def __init__(self, source: Callable[[str, Distribution, tuple[int, ...]], Any]) -> None:
+    def __init__(self, source: Callable[[str, Distribution, tuple[int, ...]], Any] | None) -> None:
         self.ledger = Ledger()
         self._source = source
         self._trace = get_opaque_trace_state()
         self._prefix = ""
         self._when: Any = True
         self._label: str | None = None
+        self._is_forced = False
 
     def __call__(self, name: str, law: Distribution, *, shape: Any = None, when: Any = True) -> Any:
         """A value from `law`.
@@ -76,24 +96,36 @@ class Draw:
             raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
         law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
         shape = _shape(law, shape, label)
-        if jnp.ndim(when):
-            raise InputError(f"{label}: `when` must be one truth value, not an array.")
+        if jnp.shape(when) not in ((), shape):
+            raise InputError(f"{label}: `when` must be one truth value, or one for each value drawn.")
         made = self.within(when=when, label=label)
-        shown = ", ".join(f"{argument} = {{}}" for argument in law.arguments)
-        for rule, holds in law.requirements().items():
-            rule = rule.replace("{", "{{").replace("}", "}}")
-            made.require(holds, f"{rule}, but {shown}.", *law.arguments.values())
+        made.check(law)
+        assert self._source is not None
         value = self._source(name, law, shape)
+        if self._is_forced:
+            made.require(jnp.isfinite(law.log_prob(value)), "the observed value {} is impossible at this θ.", value)
         if made._when is not True:
             value = jax.tree.map(lambda x: jnp.where(made._when, x, jnp.zeros_like(x)), value)
         self.ledger.sites[name] = Site(law, shape, made._when, value, label)
         return value
 
+    def check(self, law: Distribution) -> None:
+        """Require that a law's arguments be valid."""
+        shown = ", ".join(f"{argument} = {{}}" for argument in law.arguments)
+        for rule, holds in law.requirements().items():
+            rule = rule.replace("{", "{{").replace("}", "}}")
+            self.require(holds, f"{rule}, but {shown}.", *law.arguments.values())
+
+    def censor(self, name: str, law: Distribution, value: Array, elapsed: Array, when: Array, costly: bool) -> None:
+        """Let an estimator swap the density of the latest draw called `name` for its survival."""
+        self.ledger.censorings[name] = Censoring(law, value, elapsed, when)
+        self.ledger.costly |= {name} if costly else set()
+
     def require(self, holds: Any, message: str, *shown: Any, label: str | None = None) -> None:
         """Stop the run with an error unless `holds`. The values `shown` fill the {} in `message`."""
         label = label or self._label or "the model"
         self._stay_in_step(label)
-        holds = jnp.all(holds) if self._when is True else jnp.all(holds) | ~self._when
+        holds = jnp.all(holds if self._when is True else holds | ~self._when)
         self.ledger.checks.append(Check(holds, label, message, shown))
 
     def within(self, prefix: str = "", *, when: Any = True, label: str | None = None) -> "Draw":
@@ -102,6 +134,19 @@ class Draw:
         part._prefix += prefix
         part._when = both(self._when, when if when is True else jnp.asarray(when, bool))
         part._label = label or self._label
+        return part
+
+    def forced(self, value_of: Callable[[str], Any]) -> "Draw":
+        """A `draw` whose values are given, by name. They must be possible."""
+
+        def source(name: str, law: Distribution, shape: tuple[int, ...]) -> Array:
+            value = jnp.broadcast_to(value_of(name), shape)
+            like = jax.eval_shape(lambda: law.quantile(jnp.full(shape, 0.5)))
+            self.require(value == value.astype(like.dtype), f"the observed {name} must be whole, but is {{}}.", value)
+            return value.astype(like.dtype)
+
+        part = copy.copy(self)
+        part._source, part._is_forced = source, True
         return part
 
     def condition(self, value: Array, label: str) -> Array:

@@ -61,6 +61,24 @@ def one_number(value: Any, label: str) -> Array:
     return array.reshape(())
 
 
+def ignores_argument(function: Callable[[Any], Any], example: Any) -> bool:
+    """Whether the arrays that a function gives are the same for every argument shaped like `example`."""
+    returned = []
+
+    def noted(argument: Any) -> Any:
+        returned.append(function(argument))
+        return returned[0]
+
+    try:
+        # vmap refuses to give one result for a batch unless the result ignores the batch.
+        jax.eval_shape(jax.vmap(noted, out_axes=None), jax.tree.map(lambda x: jnp.asarray(x)[None], example))
+    except ValueError:
+        if not returned:
+            raise
+        return False
+    return True
+
+
 def place(label: str) -> AbstractContextManager[Any]:
     """Have messages about the operations traced within this block name `label`."""
     return jax.named_scope(f"«{label}»")

@@ -1,32 +1,45 @@
 """What is measured on each path."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlr.core.functions import UserFunction, one_number
 from jaxlr.core.model import Model, Step
 from jaxlr.errors import InputError, unknown
 
 Quantity = str | Callable[..., Any] | float | None
+Discount = Callable[[Any], Any] | float | None
+
+
+class Moment(NamedTuple):
+    """A step as measures see it: `state` is held from time `t`, and both states are the visible ones."""
+
+    model: Model
+    theta: Any
+    state: Any
+    t: Array
+    step: Step
 
 
 class Measure:
-    """One number per path, built from a reward that each step earns and a last look at the end."""
+    """One number per path, built from what each step earns and a last look at the end."""
 
     name: str
     label: str | None = None
     accrues: bool = False
     """Whether the result builds up along the path, rather than being settled at its end."""
+    reads_events: bool = False
+    """Whether it needs the values that events carry, such as a customer's wait."""
 
     def check(self, model: Model) -> None:
         """Raise if this cannot be measured on `model`."""
 
-    def earn(self, model: Model, theta: Any, state: Any, t: Array, step: Step) -> tuple[Any, Any]:
-        """The step's reward, and a level that helps to forecast later ones."""
-        return 0.0, 0.0
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        """What has been earned after the step, and a level that helps to forecast the rest."""
+        return earned, 0.0
 
     def so_far(self, earned: Array, t: Array, progress: Any) -> Any:
         """Roughly what the rewards up to now will add to the result."""
@@ -37,13 +50,14 @@ class Measure:
 
 
 class _OfQuantity(Measure):
+    _extras = "t outputs"
+
     def __init__(self, quantity: Quantity = None) -> None:
         kind = type(self).__name__
         self.name = quantity if isinstance(quantity, str) else kind.lower()
         self.label = getattr(quantity, "label", None)
         self._quantity = quantity
-        extras = "t" if isinstance(self, Final) else "t outputs"
-        self._function = UserFunction(quantity, f"{kind}'s function", "theta state", extras)
+        self._function = UserFunction(quantity, f"{kind}'s function", "theta state", self._extras)
 
     def _read(self, theta: Any, state: Any, t: Array, outputs: dict[str, Any]) -> Array:
         label = self.label or f"{type(self).__name__}({'' if self._quantity is None else repr(self.name)})"
@@ -59,29 +73,73 @@ class _OfQuantity(Measure):
         return one_number(value, label).astype(float)
 
 
-class Total(_OfQuantity):
-    """The sum of a quantity over the steps or, in continuous time, its integral.
-
-    The quantity is the name of a step's output or of a state variable, a function of (theta, state),
-    or a number; by default it is the state itself. It is read before the step changes the state.
-    """
-
-    accrues = True
+class _OfStays(_OfQuantity):
+    """A measure of the states that are held."""
 
     def check(self, model: Model) -> None:
         if model.continuous and "t" in self._function.extras:
             raise InputError(
-                f"{self._function.label}: t changes between jumps, so it cannot stand in a total or an "
-                "average in continuous time. Use a final value, or a state variable that events set from t."
+                f"{self._function.label}: t changes between jumps, so it cannot stand here in continuous time. "
+                "Use a discount, a final value, or a state variable that events set from t."
             )
 
-    def earn(self, model: Model, theta: Any, state: Any, t: Array, step: Step) -> tuple[Any, Any]:
-        rate = self._read(theta, state, t, step.outputs)
-        return rate * step.duration, rate
+    def _held(self, now: Moment) -> Array:
+        return self._read(now.theta, now.state, now.t, {} if now.model.continuous else now.step.outputs)
+
+
+class _Discounting:
+    """A reward at time t counts exp(-rate t) times, or factor ** t times."""
+
+    def __init__(self, rate: Discount, factor: Discount) -> None:
+        if rate is not None and factor is not None:
+            raise InputError("Give discount_rate or discount_factor, not both.")
+        self._is_factor = factor is not None
+        self._given = None if rate is factor else UserFunction(rate if factor is None else factor, "discount", "theta")
+
+    def _rate(self, theta: Any) -> Array:
+        assert self._given is not None
+        given = self._given.number(theta).astype(float)
+        return -jnp.log(given) if self._is_factor else given
+
+    def at(self, theta: Any, t: Any) -> Any:
+        return 1.0 if self._given is None else jnp.exp(-self._rate(theta) * t)
+
+    def span(self, theta: Any, duration: Any) -> Any:
+        """The integral of the discount from 0 to `duration`."""
+        if self._given is None:
+            return duration
+        x = self._rate(theta) * duration
+        small = jnp.abs(lax.stop_gradient(x)) < 1e-4
+        return duration * jnp.where(small, 1 - x / 2 + x * x / 6, -jnp.expm1(-x) / jnp.where(small, 1, x))
+
+
+class Total(_OfStays):
+    """The sum of a quantity over the steps or, in continuous time, its integral.
+
+    The quantity is the name of a step's output or of a state variable, a function of (theta, state),
+    or a number; by default it is the state itself. It is read before the step changes the state.
+    What is earned at time t counts exp(-discount_rate t) times, or discount_factor ** t times.
+    Either may be a function of θ.
+    """
+
+    accrues = True
+
+    def __init__(
+        self, quantity: Quantity = None, *, discount_rate: Discount = None, discount_factor: Discount = None
+    ) -> None:
+        super().__init__(quantity)
+        self._discount = _Discounting(discount_rate, discount_factor)
+
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        rate = self._held(now) * self._discount.at(now.theta, now.t)
+        return earned + rate * (self._discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
 
 
 class Average(Total):
     """A path's `Total` divided by its own duration, which in discrete time is its number of steps."""
+
+    def __init__(self, quantity: Quantity = None) -> None:
+        super().__init__(quantity)
 
     def so_far(self, earned: Array, t: Array, progress: Any) -> Any:
         return earned * (progress / jnp.where(t > 0, t, 1))
@@ -93,29 +151,66 @@ class Average(Total):
 class Final(_OfQuantity):
     """A quantity, as for `Total`, read from the state at the end of the path."""
 
-    def earn(self, model: Model, theta: Any, state: Any, t: Array, step: Step) -> tuple[Any, Any]:
-        return 0.0, self._read(theta, step.state, t + step.duration, {})
+    _extras = "t"
+
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        return earned, self._read(now.theta, now.step.state, now.t + now.step.duration, {})
 
     def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
         return self._read(theta, state, t, {})
 
 
-class Count(Measure):
-    """How many times an event fires."""
+class Ever(_OfStays):
+    """1 if a condition, given as for `Final`, holds in any state of the path, and else 0."""
+
+    _extras = "t"
+
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        earned = self.finish(now.theta, now.state, now.t, earned, None)
+        return earned, earned
+
+    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+        condition = self._read(theta, state, t, {})
+        return jnp.where(earned == 0, jnp.where(jnp.isnan(condition), jnp.nan, condition != 0), earned)
+
+
+class Sum(_OfQuantity):
+    """The sum of a quantity over the times that the event `at` happens, discounted as for `Total`.
+
+    The quantity may name a value that the event carries. The state is the one before the event.
+    """
 
     accrues = True
+    reads_events = True
 
-    def __init__(self, event: str) -> None:
-        self.name = event
+    def __init__(
+        self, quantity: Quantity, *, at: str, discount_rate: Discount = None, discount_factor: Discount = None
+    ) -> None:
+        super().__init__(quantity)
+        self.event, self._discount = at, _Discounting(discount_rate, discount_factor)
 
     def check(self, model: Model) -> None:
-        if not model.event_names:
-            raise InputError("A count needs a model with events. In discrete time, total a condition instead.")
-        if self.name not in model.event_names:
-            raise InputError(f"count: {unknown('event', self.name, model.event_names)}")
+        if not model.countable:
+            raise InputError("Counting needs a model with events. In discrete time, total a condition instead.")
+        if self.event not in model.countable:
+            raise InputError(unknown("event", self.event, model.countable))
 
-    def earn(self, model: Model, theta: Any, state: Any, t: Array, step: Step) -> tuple[Any, Any]:
-        return (step.event == model.event_names.index(self.name)).astype(float), 0.0
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        t = now.t + now.step.duration
+        for times, values in now.model.occurrences(self.event, now.step):
+            reward = self._read(now.theta, now.state, t, values) * self._discount.at(now.theta, t)
+            earned += jnp.where(times, times * reward, 0)
+        return earned, 0.0
+
+
+class Count(Sum):
+    """How many times an event happens, discounted as for `Total`."""
+
+    reads_events = False
+
+    def __init__(self, event: str, *, discount_rate: Discount = None, discount_factor: Discount = None) -> None:
+        super().__init__(1.0, at=event, discount_rate=discount_rate, discount_factor=discount_factor)
+        self.name = event
 
 
 class PathFunction(Measure):

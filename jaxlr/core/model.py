@@ -13,6 +13,11 @@ from jaxlr.core.parameters import leaf_name
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, unknown
 
+ENDED = -1
+"""In place of an event: the horizon's time came first."""
+IDLE = -2
+"""In place of an event: time passed and the path goes on, as when thinning rejects a point."""
+
 
 class Step(NamedTuple):
     """One step: the state is held for `duration`, and then becomes `state`."""
@@ -22,7 +27,9 @@ class Step(NamedTuple):
     """Named values that measures may use."""
     duration: Any = 1
     event: Any = 0
-    """The index of the event that ended the step, or -1 if the horizon did."""
+    """The index of the event that ended the step, or ENDED or IDLE."""
+    details: Any = None
+    """Whatever the model's own `occurrences` needs."""
 
 
 class Model(abc.ABC):
@@ -32,6 +39,12 @@ class Model(abc.ABC):
     """Whether steps have durations of their own."""
 
     event_names: tuple[str, ...] = ()
+
+    likelihood: str | None = None
+    """How clocks that do not run out count: "set", "censored", or None to let the estimator choose."""
+
+    repeats_are_events: bool = False
+    """Whether, in continuous time, an observed state that repeats means that an event fired."""
 
     def __init__(self, initial: Any) -> None:
         self._initial = UserFunction(initial, "initial", "theta draw")
@@ -52,6 +65,22 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
         """The step from `state` at time `t`. It may last at most `remaining`."""
+
+    def close(self, theta: Any, state: Any, t: Array, draw: Draw) -> None:  # noqa: B027
+        """Censor the draws that the end of the path leaves unfinished."""
+
+    @property
+    def countable(self) -> tuple[str, ...]:
+        """The names of what can be counted. One step may be several of them."""
+        return self.event_names
+
+    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+        """How many times a countable thing happened in a step, each with the values that it carries."""
+        return [(step.event == self.event_names.index(name), {})]
+
+    def with_event_values(self) -> "Model":
+        """This model, keeping track of the values that its events carry even if that costs time."""
+        return self
 
 
 def updated(state: Any, change: Any, label: str) -> Any:

@@ -10,6 +10,7 @@ class Paths(eqx.Module):
     """Paths padded to one length, L steps. Every array's first axis counts paths.
 
     In continuous time, a path cut by the horizon's time has one last step in which no event fires.
+    Nor does one fire at a point that thinning rejects.
     """
 
     states: Any

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from jaxlr.core.derived import Derived
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Measure, PathFunction
 from jaxlr.core.model import Model
@@ -20,15 +21,19 @@ class Problem:
     """
 
     model: Model
-    measure: Measure | Mapping[str, Measure]
+    measure: Measure | Derived | Mapping[str, Measure | Derived]
     horizon: Horizon
     constants: Mapping[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or not isinstance(self.horizon, Horizon):
             raise InputError("Problem takes a model, a measure or a dict of them, and a Horizon, in that order.")
-        if not self.measures or not all(isinstance(measure, Measure) for measure in self.measures.values()):
+        if not self.reported or not all(isinstance(x, Measure | Derived) for x in self.reported.values()):
             raise InputError("Give Problem a measure, such as Total('x'), or a dict of them by name.")
+        if not self.measures:
+            raise InputError("A derived measure needs other measures. List them together in a dict.")
+        if any(measure.reads_events for measure in self.measures.values()):
+            object.__setattr__(self, "model", self.model.with_event_values())
         for measure in self.measures.values():
             measure.check(self.model)
         time, until = self.horizon.time, self.horizon.until
@@ -41,10 +46,31 @@ class Problem:
             raise InputError(f"Time counts steps in a discrete-time model, so time = {time} must be whole.")
 
     @property
-    def measures(self) -> dict[str, Measure]:
+    def reported(self) -> dict[str, Measure | Derived]:
+        """The measures that were asked for, by name."""
         if isinstance(self.measure, Mapping):
             return dict(self.measure)
         return {getattr(self.measure, "name", ""): self.measure}
+
+    @property
+    def measures(self) -> dict[str, Measure]:
+        """The measures that each path gives."""
+        found: dict[str, Measure] = {}
+        for name, measure in self.reported.items():
+            found |= measure.parts(name) if isinstance(measure, Derived) else {name: measure}
+        return found
+
+    @property
+    def derived(self) -> dict[str, Derived]:
+        return {name: measure for name, measure in self.reported.items() if isinstance(measure, Derived)}
+
+    def with_constants(self, theta: Any) -> Any:
+        """θ as the model sees it."""
+        if not self.constants:
+            return theta
+        if not isinstance(theta, dict) or not theta.keys().isdisjoint(self.constants):
+            raise InputError("A problem with constants needs θ as a dict, with other names than theirs.")
+        return {**self.constants, **theta}
 
     @property
     def needs_paths(self) -> bool:
@@ -57,5 +83,5 @@ class Problem:
         return min((int(limit) for limit in limits if isinstance(limit, int | float)), default=None)
 
     def like_measure(self, values: list[Any]) -> Any:
-        """One value per measure, as a dict if the measures were given as one."""
-        return dict(zip(self.measure, values, strict=True)) if isinstance(self.measure, Mapping) else values[0]
+        """One value for each of `measures`: a dict of them, unless one was given alone."""
+        return values[0] if isinstance(self.measure, Measure) else dict(zip(self.measures, values, strict=True))

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
-from jaxlr.core.measures import Average
+from jaxlr.core.measures import Average, Moment
+from jaxlr.core.model import ENDED
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
@@ -65,27 +66,29 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
 
     fired = jnp.asarray(step.event >= 0)
     time, steps = cursor.time + step.duration, cursor.steps + fired
-    done = ~fired | _until(problem, theta, state, time, draw)
+    done = (step.event == ENDED) | _until(problem, theta, state, time, draw)
     if horizon.steps is not None:
         done |= steps >= end_steps
     if horizon.time is not None:
         if model.continuous:
-            time = jnp.where(fired, jnp.minimum(time, end_time), end_time)
+            time = jnp.where(step.event == ENDED, end_time, jnp.minimum(time, end_time))
         else:
             done |= time >= end_time
     _require_under_max_steps(problem, steps, done, draw)
 
-    held, seen = model.visible(cursor.state), step._replace(state=model.visible(state))
-    rewards, levels = zip(*(m.earn(model, theta, held, cursor.time, seen) for m in measures), strict=True)
-    earned = [total + reward for total, reward in zip(cursor.earned, rewards, strict=True)]
+    now = Moment(model, theta, model.visible(cursor.state), cursor.time, step._replace(state=model.visible(state)))
+    earned, levels = map(
+        list, zip(*(m.earn(now, x) for m, x in zip(measures, cursor.earned, strict=True)), strict=True)
+    )
     progress = horizon.progress(theta, time, steps)
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
     draws = {name: site.value for name, site in draw.ledger.sites.items()}
     record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
-    return Cursor(state, time, steps, earned, done, record), Outlook(1 - progress, so_far, list(levels))
+    return Cursor(state, time, steps, earned, done, record), Outlook(1 - progress, so_far, levels)
 
 
 def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, draw: Draw) -> list[Array]:
+    problem.model.close(theta, cursor.state, cursor.time, draw)
     values = []
     for (name, measure), earned in zip(problem.measures.items(), cursor.earned, strict=True):
         checked = draw.within(label=measure.label or f"measure {name!r}")
@@ -106,8 +109,8 @@ def as_path(problem: Problem, trail: Cursor, initial_draws: dict[str, Any]) -> P
         return jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x[1:], jnp.zeros_like(x[1:]))
 
     events, outputs, draws = jax.tree.map(taken, trail.record)
-    states = problem.model.visible(trail.state)
-    return Paths(states, trail.time, mask, jnp.where(mask, events, -1), outputs, draws, initial_draws)
+    states = jax.vmap(problem.model.visible, axis_size=len(trail.time))(trail.state)
+    return Paths(states, trail.time, mask, jnp.where(mask & (events >= 0), events, -1), outputs, draws, initial_draws)
 
 
 NOT_FINITE = "Look for a division by 0, a log or root of a negative number, an overflow or an index out of range."

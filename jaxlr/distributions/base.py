@@ -33,13 +33,15 @@ class Distribution(eqx.Module):
     moves_support: ClassVar[tuple[str, ...]]
     """The arguments that change which values are possible. The likelihood ratio is invalid in them."""
 
+    continuous: ClassVar[bool] = False
+    """Whether the law is known to have a density. Only then are its unfinished clocks censored."""
+
     bends_density: ClassVar[tuple[str, ...]] = ()
     """The arguments in which the density has a kink. Second derivatives are invalid in them."""
 
     def __check_init__(self) -> None:
         declared = getattr(self, "moves_support", None)
-        fields = {field.name for field in dataclasses.fields(self)}
-        if not isinstance(declared, tuple | list) or not fields.issuperset(declared):
+        if not isinstance(declared, tuple | list) or not set(declared) <= self.arguments.keys():
             raise InputError(
                 f"{type(self).__name__} must set moves_support: a tuple that names the arguments which "
                 "change what values are possible, or () if none does."

@@ -27,7 +27,11 @@ def _above_zero(x: Real) -> tuple[Array, Array]:
     return inside, jnp.where(inside, x, 1.0)
 
 
-class _FromExponential(Distribution):
+class _Continuous(Distribution):
+    continuous: ClassVar = True
+
+
+class _FromExponential(_Continuous):
     """A law sampled through its cumulative hazard, which keeps the far tail even in float32."""
 
     @classmethod
@@ -38,7 +42,7 @@ class _FromExponential(Distribution):
         return self.sample(-jnp.log1p(-u))
 
 
-class _FromNormal(Distribution):
+class _FromNormal(_Continuous):
     """A law sampled as a function of a standard normal."""
 
     @classmethod
@@ -61,14 +65,14 @@ class Exponential(_FromExponential):
             raise InputError("An exponential law takes exactly one of rate and mean.")
 
     @property
-    def _rate(self) -> Array:
+    def hazard(self) -> Array:
         return jnp.reciprocal(self.mean) if self.rate is None else jnp.asarray(self.rate)
 
     def log_prob(self, x: Real) -> Array:
-        return jnp.where(x >= 0, log(self._rate) - self._rate * x, -jnp.inf)
+        return jnp.where(x >= 0, log(self.hazard) - self.hazard * x, -jnp.inf)
 
     def log_survival(self, x: Real) -> Array:
-        return -self._rate * jnp.maximum(x, 0)
+        return -self.hazard * jnp.maximum(x, 0)
 
     def sample(self, noise: Array) -> Array:
         return noise * (jnp.reciprocal(self.rate) if self.mean is None else self.mean)
@@ -77,7 +81,7 @@ class Exponential(_FromExponential):
         return positive(self, "rate", "mean")
 
 
-class Gamma(Distribution):
+class Gamma(_Continuous):
     """The gamma law. Give `shape`, and `scale` or `mean`."""
 
     shape: Any = argument()
@@ -132,7 +136,7 @@ class Gamma(Distribution):
         return positive(self, "shape", "scale", "mean")
 
 
-class Weibull(Distribution):
+class Weibull(_Continuous):
     """The Weibull law: P(X > x) = exp(-(x / scale) ** shape)."""
 
     shape: Any = argument()
@@ -231,7 +235,7 @@ def _ordered(low: Any, high: Any) -> dict[str, Any]:
     return {"low must be below high, and both finite": (low < high) & jnp.isfinite(high - low)}
 
 
-class Uniform(Distribution):
+class Uniform(_Continuous):
     """The uniform law between `low` and `high`."""
 
     low: Any = argument()
@@ -251,7 +255,7 @@ class Uniform(Distribution):
         return _ordered(self.low, self.high)
 
 
-class Triangular(Distribution):
+class Triangular(_Continuous):
     """The triangular law between `low` and `high`, with its peak at `mode`."""
 
     low: Any = argument()

@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
 class Runner:
     """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in float64."""
 
-    def __init__(self, tile: Callable[[Any, Array, Array], Tile], arguments: Any, lanes: int, rows: int) -> None:
+    def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
         self.lanes = lanes
         self.most_tiles = max(1, min(_MOST_TILES, _CHUNK_NUMBERS // (rows * lanes)))
 
@@ -62,14 +62,22 @@ class Runner:
             start = jnp.zeros((), jnp.uint32)
             return lax.while_loop(lambda c: (c[0] < count) & (c[1].failed < 0), one_tile, (start, empty))[1]
 
-        options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
-        self._compiled = jax.jit(chunk).lower(arguments, np.uint32(0), np.uint32(0)).compile(options)
+        options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+        self._chunk = jax.jit(chunk, compiler_options=options)
+        self._compiled: dict[Any, Any] = {}
+
+    def compile(self, arguments: Any) -> Any:
+        """The code for arguments of these shapes."""
+        shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
+        if shapes not in self._compiled:
+            self._compiled[shapes] = self._chunk.lower(arguments, np.uint32(0), np.uint32(0)).compile()
+        return self._compiled[shapes]
 
     def run(self, arguments: Any, first: int, count: int) -> Chunk:
         """One chunk. Safe to call from any thread."""
         with jax.enable_x64(True):
             samples, steps, failed, unfinished, edge = map(
-                np.asarray, self._compiled(arguments, np.uint32(first), np.uint32(count))
+                np.asarray, self.compile(arguments)(arguments, np.uint32(first), np.uint32(count))
             )
         failed_path = None if failed < 0 else int(failed)
         return Chunk(first, samples[:, :count], int(steps), failed_path, bool(unfinished), int(edge))

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlr.distributions.discrete import Categorical
+from jaxlr.distributions.race import Race
 from jaxlr.distributions.weights import total
 from jaxlr.engine.dependence import union
 from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
@@ -23,10 +24,12 @@ Slopes = dict[int, Gradient]
 """The derivatives of some leaves of a cursor, or of some measures, by their index."""
 
 
-class Derived(NamedTuple):
+class StageDerivatives(NamedTuple):
     replay: Replay
     slopes: Slopes
     score: Gradient
+    reweighted: list[Gradient]
+    """The part of the score that revises earlier draws, under each set of weights."""
     log_likelihood: Array
     edge: Array
     """The code of the gravest edge that moves in the probed direction, or 0."""
@@ -35,6 +38,8 @@ class Derived(NamedTuple):
 
 
 _CODES_PER_KIND = 1 << 20
+# How many roundings an edge may move by. A sum or a tie can be that far off; a rate of 0 stays exactly 0.
+_ROUNDINGS = {EdgeKind.SUM: 4096, EdgeKind.KINK: 4096, EdgeKind.CHANCE: 64, EdgeKind.RATE: 0, EdgeKind.STEEP: 0}
 
 
 class Derivatives:
@@ -43,8 +48,10 @@ class Derivatives:
     Only the pairs of a variable and a leaf that can depend on each other are carried.
     """
 
-    def __init__(self, program: Program, active: Sequence[int]) -> None:
+    def __init__(self, program: Program, active: Sequence[int], likelihood: str) -> None:
+        """`likelihood` says how unfinished clocks count, unless the model does; see `Stage.revisions`."""
         self.program, self.active = program, tuple(active)
+        self.likelihood = program.problem.model.likelihood or likelihood
         laws = union(jax.tree.leaves([replay.made for replay in program.marks.values()]))
         self.scored = [leaf for leaf in self.active if leaf in laws.moves]
         size = sum(math.prod(program.layout.shapes[leaf]) for leaf in self.active)
@@ -84,7 +91,8 @@ class Derivatives:
         slopes: Slopes,
         values: dict[str, Any],
         probe: Gradient,
-    ) -> Derived:
+        weights: Sequence[dict[str, Array]],
+    ) -> StageDerivatives:
         """Total derivatives: through θ itself and, by `slopes`, through what came before."""
         leaves, structure = jax.tree.flatten(before)
         moving = [i in self.active for i in range(len(theta))] + [k in slopes for k in range(len(leaves))]
@@ -98,37 +106,51 @@ class Derivatives:
             after = jax.tree.leaves(replay.after)
             found += self._edges_of_laws(stage, replay)
             edges[:] = [edge for edge, _ in found]
-            return ({k: after[k] for k in reach}, stage.log_likelihood(replay), [x for _, x in found]), replay
+            revisions = stage.revisions(replay, self.likelihood)
+            own = stage.log_likelihood(replay) + sum(map(jnp.sum, revisions.values()))
+            weighted = [sum(jnp.sum(w[name] * x) for name, x in revisions.items()) for w in weights if revisions]
+            return ({k: after[k] for k in reach}, [own, *weighted], [x for _, x in found]), replay
 
         start = {i: theta[i] for i in self.active}, {k: leaves[k] for k in slopes}
-        (_, log_likelihood, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
+        (_, likelihoods, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
 
         def change(step: Gradient) -> Any:
             moved = {k: sum(_contract(slope[i], step[i]) for i in slope) for k, slope in slopes.items()}
             return linear(step, moved)
 
-        new_slopes, score = self._jacobians(stage, change, reach, moving)
+        new_slopes, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
+        # In proportion to θ, so that rounding is judged alike at every scale.
+        probe = {
+            i: step * lax.stop_gradient(jnp.where(theta[i] == 0, 1, jnp.abs(theta[i]))) for i, step in probe.items()
+        }
         code, boundary = jnp.zeros((), jnp.int32), jnp.zeros(())
         for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
-            if edge.kind >= EdgeKind.BOUNDARY:
+            if edge.kind >= EdgeKind.CHANCE:
                 boundary += jnp.sum(at_edge + shift)
-            # A sum or a tie can be off by rounding; a rate of 0 stays exactly 0.
-            noise = 0 if edge.kind >= EdgeKind.BOUNDARY else math.sqrt(jnp.finfo(shift.dtype).eps)
+            noise = _ROUNDINGS[edge.kind] * jnp.finfo(shift.dtype).eps
             code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
-        return Derived(replay, new_slopes, score, log_likelihood, code.astype(jnp.int32), boundary)
+        return StageDerivatives(
+            replay, new_slopes, scores[0], scores[1:], likelihoods[0], code.astype(jnp.int32), boundary
+        )
 
     def _jacobians(
-        self, stage: Stage, change: Callable[[Gradient], Any], reach: dict[int, list[int]], moving: list[bool]
-    ) -> tuple[Slopes, Gradient]:
+        self,
+        stage: Stage,
+        change: Callable[[Gradient], Any],
+        reach: dict[int, list[int]],
+        moving: list[bool],
+        count: int,
+    ) -> tuple[Slopes, list[Gradient]]:
+        """The slopes of the results, and the gradients of `count` log-likelihoods."""
         origin = self.zeros(self.active)
-        scored = self.scored if stage.sites else []
+        scored = self.scored if stage.sites or stage.censored else []
         if self._forward_is_cheaper(stage, reach, moving):
-            slopes, score = jax.jacfwd(lambda step: change(step)[:2])(origin)
+            slopes, scores = jax.jacfwd(lambda step: change(step)[:2])(origin)
         else:
             # One pass per result, so that each touches only what it depends on.
-            score = jax.grad(lambda step: change(step)[1])(origin) if scored else {}
+            scores = [jax.grad(lambda step, n=n: change(step)[1][n])(origin) if scored else {} for n in range(count)]
             slopes = {k: _reverse(lambda step, k=k: change(step)[0][k], origin) for k in reach}
-        return {k: {i: slopes[k][i] for i in reach[k]} for k in reach}, {i: score[i] for i in scored}
+        return {k: {i: slopes[k][i] for i in reach[k]} for k in reach}, [{i: s[i] for i in scored} for s in scores]
 
     def _forward_is_cheaper(self, stage: Stage, reach: dict[int, list[int]], moving: list[bool]) -> bool:
         """Going forward, what depends on θ alone, such as a transition matrix, is shared by all paths."""
@@ -153,9 +175,9 @@ class Derivatives:
             if union(jax.tree.leaves(self.program.marks[stage].made[name])).moves.isdisjoint(self.active):
                 continue
             law, label = stage.law(name, made), stage.sites[name].label
-            labels = getattr(law, "labels", ())
+            kind, labels = (EdgeKind.RATE, law.labels) if isinstance(law, Race) else (EdgeKind.CHANCE, ())
             for j, x in enumerate(law.boundaries()):
-                found.append((Edge(EdgeKind.BOUNDARY, labels[j] if labels else label), at_zero(x)))
+                found.append((Edge(kind, labels[j] if labels else label), at_zero(x)))
             if isinstance(law, Categorical):
                 found.append((Edge(EdgeKind.SUM, label), total(law.p)))
         return found

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlr.core.draws import Named
 from jaxlr.core.model import choose
 from jaxlr.core.parameters import leaf_name
-from jaxlr.engine.loop import simulated, walk
+from jaxlr.engine.loop import Recorded, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
 from jaxlr.errors import SimulationError, shorten
@@ -38,14 +39,14 @@ class _Witness:
         return replay, None, choose(failed, sums, latest)
 
 
-def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> SimulationError:
+def diagnose(program: Program, theta: list[Array], origin: Any, path: int) -> SimulationError:
     """The error to raise for a path that failed."""
 
-    def rerun(theta: list[Array], seed: Array) -> Any:
-        source = simulated(seed, jnp.array([path], jnp.uint32))
+    def rerun(theta: list[Array], origin: Any) -> Any:
+        source = source_of(origin, jnp.array([path], jnp.uint32))
         return walk(program, theta, source, jnp.ones(1, bool), _Witness(program)).sums
 
-    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, seed))
+    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, origin))
     for stage in program.marks:
         for fault, (holds, shown) in zip(stage.faults, checks[stage.name], strict=True):
             if not holds:
@@ -54,11 +55,13 @@ def diagnose(program: Program, theta: list[Array], seed: Any, path: int) -> Simu
                     leaves = jax.tree.leaves_with_path(program.problem.model.visible(cursor.state))
                     state = "".join(f", {leaf_name(at, 'state')} = {_show(x)}" for at, x in leaves)
                     message += f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
-                return SimulationError(message)
+                return SimulationError(f"Observed path {path}: {message}" if isinstance(origin, Recorded) else message)
     return SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
 
 
 def _show(value: Any) -> str:
+    if isinstance(value, Named):
+        return repr(value.names[value.index])
     if np.ndim(value):
         return shorten("[" + ", ".join(map(_show, value[:20])) + "]")
     return f"{float(value):.6g}" if value is not None else "..."

@@ -25,8 +25,9 @@ class EdgeKind(enum.IntEnum):
 
     SUM = 0
     KINK = 1
-    BOUNDARY = 2
-    STEEP = 3
+    CHANCE = 2
+    RATE = 3
+    STEEP = 4
 
 
 class Edge(NamedTuple):

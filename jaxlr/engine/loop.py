@@ -75,9 +75,11 @@ class Recorded(NamedTuple):
         return noise
 
 
-def simulated(seed: Array, paths: Array) -> Simulated:
-    """The source of the draws of the paths with these indices."""
-    return Simulated(jax.vmap(path_address, in_axes=(None, 0))(seed, paths))
+def source_of(origin: Array | Recorded, paths: Array) -> Simulated | Recorded:
+    """The draws of the paths with these indices. They come from a seed, or from a record of all paths."""
+    if isinstance(origin, Recorded):
+        return jax.tree.map(lambda x: jnp.take(x, paths, axis=-1, mode="clip"), origin)
+    return Simulated(jax.vmap(path_address, in_axes=(None, 0))(origin, paths))
 
 
 class Walked(NamedTuple):
@@ -87,6 +89,8 @@ class Walked(NamedTuple):
     slopes: Any
     sums: Any
     steps: Array
+    rounds: Array
+    """At least as many as the longest path took, idle steps included."""
     failed: Array
     unfinished: Array
     """Whether the path outran the program's length."""
@@ -124,7 +128,7 @@ def walk(program: Program, theta: list[Array], source: Simulated | Recorded, liv
         replay, slopes, sums = tally.visit(program.finish, theta, ending, trail[1], {}, lane.sums)
         done = lane.cursor.done
         failed = lane.failed | (live & done & ~replay.valid)
-        return Walked(replay.after, slopes, sums, lane.cursor.steps, failed, ~done, ending)
+        return Walked(replay.after, slopes, sums, lane.cursor.steps, rounds, failed, ~done, ending)
 
     size = _block_size(program)
 
@@ -139,13 +143,14 @@ def walk(program: Program, theta: list[Array], source: Simulated | Recorded, liv
 
     first, initial_draws = _across(begin)(source, live)
     if program.length is None:
-        last, _ = lax.while_loop(
+        last, rounds = lax.while_loop(
             lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any(),
             lambda carry: (block(*carry)[0], carry[1] + size),
             (first, jnp.zeros((), jnp.uint32)),
         )
         trail = last[:2]
     else:
+        rounds = jnp.asarray(program.length)
         last, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
         trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
     return _across(finish)(last, trail, initial_draws, live)

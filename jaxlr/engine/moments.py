@@ -14,26 +14,38 @@ class Moments(NamedTuple):
     """The sum of squared deviations from the mean."""
     low: np.ndarray
     high: np.ndarray
+    groups: np.ndarray
+    """Each row lists quantities whose joint moments are kept."""
+    products: np.ndarray
+    """For each group, the sums of products of deviations."""
 
     @classmethod
-    def of(cls, samples: np.ndarray) -> "Moments":
-        """Of samples whose last axis counts paths."""
+    def of(cls, samples: np.ndarray, groups: np.ndarray) -> "Moments":
+        """Of samples by quantity and then by path."""
         with np.errstate(invalid="ignore", over="ignore"):
             # Measured from the first sample, a constant has exactly its value and no spread.
-            deviations = samples - samples[..., :1]
-            shift = deviations.mean(axis=-1)
-            deviations -= shift[..., None]
-            squares = np.einsum("...n,...n->...", deviations, deviations)
-        return cls(samples.shape[-1], samples[..., 0] + shift, squares, samples.min(-1), samples.max(-1))
+            deviations = samples - samples[:, :1]
+            shift = deviations.mean(axis=1)
+            deviations -= shift[:, None]
+            squares = np.einsum("qn,qn->q", deviations, deviations)
+            products = np.einsum("gin,gjn->gij", deviations[groups], deviations[groups])
+        return cls(samples.shape[1], samples[:, 0] + shift, squares, samples.min(1), samples.max(1), groups, products)
 
     def merge(self, other: "Moments") -> "Moments":
         paths = self.paths + other.paths
         share = other.paths / paths
         with np.errstate(invalid="ignore", over="ignore"):
-            gap = other.mean - self.mean
-            squares = self.squares + other.squares + gap * gap * (self.paths * share)
+            gap, weight = other.mean - self.mean, self.paths * share
+            squares = self.squares + other.squares + gap * gap * weight
+            products = self.products + other.products + gap[self.groups, None] * gap[self.groups][:, None] * weight
             mean = self.mean + gap * share
-        return Moments(paths, mean, squares, np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Moments(paths, mean, squares, low, high, self.groups, products)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the means in each group."""
+        return self.products / (self.paths * (self.paths - 1.0))
 
     @property
     def stderr(self) -> np.ndarray:

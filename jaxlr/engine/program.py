@@ -43,12 +43,7 @@ class Program:
         self.horizon_mark = union(follow(limits, own))
 
     def _theta(self, leaves: list[Array]) -> Any:
-        theta = self.layout.join(leaves)
-        if not self.problem.constants:
-            return theta
-        if not isinstance(theta, dict) or not theta.keys().isdisjoint(self.problem.constants):
-            raise InputError("A problem with constants needs θ as a dict, with other names than theirs.")
-        return {**self.problem.constants, **theta}
+        return self.problem.with_constants(self.layout.join(leaves))
 
     def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[Cursor, Any]:
         cursor, outlook = stages.begin(self.problem, self._theta(theta), draw)

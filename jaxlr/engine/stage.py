@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw, Site
+from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.special import gate
+from jaxlr.distributions.either import gated
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 
@@ -32,6 +32,7 @@ class Replay(NamedTuple):
     after: Any
     outlook: Any
     made: dict[str, Made]
+    censorings: dict[str, Censoring]
     checks: list[tuple[Any, tuple[Any, ...]]]
 
     @property
@@ -74,6 +75,9 @@ class Stage:
         self._function = function
         self.sites: dict[str, Site] = {}
         """Each draw's label and shape, and its law without the arrays."""
+        self.censored: dict[str, Distribution] = {}
+        """The law, without its arrays, of each draw that may be censored here."""
+        self.costly: set[str] = set()
         self.faults: list[Fault] = []
 
         def survey(theta: list[Array], before: Any) -> dict[str, Any]:
@@ -93,9 +97,14 @@ class Stage:
             always = site.when is True
             self.sites[name] = Site(rest, site.shape, always, None, site.label)
             made[name] = Made(arguments, None if always else site.when, site.value)
+        censorings = {}
+        for name, censoring in draw.ledger.censorings.items():
+            arguments, self.censored[name] = eqx.partition(censoring.law, eqx.is_array)
+            censorings[name] = censoring._replace(law=arguments)
+        self.costly = draw.ledger.costly
         self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
         checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
-        return Replay(after, outlook, made, checks)
+        return Replay(after, outlook, made, censorings, checks)
 
     def noise(self, address: Any, step: Any) -> dict[str, Any]:
         """All the randomness of one step of one path, before any arguments are known."""
@@ -132,20 +141,32 @@ class Stage:
         """For each output, whether an estimator may take its derivative."""
         return [
             flag
-            for flag, part in zip((True, False, True, False), self.shapes, strict=True)
+            for flag, part in zip((True, False, True, True, False), self.shapes, strict=True)
             for _ in jax.tree.leaves(part)
         ]
 
     def law(self, name: str, made: Made) -> Distribution:
-        """A draw's law. Where the draw is not made its arguments may be anything, so no derivative passes."""
-        arguments = made.arguments
-        if made.when is not None:
-            arguments = jax.tree.map(lambda x: gate(x, made.when) if eqx.is_inexact_array(x) else x, arguments)
-        return eqx.combine(arguments, self.sites[name].law)
+        return _gated(made.arguments, self.sites[name].law, made.when)
 
     def log_likelihood(self, replay: Replay) -> Array:
+        """That of the stage's own draws."""
         total = jnp.zeros(())
         for name, made in replay.made.items():
-            term = jnp.sum(self.law(name, made).log_prob(made.value))
-            total += term if made.when is None else jnp.where(made.when, term, 0)
+            terms = self.law(name, made).log_prob(made.value)
+            total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
         return total
+
+    def revisions(self, replay: Replay, likelihood: str) -> dict[str, Array]:
+        """What censoring adds to the log-likelihood of earlier draws: nothing for "set", all of it for
+        "censored", and for "cheap" the part that pays."""
+        revisions = {}
+        for name, (arguments, value, elapsed, when) in replay.censorings.items():
+            if likelihood == "censored" or (likelihood == "cheap" and name not in self.costly):
+                law = _gated(arguments, self.censored[name], when)
+                revisions[name] = jnp.where(when, law.log_survival(elapsed) - law.log_prob(value), 0)
+        return revisions
+
+
+def _gated(arguments: Any, rest: Distribution, when: Any) -> Distribution:
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    return eqx.combine(arguments if when is None else gated(arguments, jnp.asarray(when)), rest)

@@ -14,10 +14,10 @@ from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.derivatives import Derivatives, Gradient
 from jaxlr.engine.guards import EdgeKind
-from jaxlr.engine.loop import Tally, ValueOnly, Walked, simulated, walk
+from jaxlr.engine.loop import Tally, ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
-from jaxlr.errors import RefusedError, whole_number
-from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
+from jaxlr.errors import InputError, RefusedError, whole_number
+from jaxlr.estimators.likelihood_ratio import LikelihoodRatio, centred_on_the_others, open_forecast
 from jaxlr.estimators.options import check_method, check_problem
 from jaxlr.estimators.paths import static_length
 from jaxlr.estimators.validity import refusals
@@ -39,6 +39,11 @@ def expectation(problem: Problem, paths: int, method: str = "lr", order: int = 1
     """
     check_problem(problem)
     check_method(method)
+    if problem.derived:
+        raise InputError(
+            f"{next(iter(problem.derived))!r} is a function of means, which has no unbiased estimate from a batch. "
+            "Use jaxlr.gradient, or take the expectations of its parts and combine them yourself."
+        )
     whole_number("order", order, 0)
     count = whole_number("paths", paths, 1)
     length = static_length(problem) if problem.needs_paths else None
@@ -82,20 +87,12 @@ class _Mean:
 
     def _first_order(self, active: tuple[int, ...], leaves: list[Array], seed: Array, weighted: bool = False) -> Any:
         """The causal estimator, centred on the mean of the other paths, which needs no pilot."""
-        derivatives = Derivatives(self.program, active)
-        probe = derivatives.probe()
-        tally = LikelihoodRatio(derivatives, probe, lambda o: [*o.so_far, 1.0, o.remaining], weighted=weighted)
+        # JAX has no second derivative of a gamma law's survival.
+        derivatives = Derivatives(self.program, active, "set" if weighted else "cheap")
+        tally = LikelihoodRatio(derivatives, derivatives.probe(), open_forecast, weighted=weighted)
 
         def per_path(walked: Walked, live: Array) -> tuple[Any, Any]:
-            *earned, whole, to_come = walked.sums.controls
-            controls = []
-            for measure, value, control in zip(
-                self.program.problem.measures.values(), walked.values, earned, strict=True
-            ):
-                value = jnp.where(live, lax.stop_gradient(value), 0)
-                others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
-                unknown = to_come if measure.accrues else whole
-                controls.append({leaf: control[leaf] + others * unknown[leaf] for leaf in control})
+            controls = centred_on_the_others(self.program.problem, walked, live)
             estimates = walked.values, tally.estimates(walked, controls)
             if weighted:
                 # The weight is 1, and its derivatives are the scores of every order (L'Ecuyer 1989).
@@ -145,7 +142,7 @@ class _Mean:
         def tile(first: Array) -> Any:
             paths = first + jnp.arange(lanes, dtype=jnp.uint32)
             live = paths < self.paths
-            walked = walk(self.program, leaves, simulated(seed, paths), live, tally)
+            walked = walk(self.program, leaves, source_of(seed, paths), live, tally)
             samples, spoilt = per_path(walked, live)
             fault = (live & (walked.failed | walked.unfinished | spoilt)).any()
             share = jnp.where(fault, jnp.nan, 1 / self.paths)

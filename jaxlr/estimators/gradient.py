@@ -12,11 +12,13 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from jaxlr.core.observed import Observed
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.chunks import available_cores
 from jaxlr.errors import AccuracyWarning, InputError, RefusedError, whole_number
+from jaxlr.estimators.observed import as_rows, as_source, retraced, row_count
 from jaxlr.estimators.options import check_method, check_problem
 from jaxlr.estimators.paths import room_for_paths
 from jaxlr.estimators.report import Report
@@ -35,6 +37,7 @@ def gradient(
     paths: int | None = None,
     precision: float | None = None,
     max_paths: int = 10_000_000,
+    observed: Observed | None = None,
     seed: int = 0,
     method: str = "auto",
     plain: bool = False,
@@ -51,6 +54,7 @@ def gradient(
         precision: run until every 95% half-width is within this share of its value, or for a derivative,
             until that of θ × derivative is within this share of the measure's largest such product.
         max_paths: where a run to a precision stops, with a warning.
+        observed: paths of a real system at θ, to use instead of simulating.
         plain: use the textbook estimator, with no variance reduction.
         order: 0 for values alone.
         workers: threads to use. The digits do not depend on it.
@@ -63,6 +67,11 @@ def gradient(
     check_method(method)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     workers = available_cores() if workers is None else whole_number("workers", workers, 1, 4096)
+    retracing = None if observed is None else retraced(problem, observed)
+    if observed is not None:
+        if paths is not None or precision is not None or len(observed) < 2:
+            raise InputError("With observed, give two or more paths, and neither paths nor precision.")
+        paths = len(observed)
     goal = _Goal.of(paths, precision, max_paths)
     if order not in (0, 1):
         raise InputError(f"order must be 0 or 1, not {order!r}. For second derivatives use jaxlr.expectation.")
@@ -74,11 +83,18 @@ def gradient(
         wanted_leaves = tuple(sorted({leaf for leaf, _ in wanted}))
         seconds = {"compile": 0.0, "run": 0.0}
         started = time.perf_counter()
-        length = room_for_paths(problem, leaves, layout, seed) if problem.needs_paths else None
+        length = None
+        if problem.needs_paths:
+            length = room_for_paths(problem, leaves, layout, seed) if observed is None else row_count(observed)
         while True:
-            sampler = compiled_sampler(problem, layout, wanted_leaves, plain, length)
+            sampler = compiled_sampler(problem, layout, wanted_leaves, plain, length, retracing)
+            origin = (
+                seed_words(seed)
+                if observed is None
+                else as_source(sampler.program, as_rows(observed, problem.model.event_names))
+            )
+            run = Run(sampler, sampler.arguments(leaves, origin), executor, workers)
             seconds["compile"] += (compiled := time.perf_counter()) - started
-            run = Run(sampler, leaves, seed_words(seed), executor, workers)
             try:
                 report = goal.reach(run, wanted, progress)
                 break
@@ -114,7 +130,7 @@ class _Goal:
         return cls(whole_number("max_paths", max_paths, 2), precision)
 
     def reach(self, run: Run, wanted: list[tuple[int, int]], progress: Callable[[int, int], None] | None) -> Report:
-        if run.sampler.centred:
+        if run.sampler.centred and not run.sampler.observed:
             run.fit_baseline(self.paths if self.precision is None else min(self.paths, DEFAULT_PATHS))
         target = self.paths if self.precision is None else min(self.paths, _FIRST_ROUND)
         while True:

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxlr.core.problem import Problem
 from jaxlr.core.stages import Outlook
 from jaxlr.engine.derivatives import Derivatives, Gradient
 from jaxlr.engine.loop import Walked
@@ -30,6 +31,8 @@ class Sums(NamedTuple):
     forecasts: list[Array]
     controls: list[Gradient]
     """Σ s(t) c(t), for each forecast."""
+    held: list[dict[str, Array]]
+    """Each forecast as it stood when a draw that may be censored was made, by the draw's name."""
     edge: Array
     log_likelihood: Array | None
     boundary: Array | None
@@ -54,29 +57,32 @@ class LikelihoodRatio:
         forecasts = self._forecasts(Outlook(1.0, nothing, nothing))
         zeros = self.derivatives.zeros(self.derivatives.scored)
         extra = jnp.zeros(()) if self.weighted else None
-        return Sums(zeros, forecasts, [zeros] * len(forecasts), jnp.zeros((), jnp.int32), extra, extra)
+        program = self.derivatives.program
+        names = program.finish.censored if self.derivatives.likelihood != "set" else ()
+        held = [{name: jnp.zeros(program.advance.sites[name].shape) for name in names}] * len(forecasts)
+        return Sums(zeros, forecasts, [zeros] * len(forecasts), held, jnp.zeros((), jnp.int32), extra, extra)
 
     def visit(
         self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Sums
     ) -> tuple[Replay, Any, Sums]:
-        step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe)
-
-        def plus_score(gradient: Gradient, factor: Any) -> Gradient:
-            return gradient | {leaf: gradient[leaf] + factor * score for leaf, score in step.score.items()}
-
-        outlook = step.replay.outlook
-        return (
-            step.replay,
-            step.slopes,
-            Sums(
-                plus_score(sums.score, 1),
-                sums.forecasts if outlook is None else self._forecasts(outlook),
-                [plus_score(*pair) for pair in zip(sums.controls, sums.forecasts, strict=True)],
-                jnp.maximum(sums.edge, step.edge),
-                None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood,
-                None if sums.boundary is None else sums.boundary + step.boundary,
-            ),
+        # Censoring takes back part of an earlier score, so it must meet the forecast which that score met.
+        pairs = list(zip(sums.held, sums.forecasts, strict=True))
+        weights = [{name: then - now for name, then in held.items()} for held, now in pairs]
+        step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe, weights)
+        controls = [_plus(control, now, step.score) for control, now in zip(sums.controls, sums.forecasts, strict=True)]
+        if step.reweighted:
+            controls = [_plus(control, 1, part) for control, part in zip(controls, step.reweighted, strict=True)]
+        made, outlook = step.replay.made, step.replay.outlook
+        sums = Sums(
+            _plus(sums.score, 1, step.score),
+            sums.forecasts if outlook is None else self._forecasts(outlook),
+            controls,
+            [{n: jnp.where(made[n].when, now, x) if n in made else x for n, x in held.items()} for held, now in pairs],
+            jnp.maximum(sums.edge, step.edge),
+            None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood,
+            None if sums.boundary is None else sums.boundary + step.boundary,
         )
+        return step.replay, step.slopes, sums
 
     def _forecasts(self, outlook: Outlook) -> list[Array]:
         return [jnp.asarray(forecast, float) for forecast in self.forecast(outlook)]
@@ -92,6 +98,26 @@ class LikelihoodRatio:
                     estimate[leaf] += value * walked.sums.score[leaf] - (controls[m][leaf] if controls else 0)
             estimates.append(estimate)
         return estimates
+
+
+def _plus(gradient: Gradient, factor: Any, other: Gradient) -> Gradient:
+    return gradient | {leaf: gradient[leaf] + factor * term for leaf, term in other.items()}
+
+
+def open_forecast(outlook: Outlook) -> list[Any]:
+    """The parts of a forecast whose baseline `centred_on_the_others` supplies afterwards."""
+    return [*outlook.so_far, 1.0, outlook.remaining]
+
+
+def centred_on_the_others(problem: Problem, walked: Walked, live: Array) -> list[Gradient]:
+    """Controls whose baseline is the mean of the other paths in the tile, which needs no pilot."""
+    *earned, whole, to_come = walked.sums.controls
+    controls = []
+    for measure, value, control in zip(problem.measures.values(), walked.values, earned, strict=True):
+        value = jnp.where(live, lax.stop_gradient(value), 0)
+        others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
+        controls.append(_plus(control, others, to_come if measure.accrues else whole))
+    return controls
 
 
 def fitted_forecast(baseline: Array) -> Callable[[Outlook], list[Any]]:

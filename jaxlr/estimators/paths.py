@@ -1,4 +1,4 @@
-"""Whole paths, their log-likelihood and their score. These compose with every JAX transformation."""
+"""Whole paths, and how much room they need."""
 
 import dataclasses
 import functools
@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
@@ -16,16 +15,11 @@ from jaxlr.core.parameters import Layout, split
 from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.guards import EdgeKind
-from jaxlr.engine.loop import Recorded, Tally, ValueOnly, Walked, simulated, walk
+from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
-from jaxlr.engine.stage import Replay, Stage
-from jaxlr.errors import InputError, RefusedError, whole_number
-from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
+from jaxlr.errors import InputError, whole_number
 from jaxlr.estimators.options import check_problem
-from jaxlr.estimators.validity import path_refusals
 
 _MOST_RECORDED_STEPS = 200_000_000
 
@@ -47,35 +41,14 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
     length = longest = problem.step_limit
     if longest is None or problem.horizon.until is not None or problem.model.continuous:
         longest = _longest(problem, leaves, layout, words, count)
-        length = _rounded_up(longest, problem)
+        length = _rounded_up(longest)
     assert length is not None
     if count * length > _MOST_RECORDED_STEPS:
         raise InputError(f"{count:,} paths of up to {longest:,} steps are too many to hold. Ask for fewer paths.")
     recorded, failed = _record(problem, layout, length, count, leaves, words)
     if failed.any():
         raise diagnose(Program(problem, layout, length), leaves, words, int(failed.argmax()))
-    return _trimmed(recorded, max(1, int(recorded.mask.sum(axis=1).max())))
-
-
-def log_likelihood(problem: Problem, theta: Any, paths: Paths) -> Array:
-    """The log-likelihood at θ of each path's draws.
-
-    The states are worked out again from the draws, so θ acts through them too. A path that is invalid
-    at this θ, or would end at another step, gets NaN.
-    """
-    check_problem(problem)
-    leaves, layout = split(theta)
-    return _log_likelihood(problem, layout, leaves, _checked(paths))
-
-
-def score(problem: Problem, theta: Any, paths: Paths) -> Any:
-    """The gradient of each path's log-likelihood: shaped like θ, with a leading axis of paths.
-
-    Raises `RefusedError` if a parameter also changes the paths in a way that no score shows.
-    """
-    check_problem(problem)
-    leaves, layout = split(theta)
-    return layout.join(_score(problem, layout, leaves, _checked(paths)), keep_others=False)
+    return trimmed(recorded, max(1, int(recorded.mask.sum(axis=1).max())))
 
 
 def static_length(problem: Problem) -> int:
@@ -90,36 +63,37 @@ def room_for_paths(problem: Problem, leaves: list[Array], layout: Layout, seed: 
     """A length that is likely to hold every path."""
     if problem.step_limit is not None and problem.step_limit <= 1024:
         return problem.step_limit
-    return _rounded_up(3 * _longest(problem, leaves, layout, seed_words(seed), 512) // 2, problem)
+    return _rounded_up(3 * _longest(problem, leaves, layout, seed_words(seed), 512) // 2)
 
 
-def _rounded_up(length: int, problem: Problem) -> int:
+def _rounded_up(length: int) -> int:
     """Lengths are powers of two, so that few are ever compiled."""
-    return min(1 << max(4, (length - 1).bit_length()), problem.step_limit or 1 << 62)
+    return 1 << (length - 1).bit_length()
 
 
 def _longest(problem: Problem, leaves: list[Array], layout: Layout, words: Any, count: int) -> int:
-    steps, failed = _count_steps(problem, layout, count, leaves, words)
+    rounds, failed = _count_rounds(problem, layout, count, leaves, words)
     if failed.any():
-        raise diagnose(Program(_unmeasured(problem), layout), leaves, words, int(failed.argmax()))
-    return int(steps.max()) + problem.model.continuous
+        raise diagnose(Program(unmeasured(problem), layout), leaves, words, int(failed.argmax()))
+    return max(1, int(rounds.max()))
 
 
-def _unmeasured(problem: Problem) -> Problem:
+@functools.lru_cache(maxsize=32)
+def unmeasured(problem: Problem) -> Problem:
     return dataclasses.replace(problem, measure=Final(0.0))
 
 
 def _walk_all(program: Program, leaves: list[Array], words: Array, count: int) -> Walked:
-    source = simulated(words, jnp.arange(count, dtype=jnp.uint32))
+    source = source_of(words, jnp.arange(count, dtype=jnp.uint32))
     return walk(program, leaves, source, jnp.ones(count, bool), ValueOnly())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _count_steps(
+def _count_rounds(
     problem: Problem, layout: Layout, count: int, leaves: list[Array], words: Array
 ) -> tuple[Array, Array]:
-    walked = _walk_all(Program(_unmeasured(problem), layout), leaves, words, count)
-    return walked.steps, walked.failed
+    walked = _walk_all(Program(unmeasured(problem), layout), leaves, words, count)
+    return walked.rounds, walked.failed
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -138,62 +112,9 @@ def _record(
     return jax.tree.map(spoil, paths), failed
 
 
-def _trimmed(paths: Paths, length: int) -> Paths:
+def trimmed(paths: Paths, length: int) -> Paths:
     states, times = jax.tree.map(lambda x: x[:, : length + 1], (paths.states, paths.times))
     mask, events, outputs, draws = jax.tree.map(
         lambda x: x[:, :length], (paths.mask, paths.events, paths.outputs, paths.draws)
     )
     return Paths(states, times, mask, events, outputs, draws, paths.initial_draws, paths.values)
-
-
-def _checked(paths: Any) -> Paths:
-    if not isinstance(paths, Paths) or np.ndim(paths.mask) != 2:
-        raise InputError("paths must be what jaxlr.simulate returns, with its leading axis of paths.")
-    return paths
-
-
-def _replay(program: Program, leaves: list[Array], paths: Paths, tally: Tally) -> tuple[Any, Array]:
-    """A tally's sums over recorded paths, and a factor that is 1, or NaN for a path that does not fit."""
-    shapes = Recorded(program.begin.value_shapes, program.advance.value_shapes)
-    source = Recorded(paths.initial_draws, paths.draws)
-    if jax.tree.structure(source) != jax.tree.structure(shapes):
-        raise InputError("These paths have other draws than this problem's model makes.")
-    source = jax.tree.map(lambda x, like: jnp.moveaxis(x, 0, -1).astype(like.dtype), source, shapes)
-    walked = walk(program, leaves, source, jnp.ones(len(paths.mask), bool), tally)
-    same_steps = (~walked.ending[0].done[:-1] == paths.mask.T).all(axis=0)
-    return walked.sums, jnp.where(same_steps & ~walked.failed & ~walked.unfinished, 1.0, jnp.nan)
-
-
-class _LogLikelihood:
-    """The tally of the log-likelihood, guarded so that it can be differentiated from outside."""
-
-    def __init__(self, program: Program) -> None:
-        self._moving = [bool(mark.moves) for mark in program.cursor_marks]
-
-    def empty(self) -> Array:
-        return jnp.zeros(())
-
-    def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
-    ) -> tuple[Replay, Any, Any]:
-        replay, _ = stage.replay(theta, before, values, [True] * len(theta) + self._moving * (before is not None))
-        return replay, None, sums + stage.log_likelihood(replay)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _log_likelihood(problem: Problem, layout: Layout, leaves: list[Array], paths: Paths) -> Array:
-    program = Program(_unmeasured(problem), layout, paths.mask.shape[1])
-    total, fits = _replay(program, leaves, paths, _LogLikelihood(program))
-    return total * fits
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _score(problem: Problem, layout: Layout, leaves: list[Array], paths: Paths) -> list[Array]:
-    program = Program(_unmeasured(problem), layout, paths.mask.shape[1])
-    if reasons := path_refusals(program):
-        raise RefusedError("\n".join(f"{layout.names[leaf]!r} {reason}" for leaf, reason in reasons.items()))
-    derivatives = Derivatives(program, range(len(leaves)))
-    zeros = derivatives.zeros(derivatives.active)
-    sums, fits = _replay(program, leaves, paths, LikelihoodRatio(derivatives, derivatives.probe()))
-    fits = jnp.where(derivatives.is_at_least(sums.edge, EdgeKind.STEEP), jnp.nan, fits)
-    return [jnp.moveaxis(sums.score.get(leaf, zero[..., None]) * fits, -1, 0) for leaf, zero in zeros.items()]

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from jaxlr.errors import SimulationError, shorten
+from jaxlr.estimators.delta import Line
 from jaxlr.estimators.result import CONFIDENCE, Estimate
 from jaxlr.estimators.run import Run
-from jaxlr.estimators.validity import edge_reason
+from jaxlr.estimators.validity import Reasons, edge_reason, roughness
 
 _FEW_PATHS = 100
 _PATHS_TO_TRUST_ALARM = 1000
@@ -22,58 +23,83 @@ class Report:
 
     def __init__(self, run: Run, wanted: list[tuple[int, int]]) -> None:
         self._run, self._sampler = run, run.sampler
-        moments, rows, layout = run.moments, run.sampler.rows, run.sampler.program.layout
-        self._mean, self._stderr, share = (
-            rows(moments.mean),
-            rows(moments.stderr),
-            rows(moments.largest_share),
+        self._spread = float(stdtrit(run.moments.paths - 1, (1 + CONFIDENCE) / 2))
+        self._alarm = float(stdtrit(run.moments.paths - 1, ndtr(5)))
+        self._mean, self._stderr, self._share = map(
+            run.sampler.rows, (run.moments.mean, run.moments.stderr, run.moments.largest_share)
         )
-        self._spread = float(stdtrit(moments.paths - 1, (1 + CONFIDENCE) / 2))
-        self._alarm = float(stdtrit(moments.paths - 1, ndtr(5)))
-        self._theta: dict[str | None, float] = {}
+        layout, problem = run.sampler.program.layout, run.sampler.program.problem
+        names = [layout.entries(leaf) for leaf in range(len(layout.names))]
+        column = {entry: j for j, entry in enumerate(run.sampler.entries)}
+        self._wanted = [(names[leaf][element], leaf, column.get((leaf, element), -1)) for leaf, element in wanted]
+        self._theta: dict[str | None, float] = {names[leaf][j]: float(run.theta[leaf].flat[j]) for leaf, j in wanted}
         self.estimates: list[Estimate] = []
         self.warnings: list[str] = []
+        self._thin: list[str] = []
+        self._constant: list[str] = []
+        for measure in problem.reported:
+            if measure in problem.derived:
+                self._add_derived(measure)
+            else:
+                m = list(problem.measures).index(measure)
+                line = Line(*(np.append(rows.values[m], rows.gradients[m]) for rows in (self._mean, self._stderr)))
+                self._add(measure, line, [m], {})
+        self._warn()
 
-        column = {entry: j for j, entry in enumerate(run.sampler.entries)}
-        names = [layout.entries(leaf) for leaf in range(len(layout.names))]
-        thin, constant = [], []
-        for m, measure in enumerate(run.sampler.program.problem.measures):
-            value = self._estimate(measure, None, self._mean.values[m], self._stderr.values[m])
-            if not math.isfinite(value.stderr):
-                raise SimulationError(f"measure {measure!r}: its variance overflows. Measure its log, or rescale it.")
-            self.estimates.append(value)
-            constant += [measure] * (value.stderr == 0)
-            thin += [measure] * bool(share.values[m] > _VALUE_SHARE)
-            for leaf, element in wanted:
-                name, j = names[leaf][element], column.get((leaf, element), -1)
-                self._theta[name] = float(run.theta[leaf].flat[element])
-                if reason := run.sampler.refusals[m].get(leaf) or self._found_reason(m, j, name):
-                    self.estimates.append(Estimate(measure, name, refused=f"{name!r} {reason}"))
-                    continue
-                self.estimates.append(
-                    self._estimate(measure, name, self._mean.gradients[m, j], self._stderr.gradients[m, j])
-                )
-                real = self._stderr.gradients[m, j] * abs(self._theta[name] or 1) > _ROUNDING * abs(value.value)
-                thin += [f"d {measure}/d {name}"] * bool(real and share.gradients[m, j] > _DERIVATIVE_SHARE)
-        self._warn(thin, constant)
+    def _add_derived(self, measure: str) -> None:
+        delta, covariance = self._sampler.delta, self._run.moments.covariance
+        line, nearly_linear = delta.line(measure, self._run.theta, self._mean.values, self._mean.gradients, covariance)
+        if not np.isfinite([line.mean[0], line.stderr[0]]).all():
+            raise SimulationError(
+                f"{self._sampler.program.problem.derived[measure].label or f'derived measure {measure!r}'}: its value "
+                "is not finite. A mean that it divides by may be 0, as when an event never happened: run more paths."
+            )
+        if not nearly_linear:
+            self.warnings.append(
+                f"{shorten(measure)} is far from linear over the intervals of the means that it uses, "
+                "so its own intervals cannot be trusted. Run more paths."
+            )
+        self._add(measure, line, delta.uses[measure], roughness(delta.marks[measure], 1))
+
+    def _add(self, measure: str, line: Line, uses: list[int], own_reasons: Reasons) -> None:
+        """The rows of one measure, which rests on the per-path measures that it `uses`."""
+        value = self._estimate(measure, None, line.mean[0], line.stderr[0])
+        if not math.isfinite(value.stderr):
+            raise SimulationError(f"measure {measure!r}: its variance overflows. Measure its log, or rescale it.")
+        self.estimates.append(value)
+        self._constant += [measure] * (value.stderr == 0 and bool(uses))
+        self._thin += [measure] * bool((self._share.values[uses] > _VALUE_SHARE).any())
+        for name, leaf, j in self._wanted:
+            known = [own_reasons, *(self._sampler.refusals[m] for m in (uses if j >= 0 else [*uses, 0]))]
+            reason = next((reasons[leaf] for reasons in known if leaf in reasons), None)
+            if reason := reason or self._found_reason(line, j, name):
+                self.estimates.append(Estimate(measure, name, refused=f"{name!r} {reason}"))
+                continue
+            self.estimates.append(self._estimate(measure, name, line.mean[1 + j], line.stderr[1 + j]))
+            real = line.stderr[1 + j] * abs(self._theta[name] or 1) > _ROUNDING * abs(value.value)
+            if real and (self._share.gradients[uses, j] > _DERIVATIVE_SHARE).any():
+                self._thin.append(f"d {measure}/d {name}")
 
     def _estimate(self, measure: str, parameter: str | None, mean: float, stderr: float) -> Estimate:
         mean, stderr = float(mean), float(stderr)
         half = self._spread * stderr
         return Estimate(measure, parameter, mean, stderr, mean - half, mean + half, parameter and "lr")
 
-    def _found_reason(self, m: int, j: int, name: str) -> str | None:
+    def _found_reason(self, line: Line, j: int, name: str) -> str | None:
         """Why the paths show this derivative to be untrustworthy, if they do."""
         if j in self._run.edges:
             return edge_reason(self._run.edges[j])
-        if not np.isfinite([self._mean.gradients[m, j], self._stderr.gradients[m, j]]).all():
+        if not np.isfinite([line.mean[1 + j], line.stderr[1 + j]]).all():
             return "has a derivative that is not finite on some path. Run at a nearby value, or leave it out with wrt."
         mean, stderr = self._mean.scores[j], self._stderr.scores[j]
         if abs(mean) <= self._alarm * stderr or abs(mean) * abs(self._theta[name] or 1) < _ROUNDING:
             return None
+        other_cause = (
+            "the paths do not come from this θ" if self._sampler.observed else "a law of your own is inconsistent"
+        )
         reason = (
             f"has a mean score of {mean:.3g} ± {stderr:.2g}, which should be 0. Either an outcome that it "
-            "controls is too rare for this many paths, so run more, or a law of your own is inconsistent."
+            f"controls is too rare for this many paths, so use more, or {other_cause}."
         )
         if self._run.moments.paths >= _PATHS_TO_TRUST_ALARM:
             return reason
@@ -81,10 +107,10 @@ class Report:
             self.warnings.append(warning)
         return None
 
-    def _warn(self, thin: list[str], constant: list[str]) -> None:
-        paths = self._run.moments.paths
+    def _warn(self) -> None:
+        paths, thin, constant = self._run.moments.paths, self._thin, self._constant
         if paths < _FEW_PATHS:
-            self.warnings.append(f"With only {paths} paths the intervals may be too narrow. Run thousands.")
+            self.warnings.append(f"With only {paths} paths the intervals may be too narrow. Use thousands.")
         elif thin:
             self.warnings.append(
                 f"A few paths hold much of the variance of {shorten(', '.join(thin), 200)}, "

@@ -22,10 +22,9 @@ class PathsTooLongError(Exception):
 
 
 class Run:
-    def __init__(self, sampler: Sampler, theta: list[Any], seed: Any, executor: Executor, workers: int) -> None:
-        self.sampler, self._executor, self._workers = sampler, executor, workers
-        self._arguments = sampler.arguments([np.asarray(leaf) for leaf in theta], seed)
-        self.theta = self._arguments.theta
+    def __init__(self, sampler: Sampler, arguments: Arguments, executor: Executor, workers: int) -> None:
+        self.sampler, self._arguments, self._executor, self._workers = sampler, arguments, executor, workers
+        self.theta = arguments.theta
         self._moments: Moments | None = None
         self.steps = 0
         self.edges: dict[int, Edge] = {}
@@ -43,7 +42,7 @@ class Run:
         sampler, lanes = self.sampler, self.sampler.runner.lanes
         affordable = _MOST_PILOT_NUMBERS // (sampler.measures * len(sampler.entries))
         count = lanes * max(1, min(paths // 64, 4096, affordable) // lanes)
-        pilot = self._arguments._replace(seed=self._arguments.seed ^ _PILOT_SEED_FLIP)
+        pilot = self._arguments._replace(origin=self._arguments.origin ^ _PILOT_SEED_FLIP)
         trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(sampler.measures)]
         jobs = ((trial, *span) for trial in trials for span in sampler.runner.spans(0, count))
         chunks = self._checked(jobs, lambda chunk: chunk.samples.copy())
@@ -55,7 +54,8 @@ class Run:
         """Run on until there are `paths` in all."""
         done = 0 if self._moments is None else self._moments.paths
         jobs = ((self._arguments, *span) for span in self.sampler.runner.spans(done, paths - done))
-        for chunk, moments in self._checked(jobs, lambda chunk: Moments.of(chunk.samples)):
+        groups = self.sampler.delta.groups(len(self.sampler.entries))
+        for chunk, moments in self._checked(jobs, lambda chunk: Moments.of(chunk.samples, groups)):
             self._moments = moments if self._moments is None else self._moments.merge(moments)
             self.steps += chunk.steps
             if chunk.edge:
@@ -72,7 +72,7 @@ class Run:
 
         for arguments, chunk, digested in in_order(self._executor, work, jobs, 2 * self._workers):
             if chunk.failed_path is not None:
-                raise diagnose(self.sampler.program, arguments.theta, arguments.seed, chunk.failed_path)
+                raise diagnose(self.sampler.program, arguments.theta, arguments.origin, chunk.failed_path)
             if chunk.unfinished:
                 raise PathsTooLongError
             yield chunk, digested

@@ -13,12 +13,20 @@ from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.chunks import Runner, Tile
 from jaxlr.engine.derivatives import Derivatives
-from jaxlr.engine.loop import ValueOnly, simulated, walk
+from jaxlr.engine.loop import ValueOnly, source_of, walk
 from jaxlr.engine.program import Program
-from jaxlr.estimators.likelihood_ratio import BASELINE_TERMS, LikelihoodRatio, fitted_forecast
+from jaxlr.estimators.delta import Delta
+from jaxlr.estimators.likelihood_ratio import (
+    BASELINE_TERMS,
+    LikelihoodRatio,
+    centred_on_the_others,
+    fitted_forecast,
+    open_forecast,
+)
 from jaxlr.estimators.validity import refusals
 
 _MOST_LANES = 1024
+_OBSERVED_LANES = 128
 _TILE_NUMBERS = 1 << 22
 
 
@@ -26,7 +34,8 @@ class Arguments(NamedTuple):
     """All that can change without compiling again."""
 
     theta: list[Any]
-    seed: Any
+    origin: Any
+    """The seed, or the observed paths."""
     baseline: Any
     probe: Any
     """A direction in θ, along which the loop watches for edges that move."""
@@ -43,14 +52,25 @@ class Rows(NamedTuple):
 
 class Sampler:
     def __init__(
-        self, problem: Problem, layout: Layout, wanted: tuple[int, ...], plain: bool, length: int | None
+        self,
+        problem: Problem,
+        layout: Layout,
+        wanted: tuple[int, ...],
+        plain: bool,
+        length: int | None,
+        retracing: Problem | None = None,
     ) -> None:
+        """With `retracing`, the problem that follows observed paths, nothing is simulated."""
         self.program = Program(problem, layout, length)
         self.refusals = refusals(self.program)
+        self.observed = retracing is not None
+        if retracing is not None:
+            self.program = Program(retracing, layout, length)
         active = [leaf for leaf in wanted if not all(leaf in reasons for reasons in self.refusals)]
-        self.derivatives = Derivatives(self.program, active)
+        self.derivatives = Derivatives(self.program, active, "set" if plain else "cheap")
         self.entries = [(leaf, j) for leaf in active for j in range(math.prod(layout.shapes[leaf]))]
         """The (leaf, element) of θ that each derivative is in."""
+        self.delta = Delta(self.program, active)
         self.centred = not plain and bool(self.derivatives.scored)
         self.measures = len(problem.measures)
 
@@ -58,27 +78,35 @@ class Sampler:
         sizes = [x.size for x in jax.tree.leaves(self.program.cursor)]
         slopes = sum(sizes[k] * len(self.entries) for k in self.derivatives.reach(self.program.advance))
         per_path = rows + (sum(sizes) + slopes) * (length or 1)
-        lanes = max(8, min(_MOST_LANES, _TILE_NUMBERS // per_path // 8 * 8))
-        theta = [np.zeros(shape) for shape in layout.shapes]
-        self.runner = Runner(self._tile, self.arguments(theta, np.zeros(2, np.uint32)), lanes, rows)
+        most = _OBSERVED_LANES if self.observed else _MOST_LANES
+        self.runner = Runner(self._tile, max(8, min(most, _TILE_NUMBERS // per_path // 8 * 8)), rows)
 
-    def arguments(self, theta: list[Any], seed: Any) -> Arguments:
-        return Arguments(theta, seed, np.zeros((self.measures, BASELINE_TERMS)), self.derivatives.direction)
+    def arguments(self, theta: list[Any], origin: Any) -> Arguments:
+        """The arguments of a run with no baseline. The sampler is compiled for them, unless it has been."""
+        baseline = np.zeros((self.measures, BASELINE_TERMS))
+        arguments = Arguments([np.asarray(leaf) for leaf in theta], origin, baseline, self.derivatives.direction)
+        self.runner.compile(arguments)
+        return arguments
 
     def rows(self, array: np.ndarray) -> Rows:
         values, gradients, scores = np.split(array, [self.measures, self.measures * (1 + len(self.entries))])
         return Rows(values, gradients.reshape(self.measures, len(self.entries), *array.shape[1:]), scores)
 
     def _tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
-        source, active = simulated(arguments.seed, paths), self.derivatives.active
+        source, active = source_of(arguments.origin, paths), self.derivatives.active
         if not active:
             walked = walk(self.program, arguments.theta, source, live, ValueOnly())
             return Tile(jnp.stack(walked.values), walked.steps, walked.failed, walked.unfinished, jnp.int32(0))
-        forecast = fitted_forecast(arguments.baseline) if self.centred else lambda _: []
+        # Observed paths leave none for a pilot, so each is centred on the others.
+        forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline)
+        forecast = forecast if self.centred else lambda _: []
         tally = LikelihoodRatio(self.derivatives, self.derivatives.probe(arguments.probe), forecast)
         walked = walk(self.program, arguments.theta, source, live, tally)
         zeros = {leaf: zero[..., None] * live for leaf, zero in self.derivatives.zeros(active).items()}
-        gradients = [*tally.estimates(walked, walked.sums.controls), zeros | walked.sums.score]
+        controls = walked.sums.controls
+        if controls and self.observed:
+            controls = centred_on_the_others(self.program.problem, walked, live)
+        gradients = [*tally.estimates(walked, controls), zeros | walked.sums.score]
         rows = [*walked.values, *(gradient[leaf] for gradient in gradients for leaf in active)]
         samples = jnp.concatenate([row.reshape(-1, len(paths)) for row in rows])
         return Tile(samples, walked.steps, walked.failed, walked.unfinished, walked.sums.edge)

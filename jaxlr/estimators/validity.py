@@ -1,5 +1,7 @@
 """When the likelihood ratio is valid, and why not when it is not."""
 
+import operator
+
 import jax
 
 from jaxlr.distributions.race import Race
@@ -18,11 +20,11 @@ def path_refusals(program: Program, order: int = 1) -> Reasons:
     """The leaves of θ for which the score does not describe how the paths' law changes."""
     reasons: Reasons = {}
     for stage, marks in program.marks.items():
-        reasons = _rough(union(jax.tree.leaves(marks.made)), order) | reasons
+        reasons = roughness(union(jax.tree.leaves(marks.made)), order) | reasons
         for name in marks.made:
             reasons |= _law_refusals(program, stage, name, order)
         if stage is not program.finish:
-            reasons = _rough(marks.after.done, order) | reasons
+            reasons = roughness(marks.after.done, order) | reasons
     in_horizon = (
         "sets the horizon's time or steps, and the likelihood ratio misses the effect of moving the end. "
         f"{_IF_FIXED} For its effect, compare runs at two values."
@@ -33,7 +35,7 @@ def path_refusals(program: Program, order: int = 1) -> Reasons:
 def refusals(program: Program, order: int = 1) -> list[Reasons]:
     """For each measure, the leaves of θ in which derivatives of this order are refused."""
     of_paths = path_refusals(program, order)
-    return [_rough(mark, order) | of_paths for mark in program.marks[program.finish].after]
+    return [roughness(mark, order) | of_paths for mark in program.marks[program.finish].after]
 
 
 def edge_reason(edge: Edge) -> str:
@@ -55,7 +57,7 @@ def _law_refusals(program: Program, stage: Stage, name: str, order: int) -> Reas
     site, arguments = stage.sites[name], program.marks[stage].made[name].arguments
 
     def moving(argument: str) -> frozenset[int]:
-        return union(jax.tree.leaves(getattr(arguments, argument))).moves
+        return union(jax.tree.leaves(operator.attrgetter(argument)(arguments))).moves
 
     reasons: Reasons = {}
     for argument in site.law.bends_density if order > 1 else ():
@@ -63,15 +65,16 @@ def _law_refusals(program: Program, stage: Stage, name: str, order: int) -> Reas
         reasons |= dict.fromkeys(moving(argument), reason)
     for argument in () if isinstance(site.law, Race) else site.law.moves_support:
         reason = (
-            f"moves the support of {site.label} through its argument {argument}, so the likelihood ratio is "
-            "biased. That takes a pathwise derivative (--method ipa, which this version lacks). "
-            "Instead, draw from a fixed law and apply the parameter afterwards, as in a * uniform(low=0, high=1)."
+            f"moves the support of {site.label} through its argument {argument.rpartition('.')[2]}, so the "
+            "likelihood ratio is biased. That takes a pathwise derivative (--method ipa, which this "
+            "version lacks). Unless it is a clock, draw from a fixed law and apply the parameter afterwards, "
+            "as in a * uniform(low=0, high=1)."
         )
         reasons |= dict.fromkeys(moving(argument), reason)
     return reasons
 
 
-def _rough(mark: Mark, order: int) -> Reasons:
+def roughness(mark: Mark, order: int) -> Reasons:
     jumps = {
         leaf: f"reaches {place}, where a small change makes the result jump, and the likelihood ratio misses "
         f"that. {_IF_FIXED} For its effect, let it set a rate or probability, or compare runs at two values."

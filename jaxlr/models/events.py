@@ -1,78 +1,115 @@
-"""Continuous time, from events and their rates, with no list of states."""
+"""Continuous time, from events with rates or clocks, and no list of states."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Model, Step, choose, updated
-from jaxlr.distributions.race import Jump, Race
+from jaxlr.core.model import Step, choose, updated
+from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
+from jaxlr.models.clocks import Timer
+from jaxlr.models.gsmp import GSMP, Fired, Status
+
+Number = Callable[..., Any] | float
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Event:
-    """Something that happens at `rate(theta, state)` while `when(theta, state)` holds.
+    """Something that can happen while `when(theta, state)` holds. It has a `rate` or a `clock`.
 
-    `then(theta, state, draw)` gives the next state or, for a dict, the entries that change. If it has an
-    argument named `t` it gets the time of firing.
+    Args:
+        rate: a hazard, read again in every state. If it names an argument `t`, `max_rate` must bound it.
+        clock: a law, drawn when the event becomes enabled, or has fired and is still enabled. The clock
+            is discarded when the event is disabled.
+        speed: how fast the clock runs down, or a factor on the rate. At 0 the clock is paused.
+        then: `then(theta, state, draw)` gives the next state or, for a dict, the entries that change.
+            Unless the state is a tuple, it may return a dict of values beside that, for `Sum` and `Mean`.
+
+    The others are functions of (theta, state), or constants. `clock` and `then` may also name `t`.
     """
 
-    rate: Callable[..., Any] | float
+    rate: Number | None = None
+    clock: Callable[..., Distribution] | Distribution | None = None
     then: Callable[..., Any] | None = None
     when: Callable[..., Any] | None = None
+    speed: Number | None = None
+    max_rate: Number | None = None
 
 
-class Events(Model):
-    """A continuous-time chain driven by named events. With none enabled, the state stays as it is.
+class Events(GSMP):
+    """A CTMC or, with clocks, a GSMP. Ties go to the event listed first, and with none enabled nothing changes.
 
     `initial` is a state, which may hold laws, or a function of (theta, draw) that gives one.
+    `likelihood` is "set", for each clock's density when it is set, or "censored", for the survival of
+    those that do not run out. By default the estimator chooses.
     """
 
-    continuous = True
-
-    def __init__(self, initial: Any, events: Mapping[str, Event]) -> None:
-        super().__init__(initial)
+    def __init__(self, initial: Any, events: Mapping[str, Event], *, likelihood: str | None = None) -> None:
+        super().__init__(initial, likelihood)
         if not (isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())):
             raise InputError("events must be a dict from names to jaxlr.Event, with at least one entry.")
         self.event_names = tuple(events)
         self._rules = [_Rule(name, event) for name, event in events.items()]
+        self.timers = [rule.timer for rule in self._rules]
 
-    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
-        rates = [rule.rate_in(theta, state, draw) for rule in self._rules]
-        stay, winner = race(rates, remaining, draw, tuple(rule.rate.label for rule in self._rules))
-        after = state
+    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
+        enabled = [draw.condition(rule.when.number(theta, core), rule.when.label) for rule in self._rules]
+        if not any(rule.speed for rule in self._rules):
+            return Status(enabled)
+        return Status(
+            enabled, [rule.speed_in(theta, core, draw, on) for rule, on in zip(self._rules, enabled, strict=True)]
+        )
+
+    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        after, outputs = core, {}
         for index, rule in enumerate(self._rules):
-            fires = winner == index
-            change = rule.then(theta, state, draw.within(f"{rule.name}.", when=fires), t=t + stay)
-            after = choose(fires, updated(state, change, rule.then.label), after, unless=state)
-        return Step(after, {}, stay, winner)
+            fires = unit == index
+            change = rule.then(theta, core, draw.within(f"{rule.name}.", when=fires), t=t)
+            if not isinstance(core, tuple) and isinstance(change, tuple) and len(change) == 2:
+                change, values = change
+                if not isinstance(values, dict):
+                    raise InputError(f"{rule.then.label} must give a state, or a state and a dict of values.")
+                values = choose(fires, values, jax.tree.map(jnp.zeros_like, values))
+                outputs |= {f"{rule.name}.{name}": value for name, value in values.items()}
+            after = choose(fires, updated(core, change, rule.then.label), after, unless=core)
+        return Fired(after, outputs)
+
+    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+        own = {key.removeprefix(f"{name}."): x for key, x in step.outputs.items() if key.startswith(f"{name}.")}
+        return [(step.event == self.event_names.index(name), own)]
 
 
 class _Rule:
     def __init__(self, name: str, event: Event) -> None:
+        def function(part: str, given: Any, arguments: str = "theta state", extras: str = "") -> Any:
+            return None if given is None else UserFunction(given, f"the {part} of event {name!r}", arguments, extras)
+
+        if (event.rate is None) == (event.clock is None):
+            raise InputError(f"Event {name!r} needs exactly one of rate and clock.")
         self.name = name
-        self.rate = UserFunction(event.rate, f"the rate of event {name!r}", "theta state")
-        when = True if event.when is None else event.when
-        self.when = UserFunction(when, f"`when` of event {name!r}", "theta state")
+        self.when: UserFunction = function("`when`", True if event.when is None else event.when)
         then = (lambda theta, state, draw: state) if event.then is None else event.then
-        self.then = UserFunction(then, f"`then` of event {name!r}", "theta state draw", "t")
+        self.then: UserFunction = function("`then`", then, "theta state draw", "t")
+        self.speed: UserFunction | None = function("speed", event.speed)
+        rate = function("rate", event.rate, extras="t")
+        varies = rate is not None and "t" in rate.extras
+        if varies and event.max_rate is None:
+            raise InputError(f"{rate.label}: a rate that uses t needs max_rate, a bound on it. Add one.")
+        if rate is None and event.max_rate is not None:
+            raise InputError(f"Event {name!r} has a clock, so max_rate has no use. Remove it.")
+        law, bound = function("clock", event.clock, extras="t"), function("max_rate", event.max_rate)
+        self.timer = Timer(f"{name}.clock" if law else name, law, rate, bound, event.when is not None)
 
-    def rate_in(self, theta: Any, state: Any, draw: Draw) -> Array:
-        enabled = draw.condition(self.when.number(theta, state), self.when.label)
-        rate = jnp.where(enabled, self.rate.number(theta, state).astype(float), 0.0)
-        message = "a rate must be finite and not negative, but it is {}. Correct it, or disable the event with when."
-        draw.require((rate >= 0) & (rate < jnp.inf), message, rate, label=self.rate.label)
-        return rate
-
-
-def race(rates: Any, remaining: Any, draw: Draw, labels: tuple[str, ...] = ()) -> Jump:
-    """How long the state lasts, and which of `rates` ends it."""
-    jump = draw("jump", Race(rates, remaining, labels))
-    message = "no event can fire, so the path can never end. Add a time, or an until that holds in this state."
-    draw.require(jump.stay < jnp.inf, message, label="the horizon")
-    return jump
+    def speed_in(self, theta: Any, state: Any, draw: Draw, enabled: Array) -> Any:
+        if self.speed is None:
+            return 1.0
+        speed = jnp.where(enabled, self.speed.number(theta, state).astype(float), 0)
+        message = "a speed must be finite and not negative, but it is {}."
+        draw.require((speed >= 0) & (speed < jnp.inf), message, speed, label=self.speed.label)
+        return speed

@@ -1,5 +1,6 @@
-"""Chains on the states 0, 1, ..., n - 1, given by a matrix."""
+"""Processes on the states 0, 1, ..., n - 1, given by a matrix."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,82 +12,148 @@ from jaxlr.core.model import Model, Step
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.distributions.weights import sums_to
 from jaxlr.errors import InputError
-from jaxlr.models.events import race
+from jaxlr.models.clocks import Timer
+from jaxlr.models.gsmp import GSMP, Fired, Status
 
 
-class _MatrixChain(Model):
-    def __init__(self, matrix: UserFunction, initial: Any) -> None:
-        super().__init__(initial)
-        self._matrix = matrix
+class _Matrix:
+    """A square matrix that is given as numbers, or as a function of θ."""
 
-    def _at(self, theta: Any, t: Any) -> Array:
-        given = self._matrix(theta, t=t)
+    def __init__(self, given: Any, label: str, extras: str = "") -> None:
+        self.function = UserFunction(given, label, "theta", extras)
+
+    def at(self, theta: Any, t: Any = 0) -> Array:
+        given = self.function(theta, t=jnp.asarray(t))
         try:
             matrix = jnp.asarray(given, float)
         except (TypeError, ValueError):
-            raise InputError(f"{self._matrix.label} must be a square array of numbers.") from None
+            raise InputError(f"{self.function.label} must be a square array of numbers.") from None
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise InputError(f"{self._matrix.label} must be square, but has shape {matrix.shape}.")
+            raise InputError(f"{self.function.label} must be square, but has shape {matrix.shape}.")
         return matrix
 
-    def _require_rows(self, valid: Array, rule: str, matrix: Array, draw: Draw) -> None:
+    def require_rows(self, valid: Array, rule: str, matrix: Array, draw: Draw) -> None:
         row = jnp.argmin(valid)
-        draw.require(valid, f"{rule}, but row {{}} is {{}}.", row, matrix[row], label=self._matrix.label)
+        draw.require(valid, f"{rule}, but row {{}} is {{}}.", row, matrix[row], label=self.function.label)
 
-    def start(self, theta: Any, draw: Draw) -> Array:
-        state = super().start(theta, draw)
+    def require_probabilities(self, theta: Any, draw: Draw) -> None:
+        matrix = self.at(theta)
+        self.require_rows((matrix >= 0).all(axis=1), "probabilities must not be negative", matrix, draw)
+        self.require_rows(sums_to(matrix.sum(axis=1), 1, 1), "each row must sum to 1", matrix, draw)
+
+    def as_state(self, state: Any, theta: Any, draw: Draw) -> Array:
         if isinstance(state, list | tuple | dict) or jnp.ndim(state):
             raise InputError("initial must be one state. For a random start, give jaxlr.Categorical(p).")
-        count = len(self._at(theta, jnp.zeros((), int)))
+        count = len(self.at(theta))
         valid = (state >= 0) & (state < count) & (state == jnp.floor(state))
         draw.require(valid, f"the states are 0 to {count - 1}, so it cannot be {{}}.", state, label="initial")
         return jnp.asarray(state).astype(int)
 
+    def next_state(self, theta: Any, state: Array, t: Any, draw: Draw) -> Array:
+        return draw.within(label=f"a row of {self.function.label}")("next", Categorical(self.at(theta, t)[state]))
 
-class DTMC(_MatrixChain):
+
+class DTMC(Model):
     """A discrete-time chain. `matrix` holds its transition probabilities, or is a function of θ that does.
 
     A function that has an argument named `t` gets the step's index, from 0.
     """
 
     def __init__(self, initial: Any, matrix: Any) -> None:
-        super().__init__(UserFunction(matrix, "the transition matrix", "theta", "t"), initial)
+        super().__init__(initial)
+        self._matrix = _Matrix(matrix, "the transition matrix", "t")
 
     def start(self, theta: Any, draw: Draw) -> Array:
-        matrix = self._at(theta, jnp.zeros((), int))
-        self._require_rows((matrix >= 0).all(axis=1), "probabilities must not be negative", matrix, draw)
-        self._require_rows(sums_to(matrix.sum(axis=1), 1, 1), "each row must sum to 1", matrix, draw)
-        return super().start(theta, draw)
+        self._matrix.require_probabilities(theta, draw)
+        return self._matrix.as_state(super().start(theta, draw), theta, draw)
 
     def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
-        row = self._at(theta, t)[state]
-        return Step(draw.within(label="a row of the transition matrix")("next", Categorical(row)), {})
+        return Step(self._matrix.next_state(theta, state, t, draw), {})
 
 
-class CTMC(_MatrixChain):
+class _Jumping(GSMP):
+    """A process whose one event is "jump"."""
+
+    event_names = ("jump",)
+
+    def event_of(self, core: Any, unit: Array) -> Array:
+        return jnp.minimum(unit, 0)
+
+
+class CTMC(_Jumping):
     """A continuous-time chain. `generator` holds its rates, or is a function of θ that does.
 
     Each diagonal entry is minus the sum of the rest of its row, or else the whole diagonal is 0.
-    There is one event, "jump".
+    If the function names an argument `t`, `max_rate` must bound the total rate out of a state: a number,
+    or a function of (theta, state). There is one event, "jump".
     """
 
-    continuous = True
-    event_names = ("jump",)
+    def __init__(self, initial: Any, generator: Any, *, max_rate: Any = None) -> None:
+        super().__init__(initial, None)
+        self._matrix = _Matrix(generator, "the generator", "t")
+        if bool(self._matrix.function.extras) != (max_rate is not None):
+            raise InputError("A generator needs max_rate if it names an argument t, and only then.")
 
-    def __init__(self, initial: Any, generator: Any) -> None:
-        super().__init__(UserFunction(generator, "the generator", "theta"), initial)
+        def leaving(theta: Any, state: Array, t: Any) -> Array:
+            return self._row(theta, state, t).sum()
 
-    def start(self, theta: Any, draw: Draw) -> Array:
-        matrix = self._at(theta, None)
+        bound = None if max_rate is None else UserFunction(max_rate, "max_rate", "theta state")
+        self.timers = [Timer("jump", None, UserFunction(leaving, "a row of the generator", "theta state", "t"), bound)]
+
+    def _row(self, theta: Any, state: Array, t: Any) -> Array:
+        row = self._matrix.at(theta, 0.0 if t is None else t)[state]
+        return jnp.where(jnp.arange(len(row)) == state, 0, row)
+
+    def first(self, theta: Any, draw: Draw) -> Array:
+        matrix = self._matrix.at(theta, 0.0)
         rates = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
         valid = ((rates >= 0) & (rates < jnp.inf)).all(axis=1)
-        self._require_rows(valid, "rates must be finite and not negative", matrix, draw)
+        self._matrix.require_rows(valid, "rates must be finite and not negative", matrix, draw)
         balanced = sums_to(matrix.sum(axis=1), 0, rates.sum(axis=1)) | (jnp.diag(matrix) == 0).all()
-        self._require_rows(balanced, "each row must sum to 0", matrix, draw)
-        return super().start(theta, draw)
+        self._matrix.require_rows(balanced, "each row must sum to 0", matrix, draw)
+        return self._matrix.as_state(super().first(theta, draw), theta, draw)
 
-    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
-        row = self._at(theta, None)[state]
-        rates = jnp.where(jnp.arange(len(row)) == state, 0, row)
-        stay, winner = race(rates, remaining, draw.within(label="a row of the generator"))
-        return Step(jnp.where(winner >= 0, winner, state), {}, stay, jnp.minimum(winner, 0))
+    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
+        return Status([jnp.asarray(True)])
+
+    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        row = self._row(theta, core, t)
+        destination = draw.within(label="a row of the generator")("next", Categorical(row / row.sum()), when=unit >= 0)
+        return Fired(jnp.where(unit >= 0, destination, core), {})
+
+
+class SemiMarkov(_Jumping):
+    """A process that stays in a state for a time drawn from `holding`, and then jumps by `matrix`.
+
+    `matrix` is as for `DTMC`. `holding` is a function of (theta, state) that gives a law, or a list with
+    a law or such a function for each state; None there makes the state absorbing. There is one event,
+    "jump". `likelihood` is as for `Events`.
+    """
+
+    repeats_are_events = True
+
+    def __init__(self, initial: Any, matrix: Any, holding: Any, *, likelihood: str | None = None) -> None:
+        super().__init__(initial, likelihood)
+        self._matrix = _Matrix(matrix, "the jump matrix", "t")
+        self._listed = len(holding) if isinstance(holding, Sequence) else None
+        laws = {i: law for i, law in enumerate(holding) if law is not None} if self._listed else {None: holding}
+        if not laws:
+            raise InputError("holding must give a law for at least one state.")
+        self._states = list(laws)
+        names = ["holding" if state is None else f"holding[{state}]" for state in laws]
+        self.timers = [
+            Timer(n, UserFunction(law, n, "theta state", "t")) for n, law in zip(names, laws.values(), strict=True)
+        ]
+
+    def first(self, theta: Any, draw: Draw) -> Array:
+        if self._listed not in (None, count := len(self._matrix.at(theta))):
+            raise InputError(f"holding lists {self._listed} laws, but the jump matrix has {count} states.")
+        self._matrix.require_probabilities(theta, draw)
+        return self._matrix.as_state(super().first(theta, draw), theta, draw)
+
+    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
+        return Status([jnp.asarray(True) if state is None else core == state for state in self._states])
+
+    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        destination = self._matrix.next_state(theta, core, t, draw.within(when=unit >= 0))
+        return Fired(jnp.where(unit >= 0, destination, core), {})

@@ -17,8 +17,10 @@ import numpy as np
 from jaxlr.core.draws import Draw, both
 from jaxlr.core.functions import place
 from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.continuous import Deterministic
+from jaxlr.distributions.either import Either
 from jaxlr.errors import unknown
-from jaxlr.study.expressions import LAWS, Expression
+from jaxlr.study.expressions import LAWS, Expression, is_law
 
 _OPERATORS = {
     **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"},
@@ -57,10 +59,23 @@ class Evaluation:
         return self._scalar(self.value())
 
     def law(self) -> Distribution:
-        """The distribution that the expression is, not drawn from."""
-        assert isinstance(self._expression.tree, ast.Call)
+        """The distribution that the expression names, not drawn from."""
         with place(self._expression.label), np.errstate(all="ignore"):
-            return self._law(self._expression.tree)
+            return self._as_law(self._expression.tree)
+
+    def _as_law(self, node: ast.expr) -> Distribution:
+        if is_law(node):
+            assert isinstance(node, ast.Call)
+            return self._law(node)
+        if not (isinstance(node, ast.IfExp) and any(map(is_law, ast.walk(node)))):
+            return Deterministic(self._spoilt(self._real(node)))
+        condition = self._truth(node.test)
+        if _is_plain(condition):
+            return self._as_law(node.body if condition else node.orelse)
+        with self._only_if(condition):
+            then = self._as_law(node.body)
+        with self._only_if(~condition):
+            return Either(condition, then, self._as_law(node.orelse))
 
     def may_be_undefined(self, node: ast.AST | None = None) -> bool:
         return any(
@@ -184,7 +199,8 @@ class Evaluation:
         return LAWS[call.func.id][0](**self._spoilt(arguments))
 
     def _drawn(self, call: ast.Call) -> Any:
-        assert self._draw is not None
+        if self._draw is None:
+            raise self._expression.error("give one distribution, or a choice such as `a(...) if c else b(...)`.")
         law = self._law(call)
         self._draws += 1
         name = self._name if self._draws == 1 else f"{self._name}#{self._draws}"

@@ -74,6 +74,10 @@ def parse(key: str, source: Any) -> Expression:
     return Expression(label, tree, frozenset(names), draws)
 
 
+def is_law(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LAWS
+
+
 def _as_text(source: Any) -> str:
     if isinstance(source, list):
         return "[" + ", ".join(map(_as_text, source)) + "]"

@@ -2,15 +2,31 @@
 
 import importlib.util
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from jaxlr.core.model import Model
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.events import Event, Events
+from jaxlr.models.network import Network
 from jaxlr.models.recursion import Recursion
-from jaxlr.study.schema import EventsTable, EventTable, PythonTable, RecursionTable
+from jaxlr.models.reliability import Component, Crew, Reliability
+from jaxlr.models.stations import CustomerClass, Station
+from jaxlr.study.schema import (
+    ClassTable,
+    ComponentTable,
+    CrewTable,
+    EventsTable,
+    EventTable,
+    NetworkTable,
+    PythonTable,
+    RecursionTable,
+    ReliabilityTable,
+    StationTable,
+)
 from jaxlr.study.scope import Scope, labelled
 
 
@@ -18,6 +34,8 @@ class Built(NamedTuple):
     model: Model
     state_scope: Scope
     step_scope: Scope
+    event_scopes: Mapping[str, Scope] = MappingProxyType({})
+    """For the events that carry values."""
     problem: Problem | None = None
     """What a Python file gave, if that was a whole problem."""
 
@@ -30,17 +48,89 @@ def recursion(table: RecursionTable, scope: Scope) -> Built:
 
 def events(table: EventsTable, scope: Scope) -> Built:
     initial, scope = scope.initial("model.state", table.state), scope.plus("model.state", table.state)
-    built = {name: _event(f"model.events.{name}", event, table, scope) for name, event in table.events.items()}
-    return Built(Events(initial, built), scope, scope)
+    built, scopes = {}, {}
+    for name, event in table.events.items():
+        built[name], scopes[name] = _event(f"model.events.{name}", event, table, scope)
+    scope.raise_mistakes()
+    return Built(Events(initial, built, likelihood=table.likelihood), scope, scope, scopes)
 
 
-def _event(key: str, event: EventTable, table: EventsTable, scope: Scope) -> Event:
-    update, _ = scope.update(key, table.state, event.let, event.then)
+def _event(key: str, event: EventTable, table: EventsTable, scope: Scope) -> tuple[Event, Scope]:
+    update, with_lets = scope.update(key, table.state, event.let, event.then)
+    with scope.noting(key):
+        if (event.rate is None) == (event.clock is None):
+            raise InputError("give exactly one of rate and clock.")
     return Event(
-        rate=scope.reader(f"{key}.rate", event.rate, time=False),
-        when=None if event.when is None else scope.reader(f"{key}.when", event.when, time=False),
-        then=labelled(lambda theta, state, draw, t: update(theta, state, draw, t)[0], shorten(f"{key}.then")),
-    )
+        rate=scope.reader(f"{key}.rate", event.rate),
+        clock=scope.law(f"{key}.clock", event.clock),
+        then=labelled(update, shorten(f"{key}.then")),
+        when=scope.reader(f"{key}.when", event.when, time=False),
+        speed=scope.reader(f"{key}.speed", event.speed, time=False),
+        max_rate=scope.reader(f"{key}.max_rate", event.max_rate, time=False),
+    ), with_lets
+
+
+def network(table: NetworkTable, fixed: Scope) -> Built:
+    variables = [*table.stations, *(f"{name}.{kind}" for name in table.stations for kind in table.classes)]
+    scope = fixed.plus("model.stations", variables)
+
+    def shared(key: str, name: str, own: StationTable | ClassTable) -> dict[str, Any]:
+        routing = own.routing and {to: scope.number(f"{key}.routing.{to}", p) for to, p in own.routing.items()}
+        return {
+            "arrivals": scope.law(f"{key}.arrivals", own.arrivals),
+            "service": scope.law(f"{key}.service", own.service),
+            "initial": fixed.first_value(f"{key}.initial", own.initial, f"{name}.initial"),
+            "routing": routing,
+        }
+
+    def station(key: str, name: str, own: StationTable) -> Station:
+        classes = {}
+        for kind, rules in own.classes.items():
+            priority = fixed.constant(f"{key}.classes.{kind}.priority", rules.priority)
+            classes[kind] = CustomerClass(**shared(f"{key}.classes.{kind}", f"{name}.{kind}", rules), priority=priority)
+        return Station(
+            **shared(key, name, own),
+            servers=fixed.constant(f"{key}.servers", own.servers),
+            capacity=scope.number(f"{key}.capacity", own.capacity, time=False),
+            classes=classes,
+            preemptive=own.preemptive,
+        )
+
+    stations = {name: station(f"model.stations.{name}", name, own) for name, own in table.stations.items()}
+    max_waiting = fixed.constant("model.max_waiting", table.max_waiting)
+    scope.raise_mistakes()
+    model = Network(stations, classes=table.classes, max_waiting=max_waiting, likelihood=table.likelihood)
+    return Built(model, scope, scope, dict.fromkeys(model.countable, scope.opened()))
+
+
+def reliability(table: ReliabilityTable, fixed: Scope) -> Built:
+    inner = fixed.plus("model.components", [*table.components, *(f"{name}.operating" for name in table.components)])
+    up = inner.reader("model.up", table.up, time=False)
+    scope = inner if up is None else inner.plus("model", ["up"])
+
+    def component(key: str, own: ComponentTable) -> Component:
+        return Component(
+            count=fixed.constant(f"{key}.count", own.count),
+            life=scope.law(f"{key}.life", own.life),
+            repair=scope.law(f"{key}.repair", own.repair),
+            crew=own.crew,
+            priority=fixed.constant(f"{key}.priority", own.priority),
+            needs={name: fixed.constant(f"{key}.needs.{name}", n) for name, n in own.needs.items()},
+            repair_needs={
+                name: fixed.constant(f"{key}.repair_needs.{name}", n) for name, n in own.repair_needs.items()
+            },
+            propagates={name: scope.reader(f"{key}.propagates.{name}", p) for name, p in own.propagates.items()},
+        )
+
+    def crew(key: str, own: CrewTable) -> dict[str, Any]:
+        repairers = fixed.constant(f"{key}.repairers", own.repairers)
+        return {"repairers": repairers, "order": own.order, "preemptive": own.preemptive}
+
+    components = {name: component(f"model.components.{name}", own) for name, own in table.components.items()}
+    crews = {name: Crew(**crew(f"model.crews.{name}", own)) for name, own in table.crews.items()}
+    own_crew = crew("model", table)
+    scope.raise_mistakes()
+    return Built(Reliability(components, up=up, **own_crew, crews=crews, likelihood=table.likelihood), scope, scope)
 
 
 def python(table: PythonTable, scope: Scope, folder: Path) -> Built:
@@ -53,9 +143,9 @@ def python(table: PythonTable, scope: Scope, folder: Path) -> Built:
     if name not in found:
         usable = [name for name, x in found.items() if isinstance(x, Model | Problem)]
         raise InputError(f"{key}: {unknown('model or problem', name, usable)}")
-    scope = Scope(scope.names, scope.mistakes, is_open=True)
+    scope = scope.opened()
     if isinstance(found[name], Problem):
-        return Built(found[name].model, scope, scope, found[name])
+        return Built(found[name].model, scope, scope, problem=found[name])
     if isinstance(found[name], Model):
         return Built(found[name], scope, scope)
     raise InputError(f"{key}: it must name a jaxlr.Problem or a model, not a {type(found[name]).__name__}.")

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Count, Final, Measure, Total
+from jaxlr.core.measures import Final
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, printable, shorten, unknown
 from jaxlr.study import kinds, schema
-from jaxlr.study.evaluate import Evaluation
 from jaxlr.study.files import read_toml
 from jaxlr.study.kinds import Built
-from jaxlr.study.scope import Scope, labelled
+from jaxlr.study.measures import derived, measure
+from jaxlr.study.scope import Scope
 
 _MOST_MISTAKES = 20
 
@@ -71,8 +71,7 @@ def _override(document: dict[str, Any], target: str, value: Any) -> None:
 
 
 def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
-    mistakes: list[str] = []
-    scope = Scope({}, mistakes).plus("parameters", file.parameters).plus("constants", file.constants)
+    scope = Scope(file.constants).plus("parameters", file.parameters).plus("constants", file.constants)
     theta, constants = jax.tree.map(float, file.parameters), file.constants
     theta = {name: theta[name] for name in file.parameters}
     if isinstance(file.model, schema.PythonTable):
@@ -80,22 +79,25 @@ def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
         theta, constants = _with_arrays(theta), _with_arrays(constants)
     elif isinstance(file.model, schema.EventsTable):
         built = kinds.events(file.model, scope)
+    elif isinstance(file.model, schema.NetworkTable):
+        built = kinds.network(file.model, scope)
+    elif isinstance(file.model, schema.ReliabilityTable):
+        built = kinds.reliability(file.model, scope)
     else:
         built = kinds.recursion(file.model, scope)
 
     given = built.problem
     horizon = _horizon(file, built, scope) if file.horizon or given is None else given.horizon
-    measures = {name: _measure(f"measures.{name}", table, built) for name, table in file.measures.items()}
-    if not measured:
-        measures = {"": Final(0.0)}
-    elif not measures and given is not None:
-        measures = given.measures
-    elif not measures:
-        mistakes.append('measures: there is nothing to measure. Add, say, [measures] and x = { final = "x" }.')
+    measures = {name: measure(f"measures.{name}", table, built, scope) for name, table in file.measures.items()}
+    if not measures and given is not None:
+        measures = given.reported
+    if not measures and measured:
+        scope.mistakes.append('measures: there is nothing to measure. Add, say, [measures] and x = { final = "x" }.')
+    measures = measures | derived(file.derived, list(measures), scope) if measured else {"": Final(0.0)}
     if file.run.paths and file.run.precision:
-        mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
-    if mistakes or horizon is None:
-        raise InputError("\n".join(dict.fromkeys(mistakes)))
+        scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
+    scope.raise_mistakes()
+    assert horizon is not None
     inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
     problem = Problem(built.model, measures, horizon, constants=inherited | constants)
     return Study(problem, theta, file.run.model_dump(exclude_none=True))
@@ -112,35 +114,10 @@ def _with_arrays(values: dict[str, Any]) -> dict[str, Any]:
 def _horizon(file: schema.StudyFile, built: Built, scope: Scope) -> Horizon | None:
     table = file.horizon or schema.HorizonTable()
 
-    def limit(name: str) -> Any:
-        if (source := getattr(table, name)) is None:
-            return None
-        expression = scope.expression(f"horizon.{name}", source)
-        if expression.names <= file.constants.keys():
-            return float(Evaluation(expression, file.constants).number())
-        if name == "max_steps" or "t" in expression.names:
-            raise expression.error("only numbers and constants can stand here.")
-        return labelled(lambda theta: Evaluation(expression, theta).number(), expression.label)
-
-    until = table.until
-    if until is not None:
-        until = built.state_scope.reader("horizon.until", until, time=not built.model.continuous)
+    time, steps = scope.of_theta("horizon.time", table.time), scope.of_theta("horizon.steps", table.steps)
+    until = built.state_scope.reader("horizon.until", table.until, time=not built.model.continuous)
     with scope.noting("horizon"):
-        return Horizon(time=limit("time"), steps=limit("steps"), until=until, max_steps=limit("max_steps"))
+        return Horizon(
+            time=time, steps=steps, until=until, max_steps=scope.constant("horizon.max_steps", table.max_steps)
+        )
     return None
-
-
-def _measure(key: str, table: schema.MeasureTable, built: Built) -> Measure:
-    given = table.model_dump(exclude_none=True)
-    with built.state_scope.noting(key):
-        if len(given) != 1:
-            raise InputError("give exactly one of total, average, final and count.")
-        [(kind, source)] = given.items()
-        if kind == "count":
-            (measure := Count(source)).check(built.model)
-            return measure
-        if kind == "final":
-            return Final(built.state_scope.reader(f"{key}.final", source))
-        reader = built.step_scope.reader(f"{key}.{kind}", source, time=not built.model.continuous)
-        return Total(reader) if kind == "total" else Average(reader)
-    return Final(0.0)

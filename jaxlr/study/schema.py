@@ -38,8 +38,25 @@ def _not_a_truth_value(value: Any) -> Any:
     return value
 
 
+def _dotted(table: Any) -> Any:
+    """TOML reads the key desk.vip as a table within a table."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        flat |= {f"{key}.{inner}": x for inner, x in value.items()} if isinstance(value, dict) else {key: value}
+    return flat
+
+
+def _one_of_each(needs: Any) -> Any:
+    names = [needs] if isinstance(needs, str) else needs
+    return dict.fromkeys(names, 1) if isinstance(names, list) and all(isinstance(x, str) for x in names) else needs
+
+
 Source = Annotated[Any, AfterValidator(_expression)]
 Numbers = Annotated[Any, AfterValidator(_numbers)]
+Routes = Annotated[dict[str, Source], BeforeValidator(_dotted)]
+Needs = Annotated[dict[str, Source], BeforeValidator(_one_of_each)]
 Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
 
 
@@ -56,15 +73,72 @@ class RecursionTable(Table):
 
 class EventTable(Table):
     when: Source = None
-    rate: Source
+    rate: Source = None
+    max_rate: Source = None
+    clock: Source = None
+    speed: Source = None
     let: dict[str, Source] = {}
     then: dict[str, Source] = {}
 
 
-class EventsTable(Table):
+class ClockedTable(Table):
+    likelihood: Literal["censored", "set"] | None = None
+
+
+class EventsTable(ClockedTable):
     kind: Literal["events"]
     state: dict[str, Source] = {}
     events: dict[str, EventTable] = Field(min_length=1)
+
+
+class ClassTable(Table):
+    arrivals: Source = None
+    service: Source = None
+    routing: Routes | None = None
+    initial: Source = 0
+    priority: Source = 0
+
+
+class StationTable(Table):
+    arrivals: Source = None
+    service: Source = None
+    servers: Source = 1
+    capacity: Source = None
+    initial: Source = 0
+    routing: Routes = {}
+    classes: dict[str, ClassTable] = {}
+    preemptive: bool = False
+
+
+class NetworkTable(ClockedTable):
+    kind: Literal["network"]
+    stations: dict[str, StationTable] = Field(min_length=1)
+    classes: list[str] = []
+    max_waiting: Source = None
+
+
+class ComponentTable(Table):
+    count: Source = 1
+    life: Source
+    repair: Source = None
+    crew: str | None = None
+    priority: Source = 0
+    needs: Needs = {}
+    repair_needs: Needs = {}
+    propagates: dict[str, Source] = {}
+
+
+class CrewTable(Table):
+    repairers: Source = 1
+    order: Literal["fcfs", "random"] = "fcfs"
+    preemptive: bool = False
+
+
+class ReliabilityTable(ClockedTable, CrewTable):
+    kind: Literal["reliability"]
+    components: dict[str, ComponentTable] = Field(min_length=1)
+    crews: dict[str, CrewTable] = {}
+    up: Source = None
 
 
 class PythonTable(Table):
@@ -83,7 +157,13 @@ class MeasureTable(Table):
     total: Source = None
     average: Source = None
     final: Source = None
+    ever: Source = None
     count: str | None = None
+    sum: Source = None
+    mean: Source = None
+    at: str | None = None
+    discount_rate: Source = None
+    discount_factor: Source = None
 
 
 class RunTable(Table):
@@ -95,16 +175,23 @@ class RunTable(Table):
     plain: bool | None = None
 
 
-KINDS: dict[str, type[Table]] = {"recursion": RecursionTable, "events": EventsTable, "python": PythonTable}
+KINDS: dict[str, type[Table]] = {
+    "recursion": RecursionTable,
+    "events": EventsTable,
+    "network": NetworkTable,
+    "reliability": ReliabilityTable,
+    "python": PythonTable,
+}
 
 
 class StudyFile(Table):
     format: Literal[1] = FORMAT
     parameters: dict[str, Numbers] = {}
     constants: dict[str, Numbers] = {}
-    model: RecursionTable | EventsTable | PythonTable = Field(discriminator="kind")
+    model: RecursionTable | EventsTable | NetworkTable | ReliabilityTable | PythonTable = Field(discriminator="kind")
     horizon: HorizonTable | None = None
     measures: dict[str, MeasureTable] = {}
+    derived: dict[str, Source] = {}
     run: RunTable = RunTable()
 
 

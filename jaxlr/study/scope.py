@@ -1,6 +1,7 @@
 """Turn a study's expressions into the functions that models take, checking their names on the way."""
 
 import contextlib
+import copy
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -21,9 +22,18 @@ _NO_TIME = "t changes between jumps, so it cannot stand here in continuous time.
 class Scope:
     """The names that an expression may use. Mistakes are gathered, so that all are reported at once."""
 
-    def __init__(self, names: Mapping[str, str], mistakes: list[str], *, is_open: bool = False) -> None:
-        """`names` gives each name's key. An open scope has further names, known only once the model runs."""
-        self.names, self.mistakes, self.is_open = dict(names), mistakes, is_open
+    def __init__(self, constants: Mapping[str, Any]) -> None:
+        self.constants = constants
+        self.names: dict[str, str] = {}
+        """Each name's key."""
+        self.mistakes: list[str] = []
+        self.is_open = False
+        """Whether there are further names, known only once the model runs."""
+
+    def opened(self) -> "Scope":
+        scope = copy.copy(self)
+        scope.is_open = True
+        return scope
 
     @contextlib.contextmanager
     def noting(self, key: str = "") -> Iterator[None]:
@@ -33,9 +43,14 @@ class Scope:
         except InputError as error:
             self.mistakes.append(f"{shorten(key)}: {error}" if key else str(error))
 
+    def raise_mistakes(self) -> None:
+        if self.mistakes:
+            raise InputError("\n".join(dict.fromkeys(self.mistakes)))
+
     def plus(self, table: str, names: Iterable[str]) -> "Scope":
         """This scope, and the names that the keys of `table` define."""
-        scope = Scope(self.names, self.mistakes, is_open=self.is_open)
+        scope = copy.copy(self)
+        scope.names = dict(self.names)
         for name in names:
             key = f"{table}.{name}"
             with self.noting(key):
@@ -61,8 +76,10 @@ class Scope:
             return expression
         return parse(key, 1)
 
-    def reader(self, key: str, source: Any, *, time: bool = True) -> Callable[..., Any]:
-        """A function of (theta, state) that gives one number. It takes `t` only if it uses it."""
+    def reader(self, key: str, source: Any, *, time: bool = True) -> Any:
+        """A function of (theta, state) that gives one number, if there is a source. It takes `t` only if it uses it."""
+        if source is None:
+            return None
         expression = self.expression(key, source, time=time)
 
         def timed(theta: Any, state: Any, t: Any = 0.0, outputs: Any = None) -> Any:
@@ -73,9 +90,53 @@ class Scope:
 
         return labelled(timed if "t" in expression.names else timeless, expression.label)
 
+    def number(self, key: str, source: Any, *, time: bool = True) -> Any:
+        """A plain number if the source has only constants, and else a `reader`."""
+        if source is not None and self.expression(key, source, time=time).names <= self.constants.keys():
+            return self.constant(key, source)
+        return self.reader(key, source, time=time)
+
+    def constant(self, key: str, source: Any) -> Any:
+        """A number that shapes the model, so that it must be known before the run."""
+        if source is None:
+            return None
+        expression = self.expression(key, source)
+        with self.noting():
+            if others := sorted(expression.names - self.constants.keys()):
+                raise expression.error(
+                    f"only numbers and constants can stand here, and {others[0]!r} is not in [constants]."
+                )
+            return float(Evaluation(expression, self.constants).number())
+        return 1
+
+    def of_theta(self, key: str, source: Any) -> Any:
+        """A plain number if the source has only constants, and else a function of θ."""
+        if not callable(found := self.number(key, source, time=False)):
+            return found
+        return labelled(lambda theta: found(theta, {}), getattr(found, "label"))  # noqa: B009
+
+    def law(self, key: str, source: Any) -> Any:
+        """A function of (theta, state, t) that gives a distribution. A number stands for a deterministic one."""
+        if source is None:
+            return None
+        expression = self.expression(key, source, draws=True)
+        return labelled(
+            lambda theta, state, t: Evaluation(expression, environment(theta, state, t)).law(), expression.label
+        )
+
+    def first_value(self, key: str, source: Any, name: str) -> Any:
+        """A plain number, or a function of (theta, draw) whose draw is called `name`."""
+        expression = self.expression(key, source, draws=True)
+        if not expression.draws and expression.names <= self.constants.keys():
+            return self.constant(key, source)
+        return labelled(
+            lambda theta, draw: Evaluation(expression, environment(theta, {}, 0.0), None, draw, name).number(),
+            expression.label,
+        )
+
     def initial(self, table: str, state: Mapping[str, Any]) -> Callable[..., Any]:
         """The function that gives the first state. An entry may use those above it."""
-        scope, entries = Scope(self.names, self.mistakes), {}
+        scope, entries = self.plus(table, []), {}
         for name, source in state.items():
             entries[name] = scope.expression(f"{table}.{name}", source, draws=True)
             scope.names[name] = table

@@ -11,7 +11,8 @@ from jaxlr.engine.moments import Moments
 def test_any_split_gives_the_moments_of_the_whole(sizes, offset):
     noise = np.random.default_rng(sizes).normal(size=(2, sum(sizes)))
     parts = np.split(noise + offset, np.cumsum(sizes)[:-1], axis=1)
-    merged = functools.reduce(Moments.merge, map(Moments.of, parts))
+    merged = functools.reduce(Moments.merge, (Moments.of(part, np.array([[1, 0]])) for part in parts))
+    np.testing.assert_allclose(merged.covariance[0], np.cov(noise[::-1]) / sum(sizes), atol=1e-6)
     np.testing.assert_allclose(merged.mean - offset, noise.mean(axis=1), atol=1e-6)
     np.testing.assert_allclose(merged.stderr, noise.std(axis=1, ddof=1) / np.sqrt(sum(sizes)), rtol=1e-5)
     np.testing.assert_array_equal(merged.high, (noise + offset).max(axis=1))

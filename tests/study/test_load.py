@@ -4,6 +4,7 @@ import pytest
 import jaxlr
 from tests import exact
 from tests.exact import CONFIGS, assert_close, assert_matches
+from tests.examples import run_study
 
 QUEUE = """
 [parameters]
@@ -32,23 +33,18 @@ total = { total = "queue" }
 """
 
 
-def run(path, overrides=None, **options):
-    study = jaxlr.load_study(path, overrides)
-    return jaxlr.gradient(study.problem, study.theta, **study.options | options), study.theta
-
-
 def test_events(study):
     def truth(th):
         up, down = th["arrival"] * np.eye(5, k=1), th["service"] * np.eye(5, k=-1)
         return exact.ctmc(up + down, np.eye(5)[0], np.arange(5.0), down, time=4)
 
-    result, theta = run(study(QUEUE), {"capacity": 4, "service": 0.9})
+    result, theta = run_study(study(QUEUE), {"capacity": 4, "service": 0.9})
     assert theta == {"arrival": 1.0, "service": 0.9}
     assert_matches(result, truth, theta)
 
 
 def test_gene_expression():
-    result, _ = run(CONFIGS / "gene-expression.toml", paths=40_000)
+    result, _ = run_study(CONFIGS / "gene-expression.toml", paths=40_000)
     assert_close(result.value["protein"], result.value_stderr["protein"], 79.941004, 0.2)
     expected = {"kr": (39.970502, 0.7), "kp": (7.994100, 0.8), "gr": (-318.072808, 5), "gp": (-79.921339, 8)}
     for name, (derivative, cap) in expected.items():
@@ -58,7 +54,7 @@ def test_gene_expression():
 def test_recursion_that_skips_its_first_customers(study):
     text = (CONFIGS / "lindley.toml").read_text().replace("rate=1", "rate=1.5").replace("mean=service", "rate=service")
     text += 'later = { total = "sojourn / 200 if t >= 50 else 0" }'
-    result, _ = run(study(text), {"service": 3, "customers": 250})
+    result, _ = run_study(study(text), {"service": 3, "customers": 250})
     assert_close(result.value["later"], result.value_stderr["later"], 0.66666485, 0.001)
     assert_close(result.gradient["later"]["service"], result.stderr["later"]["service"], -0.44442965, 0.004)
 
@@ -77,7 +73,7 @@ def test_order_of_a_step(study):
     total = { total = "a + (unused if t == 9 else 0)" }
     final = { final = "a + t + pair[0]" }
     """
-    result, theta = run(study(text))
+    result, theta = run_study(study(text))
     assert_matches(
         result,
         lambda th: {"total": th["λ"] + 3 * th["lambda"], "final": 2 * th["λ"] + 4 * th["lambda"] + 3},
@@ -96,14 +92,14 @@ def test_lists_and_draws_inside_expressions(study):
     which = "categorical(p=[p, 1 - p])"
     x = "exponential(mean=mean[which]) + (poisson(mean=2 * which - 1) if which else 0)"
     """
-    result, _ = run(study(text), {"mean[1]": 2}, paths=400_000)
+    result, _ = run_study(study(text), {"mean[1]": 2}, paths=400_000)
     gradient = result.to_dict()["measures"]["x"]["gradient"]
     for name, derivative in {"mean[0]": 0.25, "mean[1]": 0.75, "p": -2}.items():
         assert_close(gradient[name]["value"], gradient[name]["stderr"], derivative, 0.02)
 
 
 def test_python_model():
-    result, theta = run(CONFIGS / "weather.toml")
+    result, theta = run_study(CONFIGS / "weather.toml")
     assert_matches(result, lambda th: {"wet_days": 30 * th["clouding"] / (th["clouding"] + th["clearing"])}, theta)
 
 
@@ -118,7 +114,7 @@ def test_python_problem_with_constants_and_lists(study):
         "neighbour.py",
     )
     text = 'parameters.m = [1, 2]\nconstants.k = 3\nmodel = { kind = "python", object = "model.py:problem" }'
-    result, _ = run(study(text))
+    result, _ = run_study(study(text))
     assert_close(result.gradient["x"]["m"], result.stderr["x"]["m"], 6, 0.1)
 
 

@@ -1,0 +1,90 @@
+"""A choice between two laws, by a condition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.distributions.base import Distribution, Real, Stream
+from jaxlr.distributions.special import gate
+
+
+def _of_both(attribute: str) -> Any:
+    """A property that names the arguments which the two laws list under `attribute`."""
+
+    def names(law: "Either") -> tuple[str, ...]:
+        return tuple(
+            f"{side}.{name}" for side in ("then", "otherwise") for name in getattr(getattr(law, side), attribute)
+        )
+
+    return property(names)
+
+
+class Either(Distribution):
+    """The law `then` where `condition` holds, and else `otherwise`. They may be of different families."""
+
+    condition: Any = eqx.field(converter=lambda x: jnp.asarray(x, bool))
+    then: Distribution
+    otherwise: Distribution
+
+    moves_support = _of_both("moves_support")
+    bends_density = _of_both("bends_density")
+    continuous = property(lambda law: law.then.continuous and law.otherwise.continuous)  # pyright: ignore
+
+    def _sides(self) -> list[tuple[Array, Distribution]]:
+        """Each law and where it applies. Elsewhere its arguments may be anything, so no derivative passes."""
+        sides = (self.condition, self.then), (~self.condition, self.otherwise)
+        return [(used, gated(law, used)) for used, law in sides]
+
+    def _chosen(self, read: Callable[[Distribution], Any]) -> Array:
+        return jnp.where(self.condition, *(read(law) for _, law in self._sides()))  # pyright: ignore
+
+    def log_prob(self, x: Real) -> Array:
+        return self._chosen(lambda law: law.log_prob(x))
+
+    def log_survival(self, x: Real) -> Array:
+        return self._chosen(lambda law: law.log_survival(x))
+
+    def quantile(self, u: Real) -> Array:
+        return self._chosen(lambda law: law.quantile(u))
+
+    def noise(self, stream: Stream) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.then.noise(stream), self.otherwise.noise(stream)
+
+    def sample(self, noise: Any) -> Array:
+        return jnp.where(self.condition, self.then.sample(noise[0]), self.otherwise.sample(noise[1]))
+
+    def requirements(self) -> dict[str, Any]:
+        rules: dict[str, Any] = {}
+        for used, law in self._sides():
+            for rule, holds in law.requirements().items():
+                rules[rule] = rules.get(rule, True) & (holds | ~used)
+        return rules
+
+    def boundaries(self) -> list[Any]:
+        return [x for _, law in self._sides() for x in law.boundaries()]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {
+            f"{side}.{name}": x for side in ("then", "otherwise") for name, x in getattr(self, side).arguments.items()
+        }
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.condition.shape, self.then.value_shape, self.otherwise.value_shape)
+
+
+def gated(law: Any, used: Array) -> Any:
+    """A law through whose arguments no derivative passes, not even a NaN, where it is not `used`."""
+
+    def one(x: Any) -> Any:
+        if not eqx.is_inexact_array(x):
+            return x
+        keep = used.reshape(used.shape + (1,) * (x.ndim - used.ndim)) if used.ndim else used
+        return gate(jnp.broadcast_to(jnp.asarray(x, float), jnp.broadcast_shapes(x.shape, keep.shape)), keep)
+
+    return jax.tree.map(one, law)

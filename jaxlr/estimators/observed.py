@@ -1,0 +1,81 @@
+"""Lay observed paths out for the loop."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlr.core.measures import Sum
+from jaxlr.core.observed import Observed, ObservedPath, by_element, step_count
+from jaxlr.core.problem import Problem
+from jaxlr.engine.loop import Recorded
+from jaxlr.engine.program import Program
+from jaxlr.errors import InputError, unknown
+from jaxlr.models.gsmp import GSMP
+from jaxlr.models.retraced import SEEN, Retraced, Row
+from jaxlr.models.retraced_jumps import RetracedJumps
+
+
+def retraced(problem: Problem, observed: Observed) -> Problem:
+    """The problem whose model follows these observations."""
+    if not isinstance(observed, Observed):
+        raise InputError("Observed paths must be given as jaxlr.Observed(states, times).")
+    first = observed.paths[0]
+    if problem.model.continuous and (first.times is None or first.states is None or first.draws is not None):
+        raise InputError("The observed paths of a continuous-time model need states and times, and no draws.")
+    if not problem.model.continuous and (first.times is not None or first.events is not None):
+        raise InputError("The observed paths of a discrete-time model have a state per step, and no times or events.")
+    draws = tuple((name, x.shape[1:]) for name, x in (first.draws or {}).items())
+    return _retraced(problem, tuple(by_element(first.states, 1)), draws, first.events is not None)
+
+
+@functools.lru_cache(maxsize=32)
+def _retraced(problem: Problem, variables: tuple[str, ...], draws: tuple[Any, ...], has_events: bool) -> Problem:
+    blank = Row(False, 0.0, 0, dict.fromkeys(variables, 0.0), {name: np.zeros(shape) for name, shape in draws})
+    if not isinstance(problem.model, GSMP):
+        return dataclasses.replace(problem, model=Retraced(problem.model, blank))
+    counted = tuple(measure.event for measure in problem.measures.values() if isinstance(measure, Sum))
+    return dataclasses.replace(problem, model=RetracedJumps(problem.model, blank, counted, has_events))
+
+
+def row_count(observed: Observed) -> int:
+    """The steps to lay out: one more than the longest path has, for the stay after its last jump."""
+    return max(map(step_count, observed.paths)) + 1
+
+
+def as_rows(observed: Observed, event_names: tuple[str, ...]) -> Row:
+    """All rows, by step and then by path. The first is the start."""
+    length = row_count(observed) + 1
+
+    def padded(x: np.ndarray, before: int = 0, filler: Any = 0) -> np.ndarray:
+        return np.pad(x, [(before, length - before - len(x))] + [(0, 0)] * (x.ndim - 1), constant_values=filler)
+
+    def rows(index: int, path: ObservedPath) -> Row:
+        for name in path.events or ():
+            if name not in event_names:
+                raise InputError(f"Observed path {index}: {unknown('event', name, event_names)}")
+        return Row(
+            np.arange(length) <= step_count(path),
+            np.zeros(length) if path.times is None else padded(path.times),
+            padded(np.array([event_names.index(name) for name in path.events or ()], int), 1, -1),
+            jax.tree.map(padded, by_element(path.states, 1)),
+            jax.tree.map(lambda x: padded(x, 1), path.draws or {}),
+        )
+
+    return jax.tree.map(lambda *x: np.stack(x, axis=-1), *(rows(*pair) for pair in enumerate(observed.paths)))
+
+
+def as_source(program: Program, rows: Row) -> Recorded:
+    """The rows as recorded draws. The model's own draws are implied by them, so those are left blank."""
+    steps, count = rows.exists.shape
+
+    def filled(shapes: dict[str, Any], leading: tuple[int, ...], seen: Row) -> dict[str, Any]:
+        blanks = jax.tree.map(lambda x: np.zeros((*leading, *x.shape, count), x.dtype), shapes)
+        return blanks | {SEEN: jax.tree.map(lambda x, like: x.astype(like.dtype), seen, shapes[SEEN])}
+
+    first, later = jax.tree.map(lambda x: x[0], rows), jax.tree.map(lambda x: x[1:], rows)
+    return Recorded(
+        filled(program.begin.value_shapes, (), first), filled(program.advance.value_shapes, (steps - 1,), later)
+    )

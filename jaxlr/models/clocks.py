@@ -1,0 +1,170 @@
+"""The clocks of a GSMP: setting them, running them down, and censoring those that do not run out."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.functions import UserFunction, ignores_argument
+from jaxlr.core.model import choose
+from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.continuous import Gamma
+from jaxlr.errors import InputError
+
+UNSET = -1.0
+_MERGE_FROM = 9
+
+
+class Timer(NamedTuple):
+    """What makes an event happen, for each of some like units: a clock's `law`, or else a `rate`."""
+
+    name: str
+    law: UserFunction | None = None
+    rate: UserFunction | None = None
+    max_rate: UserFunction | None = None
+    cancellable: bool = False
+
+    def law_at(self, theta: Any, state: Any, t: Any) -> Distribution:
+        assert self.law is not None
+        law = self.law(theta, state, t=t)
+        if not isinstance(law, Distribution) or law.value_shape:
+            raise InputError(f"{self.law.label} must give a law of one number, such as jaxlr.Weibull(2, 1).")
+        return law
+
+    def survey(self, theta: Any, state: Any) -> "Survey":
+        law = self.law_at(theta, state, jnp.zeros(()))
+        steady = ignores_argument(lambda at: eqx.filter(self.law_at(theta, *at), eqx.is_array), (state, 0.0))
+        plain = not law.moves_support and all(map(eqx.is_array, jax.tree.leaves(law)))
+        return Survey(type(law), jax.tree.structure(law), steady, law.continuous, law.continuous and plain)
+
+
+class Survey(NamedTuple):
+    """What is known of a timer's law before any path is run."""
+
+    family: type
+    structure: Any
+    steady: bool
+    """Whether it ignores the state and the time."""
+    continuous: bool
+    mergeable: bool
+    """Whether it may share a draw. A refusal must name the draw whose support moves, so such a law may not."""
+
+
+class Bank(NamedTuple):
+    """Clocks that are drawn as one array. Many timers of one form share a bank, which keeps compiling quick."""
+
+    name: str
+    timers: tuple[Timer, ...]
+    sizes: tuple[int, ...]
+    units: tuple[int, ...]
+    """Their positions among all of the model's units."""
+    steady: bool
+    censorable: bool
+
+    def take(self, per_unit: Sequence[Any] | Array) -> Any:
+        """This bank's part of what is given for all units. A lone clock's is a scalar."""
+        if len(self.units) == 1:
+            return per_unit[self.units[0]]
+        if isinstance(per_unit, Sequence):
+            return jnp.stack([per_unit[unit] for unit in self.units])
+        first, last = self.units[0], self.units[-1]
+        return per_unit[first : last + 1] if last - first < len(self.units) else per_unit[np.array(self.units)]
+
+    @property
+    def positions(self) -> Any:
+        return np.array(self.units if len(self.units) > 1 else self.units[0], np.int32)
+
+    def law(self, theta: Any, state: Any, t: Any, draw: Draw | None = None, when: Any = None) -> Distribution:
+        """Their laws as one. With a `draw`, merged laws are checked one by one, so that errors name them."""
+        laws = [timer.law_at(theta, state, t) for timer in self.timers]
+        if len(laws) == 1:
+            return laws[0]
+        for timer, law, end, size in zip(self.timers, laws, np.cumsum(self.sizes), self.sizes, strict=True):
+            if draw is not None and timer.law is not None:
+                draw.within(when=when[end - size : end].any(), label=timer.law.label).check(law)
+        each = [law for law, size in zip(laws, self.sizes, strict=True) for _ in range(size)]
+        return jax.tree.map(lambda *arguments: jnp.stack(arguments), *each)
+
+
+def banks_of(timers: Sequence[Timer], sizes: Sequence[int], surveys: dict[int, Survey]) -> tuple[Bank, ...]:
+    """The banks for the timers that have been surveyed, by their index."""
+    starts = np.cumsum([0, *sizes]).tolist()
+    alike: dict[Any, list[int]] = {}
+    for index, survey in surveys.items():
+        alike.setdefault((survey, timers[index].cancellable), []).append(index)
+    banks = []
+    for (survey, _), members in alike.items():
+        merged = survey.mergeable and len(members) >= _MERGE_FROM
+        for group in [members] if merged else [[index] for index in members]:
+            name = timers[group[0]].name + (" and others" if merged else "")
+            units = tuple(unit for index in group for unit in range(starts[index], starts[index + 1]))
+            own = tuple(timers[index] for index in group), tuple(sizes[index] for index in group)
+            banks.append(Bank(name, own[0], own[1], units, survey.steady, survey.continuous))
+    return tuple(banks)
+
+
+class Clocks(NamedTuple):
+    """The readings of a bank."""
+
+    left: Array
+    """What each has still to run, or UNSET."""
+    drawn: Array | None = None
+    arguments: Any = None
+    """Those of the law that each was drawn from, unless they can be worked out again."""
+
+
+def renewed(
+    bank: Bank, old: Clocks | None, enabled: Array, theta: Any, state: Any, t: Any, draw: Draw, censor: bool
+) -> Clocks:
+    """Discard the clocks that are disabled, and set those that are enabled and not running."""
+    left = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left
+    needed = enabled & (left < 0)
+    law = bank.law(theta, state, t, draw, needed)
+    assert bank.timers[0].law is not None
+    labelled = draw.within(label=bank.timers[0].law.label + " and others" * (len(bank.timers) > 1))
+    value = labelled(bank.name, law, shape=left.shape, when=needed).astype(float)
+    message = "a clock cannot be negative, but it drew {}. Use a law that gives no negative values."
+    labelled.require(value >= 0, message, value.min())
+    left = jnp.where(needed, value, jnp.where(enabled, left, UNSET))
+    if not (censor and bank.censorable):
+        return Clocks(left)
+    new = Clocks(left, value, None if bank.steady else kept_arguments(law, left.shape))
+    if old is None:
+        return new
+    if bank.timers[0].cancellable:
+        cut_short(bank, old, ~enabled, law, draw, costly=isinstance(law, Gamma))
+    return choose(needed, new, old)._replace(left=left)
+
+
+def kept_arguments(law: Distribution, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), eqx.filter(law, eqx.is_array))
+
+
+def cut_short(bank: Bank, clocks: Clocks, where: Any, law: Distribution, draw: Draw, costly: bool = False) -> None:
+    """Note that all that was seen of some running clocks is that they had not run out."""
+    if clocks.drawn is not None:
+        law = law if clocks.arguments is None else eqx.combine(clocks.arguments, law)
+        draw.censor(bank.name, law, clocks.drawn, clocks.drawn - clocks.left, where & (clocks.left >= 0), costly)
+
+
+def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any) -> tuple[Array, Array]:
+    """How long until a clock runs out, and which unit's it is. Of tied ones it is the first."""
+    waits = []
+    for bank, (left, *_) in zip(banks, clocks, strict=True):
+        speed = 1.0 if speeds is None else bank.take(speeds)
+        waits.append(jnp.where((left >= 0) & (speed > 0), left / speed, jnp.inf))
+    wait = functools.reduce(jnp.minimum, map(jnp.min, waits))
+    latest, none = wait + tie_width(t + wait), np.iinfo(np.int32).max
+    tied = (jnp.where(own <= latest, bank.positions, none).min() for bank, own in zip(banks, waits, strict=True))
+    return wait, functools.reduce(jnp.minimum, tied)
+
+
+def tie_width(t: Any) -> Array:
+    """Times this close count as equal: three clocks of 0.1 must tie with one of 0.3."""
+    return t * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)

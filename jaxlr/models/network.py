@@ -1,0 +1,197 @@
+"""Queueing networks: open, closed or mixed, with classes, priorities and finite buffers."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.model import Step
+from jaxlr.distributions.base import Distribution
+from jaxlr.errors import InputError, whole_number
+from jaxlr.models.clocks import Timer
+from jaxlr.models.gsmp import GSMP, Fired, Status
+from jaxlr.models.routing import Routing
+from jaxlr.models.servers import Customer, Floor, Servers
+from jaxlr.models.stations import Station, Topology
+
+_HAPPENINGS = ("arrival", "joined", "lost", "started", "served", "left")
+
+
+class _Core(NamedTuple):
+    counts: Array
+    """The customers in each queue, those in service included."""
+    floor: Floor | None
+    """Who is where. None if the counts tell all."""
+
+
+class Network(GSMP):
+    """Named stations, and optionally named classes of customers.
+
+    Functions see the state as a dict: "desk" is the number of customers at that station, and "desk.vip"
+    the number of one class. What can be counted is "desk.arrival" (from outside), "desk.joined",
+    "desk.lost", "desk.started", "desk.served" and "desk.left" (the network); also for one class, as
+    "desk.vip.served", and over all stations, as "served" or "vip.served". For `Sum` and `Mean`, "started"
+    carries `wait`, "served" `wait` and `sojourn` at the station, and "left" `sojourn` in the network.
+
+    Args:
+        max_waiting: where customers must be told apart, how many can wait at once in the whole network.
+            Passing it is an error, and time per event grows with it. By default 100, or all that can wait.
+        likelihood: as for `Events`.
+    """
+
+    exponentials_as_rates = True
+
+    def __init__(
+        self,
+        stations: Mapping[str, Station],
+        *,
+        classes: Sequence[str] = (),
+        max_waiting: int | None = None,
+        likelihood: str | None = None,
+    ) -> None:
+        super().__init__(None, likelihood)
+        self._topology = topology = Topology(stations, classes)
+        self._routing = Routing(topology)
+        self._max_waiting = None if max_waiting is None else whole_number("max_waiting", max_waiting, 1, 100_000)
+        self._timed = False
+        self.timers, self._owners, names = [], [], []
+        for index, queue in enumerate(topology.queues):
+            for law, part, event in ((queue.arrivals, "arrivals", "arrival"), (queue.service, "service", "served")):
+                if law is not None:
+                    self.timers.append(Timer(f"{queue.name}.{part}", law))
+                    self._owners.append((index, part == "service"))
+                    names.append(f"{queue.name}.{event}")
+        self.event_names = tuple(names)
+
+    @property
+    def countable(self) -> tuple[str, ...]:
+        return tuple(f"{group}.{what}".lstrip(".") for group in self._topology.groups for what in _HAPPENINGS)
+
+    def with_event_values(self) -> "Network":
+        timed = copy.copy(self)
+        timed._timed = True
+        return timed
+
+    def shown(self, core: _Core) -> dict[str, Array]:
+        counts = [core.counts[index].astype(float) for index in range(len(self._topology.queues))]
+        return {name: sum(counts[q] for q in queues) for name, queues in self._topology.variables.items()}  # pyright: ignore
+
+    def first(self, theta: Any, draw: Draw) -> _Core:
+        topology, counts = self._topology, []
+        for queue in topology.queues:
+            count = queue.initial(theta, checked := draw.within(label=queue.initial.label))
+            count = checked(f"{queue.name}.initial", count) if isinstance(count, Distribution) else count
+            valid = (count >= 0) & (count == jnp.floor(count)) & (count < 2**31)
+            checked.require(valid, "it must be a whole number of customers, but is {}.", count)
+            counts.append(count)
+        core = _Core(jnp.asarray(counts).astype(jnp.int32), None)
+        shown = self.shown(core)
+        for name, capacity in zip(topology.names, topology.capacities, strict=True):
+            if capacity is not None:
+                limit = capacity.number(theta, shown)
+                message = "it must be a whole number and hold the initial {} customers, but is {}."
+                draw.require(
+                    (shown[name] <= limit) & (limit == jnp.floor(limit)),
+                    message,
+                    shown[name],
+                    limit,
+                    label=capacity.label,
+                )
+        one_queue_each = len(topology.queues) == len(topology.names)
+        # One clock per station will do if it has one server, or if servers have no memory.
+        if one_queue_each and not self._timed and (topology.servers.max() == 1 or not self.surveys(theta, shown)):
+            return core
+        return core._replace(floor=self._servers().opened(core.counts, draw))
+
+    def sizes(self, core: _Core) -> list[int]:
+        if core.floor is None:
+            return [1] * len(self.timers)
+        return [int(self._topology.places[queue]) if serves else 1 for queue, serves in self._owners]
+
+    def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
+        queues, serves = self._units(core)
+        if core.floor is None:
+            busy = jnp.minimum(core.counts, self._topology.servers.astype(np.int32))
+            per_unit = [busy[queue] if serving else 1 for queue, serving in zip(queues, serves, strict=True)]
+            if len(per_unit) > 32:
+                per_unit = jnp.where(serves, busy[queues], 1)
+                return Status(per_unit > 0, per_unit.astype(float) if self._topology.servers.max() > 1 else None)
+            speeds = [jnp.asarray(x, float) for x in per_unit] if self._topology.servers.max() > 1 else None
+            return Status([jnp.asarray(x > 0) for x in per_unit], speeds)
+        place = np.maximum(np.cumsum(serves) - 1, 0)
+        running = core.floor.running
+        speeds = None if running is None else (~serves | running[place]).astype(float)
+        return Status(~serves | core.floor.occupied[place], speeds)
+
+    def fire(self, theta: Any, core: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
+        topology, shown = self._topology, self.shown(core)
+        queues, serves = self._units(core)
+        owner = jnp.asarray(queues, jnp.int32)[unit]
+        served = (unit >= 0) & jnp.asarray(serves)[unit]
+        source = jnp.where(served, owner, -1)
+        heading = jnp.where(
+            served, self._routing.target(theta, shown, source, t, draw), jnp.where(unit >= 0, owner, -1)
+        )
+
+        everyone = np.arange(len(topology.queues))
+        counts = core.counts - (everyone == source)
+        full = jnp.asarray(False)
+        for station, capacity in enumerate(topology.capacities):
+            if capacity is not None:
+                here = topology.station_of == station
+                there = (here & (everyone == heading)).any()
+                full |= there & (jnp.where(here, counts, 0).sum() >= capacity.number(theta, shown))
+        target = jnp.where(full, -1, heading)
+        counts += everyone == target
+
+        floor, customer, starts = core.floor, None, []
+        if floor is None:
+            # A service starts where a server is free, or has just been freed, and someone waits.
+            most = jnp.asarray(topology.servers, jnp.int32)
+            waited = core.counts[source] > most[source]
+            at_once = counts[target] <= most[target]
+            starts = [(jnp.where(waited, source, -1), None), (jnp.where(at_once, target, -1), None)]
+        else:
+            finished = np.flatnonzero(serves) == unit
+            floor, customer, starts = self._servers().moved(floor, finished, source, target, t, draw)
+        happened = {
+            "arrival": [(jnp.where(served, -1, heading), {})],
+            "joined": [(target, {})],
+            "lost": [(jnp.where(full, heading, -1), {})],
+            "started": [(queue, self._values(wait=wait)) for queue, wait in starts],
+            "served": [(source, self._times(customer, t, "arrived"))],
+            "left": [(jnp.where(heading < 0, source, -1), self._times(customer, t, "entered"))],
+        }
+        return Fired(_Core(counts, floor), {}, happened)
+
+    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+        group, _, what = name.rpartition(".")
+        members = np.array(self._topology.groups[group])
+        return [((queue == members).any(), values) for queue, values in step.details[what]]
+
+    def _values(self, **values: Any) -> dict[str, Any]:
+        return values if self._timed else {}
+
+    def _times(self, customer: Customer | None, t: Array, since: str) -> dict[str, Any]:
+        if not self._timed or customer is None:
+            return {}
+        if since == "entered":
+            return {"sojourn": t - customer.entered}
+        return {"sojourn": t - customer.arrived, "wait": customer.started - customer.arrived}
+
+    def _units(self, core: _Core) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's queue, and whether it serves rather than brings customers."""
+        queues, serves = np.repeat(np.array(self._owners), self.sizes(core), axis=0).T
+        return queues, serves.astype(bool)
+
+    def _servers(self) -> Servers:
+        if self._topology.places.sum() > Servers.MOST_PLACES:
+            raise InputError(
+                f"More than {Servers.MOST_PLACES:,} servers are too many to follow one by one. Give the stations "
+                "fewer servers or a capacity. Only one class with exponential laws and no waits measured has no limit."
+            )
+        return Servers(self._topology, self._timed, self._max_waiting)

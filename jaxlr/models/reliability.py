@@ -1,0 +1,285 @@
+"""Systems of components that fail and are repaired (Nakayama and Shahabuddin 1998, section 5.1)."""
+
+import dataclasses
+import graphlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.functions import UserFunction
+from jaxlr.core.model import Step, choose
+from jaxlr.distributions.continuous import Uniform
+from jaxlr.distributions.discrete import Bernoulli
+from jaxlr.errors import InputError, shorten, unknown, whole_number
+from jaxlr.models.clocks import Timer
+from jaxlr.models.gsmp import GSMP, Fired, Status, first_of
+
+_ORDERS = ("fcfs", "random")
+_MOST_UNITS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Component:
+    """`count` like units, all new at the start. Laws and probabilities may be functions of (theta, state).
+
+    Args:
+        life: the law of a unit's life, drawn when it is new.
+        repair: the law of a repair, drawn when that starts. Without one, a failed unit stays failed.
+        crew: the name of the crew that repairs it; by default the system's own repairers.
+        priority: the lowest is repaired first.
+        needs: components that must be operating for it to operate: a list, or a dict with the least number
+            of units of each. While they are not, its units do not age.
+        repair_needs: the same for its repairs, which pause and free their repairers meanwhile.
+        propagates: for other components, the probability that each working unit fails along with one of
+            these. Failures caused in that way spread no further.
+    """
+
+    life: Any
+    repair: Any = None
+    count: int = 1
+    crew: str | None = None
+    priority: float = 0
+    needs: Sequence[str] | Mapping[str, int] = ()
+    repair_needs: Sequence[str] | Mapping[str, int] = ()
+    propagates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Crew:
+    """A class of repairers. Among units of one priority the `order` is "fcfs" or "random".
+
+    If `preemptive`, a unit interrupts the repair of one of a later priority, which resumes afterwards.
+    """
+
+    repairers: float = 1
+    order: str = "fcfs"
+    preemptive: bool = False
+
+
+class _Core(NamedTuple):
+    working: Array
+    """Per unit, as are the next three."""
+    begun: Array
+    in_repair: Array
+    ticket: Array
+    """The order of failures."""
+    tickets: Array
+    up: Array | None
+
+
+class Reliability(GSMP):
+    """Named components and their repairers.
+
+    Functions see the state as a dict: "pump" is the number of that component's units that are working,
+    "pump.operating" those whose needs are met too, and "up" the value of `up(theta, state)`, if that is given.
+    What can be counted is "pump.failed", "pump.repaired" and, with `up`, "down": a failure of the system.
+
+    `repairers`, `order` and `preemptive` describe the crew of the components that name none.
+    `likelihood` is as for `Events`.
+    """
+
+    exponentials_as_rates = True
+
+    def __init__(
+        self,
+        components: Mapping[str, Component],
+        *,
+        up: Callable[..., Any] | None = None,
+        repairers: float = 1,
+        order: str = "fcfs",
+        preemptive: bool = False,
+        crews: Mapping[str, Crew] | None = None,
+        likelihood: str | None = None,
+    ) -> None:
+        super().__init__(None, likelihood)
+        all_crews = {None: Crew(repairers=repairers, order=order, preemptive=preemptive), **(crews or {})}
+        _check(components, all_crews, up is not None)
+        self._components = dict(components)
+        self._up = None if up is None else UserFunction(up, "up", "theta state")
+        self._counts = [int(component.count) for component in components.values()]
+        self._type = np.repeat(np.arange(len(components)), self._counts)
+        listed = list(components.values())
+        self._priority = np.unique([c.priority for c in listed], return_inverse=True)[1].astype(np.int32)[self._type]
+        self._repairable = np.array([c.repair is not None for c in listed])[self._type]
+        self._crews = [
+            (crew, mine)
+            for name, crew in all_crews.items()
+            if (mine := np.array([c.crew == name for c in listed])[self._type] & self._repairable).any()
+        ]
+        self._spread = [
+            (
+                source,
+                list(components).index(target),
+                UserFunction(p, f"the spread from {name!r} to {target!r}", "theta state", "t"),
+            )
+            for source, (name, component) in enumerate(components.items())
+            for target, p in component.propagates.items()
+        ]
+        targets = {target for _, target, _ in self._spread}
+        self._exposed = np.flatnonzero(np.isin(self._type, list(targets)))
+
+        def timer(name: str, part: str, law: Any, cancellable: bool = False) -> Timer:
+            function = UserFunction(law, f"the {part} of {name!r}", "theta state", "t")
+            return Timer(f"{name}.{part}", function, cancellable=cancellable)
+
+        repaired = {name: c for name, c in components.items() if c.repair is not None}
+        self.timers = [timer(name, "life", c.life, i in targets) for i, (name, c) in enumerate(components.items())]
+        self.timers += [timer(name, "repair", c.repair) for name, c in repaired.items()]
+        self._sizes = self._counts + [int(c.count) for c in repaired.values()]
+        self.event_names = (*(f"{name}.failed" for name in components), *(f"{name}.repaired" for name in repaired))
+
+    @property
+    def countable(self) -> tuple[str, ...]:
+        return self.event_names + ("down",) * (self._up is not None)
+
+    def sizes(self, core: _Core) -> list[int]:
+        return self._sizes
+
+    def first(self, theta: Any, draw: Draw) -> _Core:
+        none = jnp.zeros(len(self._type), bool)
+        return self._judged(theta, _Core(~none, none, none, none.astype(jnp.int32), jnp.int32(0), None), draw)
+
+    def shown(self, core: _Core) -> dict[str, Array]:
+        shown = {}
+        for name, end, count in zip(self._components, np.cumsum(self._counts), self._counts, strict=True):
+            shown[name] = core.working[end - count : end].sum(dtype=float)
+        needs = {name: _least(component.needs) for name, component in self._components.items()}
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown)
+        return shown if core.up is None else shown | {"up": core.up}
+
+    def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
+        repairable = np.flatnonzero(self._repairable)
+        enabled = jnp.concatenate([core.working, core.begun[repairable]])
+        components = self._components.values()
+        if not any(c.needs or c.repair_needs for c in components) and not any(c.preemptive for c, _ in self._crews):
+            return Status(enabled)
+        ageing = self._allowed(core, [c.needs for c in components])
+        return Status(enabled, jnp.concatenate([ageing, core.in_repair[repairable]]).astype(float))
+
+    def fire(self, theta: Any, core: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
+        units = len(self._type)
+        broke = np.arange(units) == unit
+        mended = self._repairable & (units + np.cumsum(self._repairable) - 1 == unit)
+        caught = self._caught(theta, core, broke, t, draw)
+        after = _Core(
+            (core.working & ~broke & ~caught) | mended,
+            core.begun & ~mended,
+            core.in_repair & ~mended,
+            jnp.where(broke, core.tickets, jnp.where(caught, core.tickets + 1, core.ticket)),
+            core.tickets + 2 * broke.any().astype(jnp.int32),
+            None,
+        )
+        in_repair = self._assigned(after, draw.within(when=unit >= 0))
+        after = self._judged(theta, after._replace(begun=after.begun | in_repair, in_repair=in_repair), draw)
+        went_down = None if core.up is None or after.up is None else core.up & ~after.up
+        return Fired(choose(unit >= 0, after, core), {}, (broke | caught, went_down))
+
+    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+        failed, went_down = step.details
+        if name == "down":
+            return [(went_down, {})]
+        index = self.event_names.index(name)
+        if index < len(self._counts):
+            return [((failed & (self._type == index)).sum(), {})]
+        return super().occurrences(name, step)
+
+    def _judged(self, theta: Any, core: _Core, draw: Draw) -> _Core:
+        if self._up is None:
+            return core
+        return core._replace(up=draw.condition(self._up.number(theta, self.shown(core)), self._up.label))
+
+    def _allowed(self, core: _Core, needs: list[Any]) -> Array:
+        """Per unit, whether its component's entry in `needs` is met."""
+        allowed = jnp.ones(len(self._type), bool)
+        shown = self.shown(core) if any(needs) else {}
+        for index, own in enumerate(needs):
+            if own:
+                allowed &= (self._type != index) | _met(_least(own), shown)
+        return allowed
+
+    def _caught(self, theta: Any, core: _Core, broke: Array, t: Array, draw: Draw) -> Array:
+        """The units that fail along with the one that broke."""
+        if not self._spread:
+            return jnp.zeros_like(broke)
+        shown, types = self.shown(core), self._type[self._exposed]
+        chance, at_risk = jnp.zeros(len(types)), jnp.zeros(len(types), bool)
+        for source, target, function in self._spread:
+            p, strikes = function.number(theta, shown, t=t), (broke & (self._type == source)).any()
+            draw.within(when=strikes, label=function.label).check(Bernoulli(p))
+            chance, at_risk = jnp.where(strikes & (types == target), p, chance), at_risk | (strikes & (types == target))
+        labelled = draw.within(label=shorten(", ".join(function.label for *_, function in self._spread), 200))
+        hit = labelled("propagates", Bernoulli(chance), when=at_risk & (core.working & ~broke)[self._exposed]) == 1
+        exposed = np.isin(np.arange(len(broke)), self._exposed)
+        return exposed & hit[np.maximum(np.cumsum(exposed) - 1, 0)]
+
+    def _assigned(self, core: _Core, draw: Draw) -> Array:
+        """The units that the repairers now work on."""
+        ready = ~core.working & self._allowed(core, [c.repair_needs for c in self._components.values()])
+        progress = jnp.where(core.in_repair, 0, jnp.where(core.begun, 1, 2))
+        random = any(crew.order == "random" for crew, _ in self._crews)
+        luck = draw("order", Uniform(0, 1), shape=ready.shape) if random else None
+        assigned = jnp.zeros_like(ready)
+        for crew, mine in self._crews:
+            if crew.repairers >= mine.sum():
+                assigned |= ready & mine
+                continue
+            rank = 3 * self._priority + progress
+            rank = rank if crew.preemptive else jnp.where(core.in_repair, -1, rank)
+            keys = rank, luck if crew.order == "random" else core.ticket
+
+            def one_more(_: Any, assigned: Array, among: Array = ready & mine, keys: Any = keys) -> Array:
+                return assigned | first_of(among & ~assigned, *keys)
+
+            assigned = lax.fori_loop(0, int(crew.repairers), one_more, assigned, unroll=crew.repairers <= 4)
+        return assigned
+
+
+def _least(needs: Sequence[str] | Mapping[str, int]) -> dict[str, int]:
+    return dict(needs) if isinstance(needs, Mapping) else dict.fromkeys([needs] if isinstance(needs, str) else needs, 1)
+
+
+def _met(least: dict[str, int], shown: dict[str, Array]) -> Any:
+    met = True
+    for name, count in least.items():
+        met &= shown[f"{name}.operating"] >= count
+    return met
+
+
+def _check(components: Any, crews: dict[Any, Crew], has_up: bool) -> None:
+    if not (
+        isinstance(components, Mapping) and components and all(isinstance(c, Component) for c in components.values())
+    ):
+        raise InputError("components must be a dict from names to jaxlr.Component, with at least one entry.")
+    for name, crew in crews.items():
+        owner = "" if name is None else f" of crew {name!r}"
+        if crew.repairers != math.inf:
+            whole_number(f"repairers{owner}", crew.repairers, 0)
+        if crew.order not in _ORDERS:
+            raise InputError(f"the order{owner}: {unknown('order', crew.order, _ORDERS)}")
+    depends_on = {}
+    for name, component in components.items():
+        if "." in name or (has_up and name == "up"):
+            raise InputError(f"A component cannot be called {name!r}. Choose a name with no dot, other than 'up'.")
+        whole_number(f"count of {name!r}", component.count, 1, _MOST_UNITS)
+        if component.crew not in crews:
+            raise InputError(f"component {name!r}: {unknown('crew', component.crew, [c for c in crews if c])}")
+        needs = [*_least(component.needs).items(), *_least(component.repair_needs).items()]
+        for other in (*dict(needs), *component.propagates):
+            if other not in components:
+                raise InputError(f"component {name!r}: {unknown('component', other, components)}")
+        for other, count in needs:
+            whole_number(f"the units of {other!r} that {name!r} needs", count, 1, int(components[other].count))
+        depends_on[name] = dict(needs)
+    if sum(component.count for component in components.values()) > _MOST_UNITS:
+        raise InputError(f"A system can have at most {_MOST_UNITS:,} units.")
+    try:
+        graphlib.TopologicalSorter(depends_on).prepare()
+    except graphlib.CycleError as error:
+        cycle = shorten(" needs ".join(reversed(error.args[1])), 200)
+        raise InputError(f"The dependencies form a cycle, which could never restart: {cycle}. Remove one.") from None

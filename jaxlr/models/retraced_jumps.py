@@ -1,0 +1,239 @@
+"""Follow an observed path in continuous time.
+
+Its likelihood is, for each stay, the chance that nothing visible happens, times the total hazard of
+all that could have made the jump. So it is the censored likelihood, with each rate integrated.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr.core.draws import Draw, Site
+from jaxlr.core.functions import ignores_argument
+from jaxlr.core.model import ENDED, IDLE, Step, choose
+from jaxlr.core.observed import by_element
+from jaxlr.distributions.discrete import Bernoulli, Categorical
+from jaxlr.distributions.either import gated
+from jaxlr.distributions.weights import total, weight_at
+from jaxlr.errors import InputError
+from jaxlr.models import clocks
+from jaxlr.models.clocks import UNSET, Bank, Clocks
+from jaxlr.models.gsmp import GSMP, Fired, Running, Status
+from jaxlr.models.retraced import Factor, Retraced, Row, agrees, require_more
+
+_MOST_CANDIDATES = 20_000
+_PANELS, _NODES = 8, 12
+
+
+class _Candidates(NamedTuple):
+    """Everything that could happen next: each unit, with each outcome of the draws that it makes."""
+
+    unit: Array
+    event: Array
+    chance: Array
+    fired: Fired
+    shown: Any
+    counted: Any
+    valid: Array
+
+
+class RetracedJumps(Retraced):
+    """A clock's `left` holds its age here. `counted` names the events that measures count."""
+
+    def __init__(self, model: GSMP, blank: Row, counted: tuple[str, ...], has_events: bool) -> None:
+        super().__init__(model, blank)
+        self.gsmp, self.counted = model, counted
+        self.sees_repeats = has_events or model.repeats_are_events
+
+    def visible(self, state: Running) -> Any:
+        return self.gsmp.visible(state)
+
+    def first(self, theta: Any, draw: Draw) -> tuple[Running, Any]:
+        model = self.gsmp
+        shown = model.shown(core := model.first(theta, draw))
+        banks = clocks.banks_of(model.timers, model.sizes(core), model.surveys(theta, shown))
+        for bank in banks:
+            if not bank.censorable:
+                raise InputError(f"Observed paths need clocks that have a density, which {bank.name!r} lacks.")
+        return self._restarted(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw), shown
+
+    def step(self, theta: Any, state: Running, t: Array, remaining: Any, draw: Draw) -> Step:
+        model, row = self.gsmp, self.read(draw)
+        gap, width = row.time - t, clocks.tie_width(row.time)
+        in_time = row.exists & (gap <= remaining + width)
+        stay = jnp.where(in_time, jnp.minimum(gap, remaining), remaining)
+        require_more(stay < jnp.inf, draw)
+        repeats = (gap < remaining - width) & model.repeats_are_events
+        fires = in_time & (~agrees(self.visible(state), row.state) | (row.event >= 0) | repeats)
+
+        status = model.status(theta, state.core, draw)
+        hazards = jnp.asarray(model.rates(theta, state, status, t + stay, draw)[0])
+        survival, aged = -self._integrated_rate(theta, state, status, t, stay, row, draw), []
+        for bank, ages in zip(state.banks, state.clocks, strict=True):
+            speed = 1.0 if status.speeds is None else bank.take(status.speeds)
+            running, law = ages.left >= 0, bank.law(theta, self.visible(state), t)
+            law = gated(law if ages.arguments is None else eqx.combine(ages.arguments, law), running)
+            age = jnp.where(running, ages.left + stay * speed, UNSET)
+            survival += jnp.where(running, law.log_survival(age) - law.log_survival(ages.left), 0).sum()
+            hazard = jnp.where(running, speed * jnp.exp(law.log_prob(age) - law.log_survival(age)), 0)
+            hazards = hazards.at[bank.positions].set(hazard)
+            aged.append(ages._replace(left=age))
+
+        candidates = self._candidates(theta, state.core, t + stay)
+        weights = hazards[candidates.unit] * candidates.chance
+        pick, matches = self._explain(state, candidates, lax.stop_gradient(weights) > 0, row, fires, draw)
+        jump = jnp.log(jnp.where(fires, jnp.where(matches, weights, 0).sum(), 1))
+        draw.require(jnp.isfinite(survival + jump), "a stay or a jump has likelihood 0 at this θ.")
+        draw.within(label="the rates")("(likelihood)", Factor(jnp.zeros(()), survival + jump, weights))
+
+        nothing = jnp.where(in_time, IDLE, ENDED)
+        unit = jnp.where(fires, candidates.unit[pick], nothing)
+        unchanged = model.fire(theta, state.core, jnp.int32(ENDED), t, Draw(None).forced(lambda _: 0))
+        core, outputs, details = choose(fires, jax.tree.map(lambda x: x[pick], candidates.fired), unchanged)
+        aged = [
+            a._replace(left=jnp.where(b.positions == unit, UNSET, a.left))
+            for b, a in zip(state.banks, aged, strict=True)
+        ]
+        after = self._restarted(theta, core, state.banks, aged, t + stay, draw)
+        return Step(after, outputs, stay, jnp.where(fires, candidates.event[pick], nothing), details)
+
+    def _restarted(
+        self, theta: Any, core: Any, banks: tuple[Bank, ...], old: list[Any], t: Array, draw: Draw
+    ) -> Running:
+        status, ages = self.gsmp.status(theta, core, draw), []
+        for bank, before in zip(banks, old, strict=True):
+            enabled = bank.take(status.enabled)
+            fresh = enabled if before is None else enabled & (before.left < 0)
+            law = bank.law(theta, self.gsmp.shown(core), t, draw, fresh)
+            draw.within(when=fresh, label=bank.name).check(law)
+            new = Clocks(
+                jnp.zeros(enabled.shape), None, None if bank.steady else clocks.kept_arguments(law, enabled.shape)
+            )
+            kept = new if before is None else choose(fresh, new, before)
+            ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
+        return Running(core, banks, ages, None, None, None)
+
+    def _candidates(self, theta: Any, core: Any, t: Array) -> _Candidates:
+        model = self.gsmp
+        model.fire(theta, core, jnp.int32(0), t, survey := Draw(None).forced(lambda _: 0))
+        sites = survey.ledger.sites
+        choices = [range(_outcomes(site)) for site in sites.values() for _ in range(math.prod(site.shape))]
+        units = range(sum(model.sizes(core)))
+        if math.prod(map(len, [units, *choices])) > _MOST_CANDIDATES:
+            raise InputError(
+                f"More than {_MOST_CANDIDATES:,} things can happen at a jump: too many to match with a path."
+            )
+        ends = np.cumsum([1, *(math.prod(site.shape) for site in sites.values())])
+
+        def one(choice: Array) -> _Candidates:
+            values = {
+                n: choice[a:b].reshape(s.shape) for (n, s), a, b in zip(sites.items(), ends, ends[1:], strict=False)
+            }
+            draw = Draw(lambda name, *_: values[name])
+            fired, event = model.fire(theta, core, choice[0], t, draw), model.event_of(core, choice[0])
+            chance = math.prod(_chance(site, values[name]) for name, site in draw.ledger.sites.items())
+            step = Step(None, fired.outputs, 0, event, fired.details)
+            counted = [
+                (n, jax.tree.map(lambda x, n=n: n * x, v))
+                for name in self.counted
+                for n, v in model.occurrences(name, step)
+            ]
+            valid = jnp.stack([jnp.asarray(True), *(check.holds for check in draw.ledger.checks)]).all()
+            return _Candidates(
+                choice[0], event, jnp.asarray(chance, float), fired, model.shown(fired.core), counted, valid
+            )
+
+        return jax.vmap(one)(jnp.asarray(np.array(list(itertools.product(units, *choices)), np.int32)))
+
+    def _unseen(self, state: Running, candidates: _Candidates, row: Row) -> Array:
+        """The candidates that would leave no trace in the observations."""
+        now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.visible(state)))
+        now = {name: lax.stop_gradient(x) for name, x in now.items() if name in row.state}
+        return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
+
+    def _explain(
+        self, state: Running, candidates: _Candidates, possible: Array, row: Row, fires: Array, draw: Draw
+    ) -> tuple[Array, Array]:
+        """The candidates that match the row, and one of them. They must not differ in anything that matters."""
+        matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.shown) & possible
+        matches &= (row.event < 0) | (candidates.event == row.event)
+        pick = matches.argmax()
+
+        def as_in(tree: Any, like: Any) -> Array:
+            pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+            equal = [(x == y).reshape(len(matches), -1).all(axis=1) for x, y in lax.stop_gradient(list(pairs))]
+            return jnp.stack([jnp.ones_like(matches), *equal]).all(axis=0)
+
+        def as_picked(tree: Any) -> Array:
+            return as_in(tree, jax.tree.map(lambda x: x[pick], tree))
+
+        clocked = jnp.isin(candidates.unit, np.array([u for bank in state.banks for u in bank.units], np.int32))
+        # Like units with no memory are interchangeable; a clock is not.
+        alike = as_picked(candidates.fired.core) | as_picked((candidates.event, candidates.shown))
+        same = jnp.where(clocked | clocked[pick], as_picked((candidates.unit, candidates.fired.core)), alike)
+        harmless = (
+            ~clocked
+            & as_in(candidates.fired.core, state.core)
+            & as_in(candidates.counted, jax.tree.map(lambda _: 0, candidates.counted))
+        )
+        draw = draw.within(label="the observations")
+        draw.require(candidates.valid | ~possible, "an event would make an invalid draw. Simulate to see which.")
+        draw.require(
+            ~(self._unseen(state, candidates, row) & possible) | harmless,
+            "an event that matters could fire without changing the observed state. Give Observed the events too.",
+        )
+        jumps = draw.within(when=fires)
+        jumps.require(matches.any(), "no event of the model can make the jump at t = {}.", row.time)
+        message = "the jump at t = {} has several explanations. Give Observed the events, or more of the state."
+        jumps.require(~matches | (same & as_picked(candidates.counted)), message, row.time)
+        return pick, matches
+
+    def _integrated_rate(
+        self, theta: Any, state: Running, status: Status, t: Array, stay: Array, row: Row, draw: Draw
+    ) -> Array:
+        """The integral over the stay of the rate at which something would have been seen."""
+
+        def rate(time: Array) -> Array:
+            candidates = self._candidates(theta, state.core, time)
+            rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
+            return jnp.where(
+                self._unseen(state, candidates, row) | (lax.stop_gradient(rates) == 0), 0, rates * candidates.chance
+            ).sum()
+
+        if ignores_argument(rate, t):
+            return stay * rate(t)
+
+        def gauss_legendre(panels: int) -> Array:
+            nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+            points = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
+            return stay * (jax.vmap(rate)(t + stay * points) * np.tile(weights / 2 / panels, panels)).sum()
+
+        fine, coarse = gauss_legendre(_PANELS), gauss_legendre(_PANELS // 2 + 1)
+        message = (
+            "a rate changes too sharply during the stay from t = {} to be integrated. "
+            "Add rows that repeat the state, at the times where it jumps or bends."
+        )
+        settled = jnp.abs(fine - coarse) <= jnp.sqrt(jnp.finfo(fine.dtype).eps) * (1 + fine)
+        draw.require(settled, message, t, label="the observations")
+        return fine
+
+
+def _outcomes(site: Site) -> int:
+    if isinstance(site.law, Bernoulli):
+        return 2
+    if isinstance(site.law, Categorical):
+        return len(site.law.p) if isinstance(site.law.p, tuple) else site.law.p.shape[-1]
+    raise InputError(f"{site.label}: in observed paths, an event may make only Bernoulli and categorical draws.")
+
+
+def _chance(site: Site, value: Array) -> Array:
+    """The probability of a value. A draw that is not made gives 0 for sure."""
+    p = site.law.p  # pyright: ignore[reportAttributeAccessIssue]
+    chance = jnp.where(value == 1, p, 1 - p) if isinstance(site.law, Bernoulli) else weight_at(p, value, 0) / total(p)
+    return math.prod(jnp.where(site.when, chance, value == 0).ravel())  # pyright: ignore[reportReturnType]

@@ -1,0 +1,149 @@
+"""What a user says of a network's stations, and the checked tables that follow from it."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlr.core.functions import UserFunction
+from jaxlr.errors import InputError, unknown, whole_number
+
+_ENDLESS = 2**30
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CustomerClass:
+    """How one station treats one class. `service` and `routing` default to the station's own.
+
+    The lowest `priority` is served first, and equals in order of arrival.
+    """
+
+    arrivals: Any = None
+    service: Any = None
+    routing: Mapping[str, Any] | None = None
+    initial: Any = 0
+    priority: float = 0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Station:
+    """One station of a `Network`. Laws, probabilities and the capacity may be functions of (theta, state).
+
+    Args:
+        arrivals: the law of the times between arrivals from outside.
+        service: the law of a service time, drawn when the service starts.
+        servers: how many; `math.inf` for as many as there are customers.
+        capacity: the most customers, those in service included. Whoever finds it full is lost.
+        initial: the customers at the start: a number, a law, or a function of (theta, draw).
+        routing: the probability of each next station, or of "station.class" for a change of class. The
+            rest leave. It is read just before the service ends.
+        classes: what differs by class, if the network has classes. Arrivals and `initial` then go here.
+        preemptive: whether a customer interrupts one of a later priority, who resumes afterwards.
+    """
+
+    arrivals: Any = None
+    service: Any = None
+    servers: float = 1
+    capacity: Any = None
+    initial: Any = 0
+    routing: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    classes: Mapping[str, CustomerClass] = dataclasses.field(default_factory=dict)
+    preemptive: bool = False
+
+
+class Queue(NamedTuple):
+    """One class at one station."""
+
+    name: str
+    kind: str
+    station: int
+    arrivals: UserFunction | None
+    service: UserFunction
+    routing: Mapping[str, Any]
+    initial: UserFunction
+    priority: float
+
+
+class Topology:
+    """The queues of a network, numbered station by station."""
+
+    def __init__(self, stations: Mapping[str, Station], classes: Sequence[str]) -> None:
+        if not (isinstance(stations, Mapping) and stations and all(isinstance(s, Station) for s in stations.values())):
+            raise InputError("stations must be a dict from names to jaxlr.Station, with at least one entry.")
+        self.names, self.classes = list(stations), list(classes)
+        for name in (every := [*self.names, *self.classes]):
+            if not isinstance(name, str) or not name or "." in name or every.count(name) > 1:
+                raise InputError(f"Each station and class needs a name of its own, with no dot, unlike {name!r}.")
+        self.queues: list[Queue] = []
+        self._most_initial: float = 0
+        for index, (name, station) in enumerate(stations.items()):
+            self.queues += self._queues_of(index, name, station)
+        self.station_of = np.array([queue.station for queue in self.queues])
+        self.priorities = np.unique([queue.priority for queue in self.queues], return_inverse=True)[1].astype(np.int32)
+        self.preemptive = np.array([bool(station.preemptive) for station in stations.values()])
+        self.capacities = [
+            None if s.capacity is None else UserFunction(s.capacity, f"the capacity of {name!r}", "theta state")
+            for name, s in stations.items()
+        ]
+        closed = all(queue.arrivals is None for queue in self.queues)
+        population = self._most_initial if closed else math.inf
+        sizes = [min(population, _number_or(s.capacity, math.inf)) for s in stations.values()]
+        servers = [_servers(name, station.servers) for name, station in stations.items()]
+        self.servers = np.array([int(max(1, min(count, size))) for count, size in zip(servers, sizes, strict=True)])
+        self.places = self.servers[self.station_of]
+        """How many of each queue's customers can have begun service."""
+        self.most_waiting = min(
+            population, sum(0 if n == _ENDLESS else size for n, size in zip(servers, sizes, strict=True))
+        )
+
+        self.variables: dict[str, list[int]] = {}
+        """The queues that each name in the state adds up."""
+        self.groups: dict[str, list[int]] = {}
+        """The queues that each prefix of a count covers."""
+        for index, queue in enumerate(self.queues):
+            for name in dict.fromkeys((self.names[queue.station], queue.name)):
+                self.variables.setdefault(name, []).append(index)
+            for name in dict.fromkeys((self.names[queue.station], queue.name, queue.kind, "")):
+                self.groups.setdefault(name, []).append(index)
+
+    def _queues_of(self, index: int, name: str, station: Station) -> list[Queue]:
+        for kind in station.classes:
+            if kind not in self.classes:
+                raise InputError(f"station {name!r}: {unknown('class', kind, self.classes)}")
+        if self.classes and (station.arrivals is not None or _number_or(station.initial, 1) != 0):
+            raise InputError(f"station {name!r}: in a network with classes, give arrivals and initial for each class.")
+        alone = CustomerClass(arrivals=station.arrivals, initial=station.initial)
+        queues = []
+        for kind in self.classes or [""]:
+            own = station.classes.get(kind, CustomerClass()) if kind else alone
+            title = f"{name}.{kind}".rstrip(".")
+            service = station.service if own.service is None else own.service
+            if service is None and kind in station.classes:
+                raise InputError(f"{title!r} has no service law. Give one to the class or to the station.")
+            if service is not None:
+                queues.append(self._queue(title, kind, index, own, service, station.routing))
+        if not queues:
+            raise InputError(f"station {name!r} has no service law. Give it one.")
+        return queues
+
+    def _queue(self, name: str, kind: str, station: int, own: CustomerClass, service: Any, routing: Any) -> Queue:
+        def law(part: str, given: Any) -> Any:
+            return None if given is None else UserFunction(given, f"the {part} of {name!r}", "theta state", "t")
+
+        self._most_initial += max(0, _number_or(own.initial, math.inf))
+        initial = UserFunction(own.initial, f"the initial customers of {name!r}", "theta draw")
+        routing = routing if own.routing is None else own.routing
+        return Queue(
+            name, kind, station, law("arrivals", own.arrivals), law("service", service), routing, initial, own.priority
+        )
+
+
+def _number_or(given: Any, otherwise: float) -> float:
+    return float(given) if isinstance(given, numbers.Real) else otherwise
+
+
+def _servers(name: str, count: float) -> int:
+    return _ENDLESS if count == math.inf else whole_number(f"servers of {name!r}", count, 1, _ENDLESS)

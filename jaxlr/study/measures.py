@@ -1,0 +1,70 @@
+"""Build a study's measures and derived measures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxlr.core.derived import Derived, Mean
+from jaxlr.core.measures import Average, Count, Ever, Final, Measure, Sum, Total
+from jaxlr.errors import InputError
+from jaxlr.study.evaluate import Evaluation
+from jaxlr.study.kinds import Built
+from jaxlr.study.schema import MeasureTable
+from jaxlr.study.scope import Scope, labelled
+
+_KINDS = ("total", "average", "final", "ever", "count", "sum", "mean")
+_DISCOUNTS = ("discount_rate", "discount_factor")
+
+
+def measure(key: str, table: MeasureTable, built: Built, fixed: Scope) -> Measure | Derived:
+    """`fixed` is the scope of the parameters and constants alone."""
+    given = table.model_dump(exclude_none=True)
+    with fixed.noting(key):
+        kinds = [kind for kind in _KINDS if kind in given]
+        if len(kinds) != 1:
+            raise InputError(f"give exactly one of {', '.join(_KINDS)}.")
+        [kind] = kinds
+        discount = {name: fixed.of_theta(f"{key}.{name}", given[name]) for name in _DISCOUNTS if name in given}
+        if discount and kind not in ("total", "count", "sum"):
+            raise InputError("only a total, a count or a sum can be discounted.")
+        if (table.at is None) == (kind in ("sum", "mean")):
+            raise InputError(
+                'sum and mean, and only they, name an event, as in { mean = "wait", at = "desk.started" }.'
+            )
+        return _of_kind(kind, f"{key}.{kind}", given[kind], table.at or "", discount, built)
+    return Final(0.0)
+
+
+def _of_kind(kind: str, key: str, source: Any, at: str, discount: dict[str, Any], built: Built) -> Measure | Derived:
+    between_jumps = not built.model.continuous
+    if kind == "final":
+        return Final(built.state_scope.reader(key, source))
+    if kind == "ever":
+        return Ever(built.state_scope.reader(key, source, time=between_jumps))
+    if kind in ("total", "average"):
+        reader = built.step_scope.reader(key, source, time=between_jumps)
+        return Total(reader, **discount) if kind == "total" else Average(reader)
+    Count(source if kind == "count" else at).check(built.model)
+    if kind == "count":
+        return Count(source, **discount)
+    reader = built.event_scopes.get(at, built.state_scope).reader(key, source)
+    return Sum(reader, at=at, **discount) if kind == "sum" else Mean(reader, at=at)
+
+
+def derived(table: Mapping[str, Any], measures: list[str], fixed: Scope) -> dict[str, Derived]:
+    """Each may use the measures, θ, and those above it."""
+    built = {}
+    for name, source in table.items():
+        scope = fixed.plus("measures", [])
+        scope.names |= dict.fromkeys([*measures, *built], "measures")
+        expression = scope.expression(f"derived.{name}", source, time=False)
+        with fixed.noting():
+            if name in measures:
+                raise expression.error(f"the name is taken by measures.{name}. Rename one of them.")
+            for both in sorted(expression.names & fixed.names.keys() & {*measures, *built}):
+                raise expression.error(f"{both!r} could be the measure or {fixed.names[both]}. Rename one of them.")
+
+        def function(theta: Any, means: Any, expression: Any = expression) -> Any:
+            return Evaluation(expression, theta, means).number()
+
+        built[name] = Derived(labelled(function, expression.label))
+    return built
