@@ -4,8 +4,8 @@ import collections
 from pathlib import Path
 
 import numpy as np
-from scipy.integrate import quad_vec
 from scipy import sparse
+from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 

@@ -70,7 +70,7 @@ def _per_path(name: str, given: Any) -> list[Any]:
         parts = {key: _per_path(name, part) for key, part in given.items()}
         if len({len(part) for part in parts.values()}) == 1:
             return [dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True)]
-    elif isinstance(given, Sequence) or np.ndim(given):
+    elif isinstance(given, Sequence) or getattr(given, "ndim", 0):
         paths = list(given if isinstance(given, Sequence) else np.asarray(given))
         if paths and all(hasattr(path, "__len__") and not isinstance(path, str) for path in paths):
             return paths

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlr.distributions.base import Distribution, Real, Stream
@@ -75,16 +76,16 @@ class Either(Distribution):
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(self.condition.shape, self.then.value_shape, self.otherwise.value_shape)
+        return np.broadcast_shapes(self.condition.shape, self.then.value_shape, self.otherwise.value_shape)
 
 
-def gated(law: Any, used: Array) -> Any:
+def gated(law: Any, used: Array, cut: Callable[[Array, Any], Array] = gate) -> Any:
     """A law through whose arguments no derivative passes, not even a NaN, where it is not `used`."""
 
     def one(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
             return x
         keep = used.reshape(used.shape + (1,) * (x.ndim - used.ndim)) if used.ndim else used
-        return gate(jnp.broadcast_to(jnp.asarray(x, float), jnp.broadcast_shapes(x.shape, keep.shape)), keep)
+        return cut(jnp.broadcast_to(jnp.asarray(x, float), jnp.broadcast_shapes(x.shape, keep.shape)), keep)
 
     return jax.tree.map(one, law)

@@ -54,13 +54,21 @@ def xlog1p(x: Any, y: Any) -> Array:
     return x * jnp.log1p(jnp.where(x == 0, 0.0, y))
 
 
-@jax.custom_jvp
 def gate(x: Array, keep: Any) -> Array:
     """`x`, with its derivative cut where `keep` is false. Unlike a product with 0, this also stops a NaN."""
+    return jnp.where(keep, x, lax.stop_gradient(x))
+
+
+@jax.custom_jvp
+def tangent_gate(x: Array, keep: Any) -> Array:
+    """A `gate` that leaves x itself alone, so that what follows from θ only is still shared by all paths.
+
+    It must be differentiated inside any vmap, and only once.
+    """
     return x
 
 
-gate.defjvp(lambda primals, tangents: (gate(*primals), jnp.where(primals[1], tangents[0], 0)))
+tangent_gate.defjvp(lambda primals, tangents: (primals[0], jnp.where(primals[1], tangents[0], 0)))
 
 
 def near_underflow(p: Array) -> Array:
@@ -75,9 +83,8 @@ def log_gamma_survival(a: Any, x: Any) -> Array:
     far = near_underflow(direct)
     # Legendre's continued fraction needs few terms this far out.
     y = jnp.where(far, x, 2 * a + 50)
-    rest = jnp.zeros_like(y)
-    for k in range(16, 0, -1):
-        rest = k * (a - k) / (y - a + 2 * k + 1 + rest)
+    terms = jnp.arange(16, 0, -1, dtype=y.dtype)
+    rest, _ = lax.scan(lambda rest, k: (k * (a - k) / (y - a + 2 * k + 1 + rest), None), jnp.zeros_like(y), terms)
     tail = a * jnp.log(y) - y - gammaln(a) - jnp.log(y - a + 1 + rest)
     return jnp.where(far, tail, jnp.log(jnp.where(far, 1.0, direct)))
 

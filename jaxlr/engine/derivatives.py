@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.distributions.race import Race
+from jaxlr.distributions.special import gate, tangent_gate
 from jaxlr.distributions.weights import total
 from jaxlr.engine.dependence import union
 from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
@@ -48,8 +49,12 @@ class Derivatives:
     Only the pairs of a variable and a leaf that can depend on each other are carried.
     """
 
-    def __init__(self, program: Program, active: Sequence[int], likelihood: str) -> None:
-        """`likelihood` says how unfinished clocks count, unless the model does; see `Stage.revisions`."""
+    def __init__(self, program: Program, active: Sequence[int], likelihood: str, *, last: bool = False) -> None:
+        """`likelihood` says how unfinished clocks count, unless the model does; see `Stage.revisions`.
+
+        `last` promises that nothing will differentiate the results, which allows faster code.
+        """
+        self._cut = tangent_gate if last else gate
         self.program, self.active = program, tuple(active)
         self.likelihood = program.problem.model.likelihood or likelihood
         laws = union(jax.tree.leaves([replay.made for replay in program.marks.values()]))
@@ -103,7 +108,7 @@ class Derivatives:
             whole_theta = [live_theta.get(i, x) for i, x in enumerate(theta)]
             whole_before = structure.unflatten([live_leaves.get(k, x) for k, x in enumerate(leaves)])
             replay, found = stage.replay(whole_theta, whole_before, values, moving)
-            after = jax.tree.leaves(replay.after)
+            replay, after = replay.gated(self._cut), jax.tree.leaves(replay.after)
             found += self._edges_of_laws(stage, replay)
             edges[:] = [edge for edge, _ in found]
             revisions = stage.revisions(replay, self.likelihood)

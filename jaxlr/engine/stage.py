@@ -12,6 +12,7 @@ from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.either import gated
+from jaxlr.distributions.special import gate
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 
@@ -41,6 +42,18 @@ class Replay(NamedTuple):
         for holds, _ in self.checks:
             valid &= holds
         return valid
+
+    def gated(self, cut: Callable[[Array, Any], Array] = gate) -> "Replay":
+        """Ready for its likelihood to be differentiated: a law that is not used may have any arguments."""
+
+        def safe(arguments: Any, when: Any) -> Any:
+            arguments = jax.tree.map(jnp.asarray, arguments)
+            return arguments if when is None else gated(arguments, jnp.asarray(when), cut)
+
+        return self._replace(
+            made={name: x._replace(arguments=safe(x.arguments, x.when)) for name, x in self.made.items()},
+            censorings={name: x._replace(law=safe(x.law, x.when)) for name, x in self.censorings.items()},
+        )
 
 
 class Fault(NamedTuple):
@@ -115,9 +128,15 @@ class Stage:
 
     def _sample(self, theta: list[Array], before: Any, noise: dict[str, Any]) -> dict[str, Any]:
         theta, before = lax.stop_gradient((theta, before))
-        draw = Draw(lambda name, law, _: law.sample(noise[name]))
-        self._function(theta, before, draw)
-        return {name: site.value for name, site in draw.ledger.sites.items()}
+        values = {}
+
+        # The replay masks the draws that are not made. Left unmasked here, most need little of the step.
+        def sample(name: str, law: Distribution, _: Any) -> Any:
+            values[name] = law.sample(noise[name])
+            return values[name]
+
+        self._function(theta, before, Draw(sample))
+        return values
 
     def replay(
         self, theta: list[Array], before: Any, values: dict[str, Any], moving: Sequence[bool] = ()
@@ -146,7 +165,7 @@ class Stage:
         ]
 
     def law(self, name: str, made: Made) -> Distribution:
-        return _gated(made.arguments, self.sites[name].law, made.when)
+        return eqx.combine(made.arguments, self.sites[name].law)
 
     def log_likelihood(self, replay: Replay) -> Array:
         """That of the stage's own draws."""
@@ -162,11 +181,6 @@ class Stage:
         revisions = {}
         for name, (arguments, value, elapsed, when) in replay.censorings.items():
             if likelihood == "censored" or (likelihood == "cheap" and name not in self.costly):
-                law = _gated(arguments, self.censored[name], when)
+                law = eqx.combine(arguments, self.censored[name])
                 revisions[name] = jnp.where(when, law.log_survival(elapsed) - law.log_prob(value), 0)
         return revisions
-
-
-def _gated(arguments: Any, rest: Distribution, when: Any) -> Distribution:
-    arguments = jax.tree.map(jnp.asarray, arguments)
-    return eqx.combine(arguments if when is None else gated(arguments, jnp.asarray(when)), rest)

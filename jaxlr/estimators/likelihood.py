@@ -102,6 +102,7 @@ class _LogLikelihood:
         self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
         replay, _ = stage.replay(theta, before, values, [True] * len(theta) + self._moving * (before is not None))
+        replay = replay.gated()
         return (
             replay,
             None,

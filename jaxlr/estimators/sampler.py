@@ -67,7 +67,7 @@ class Sampler:
         if retracing is not None:
             self.program = Program(retracing, layout, length)
         active = [leaf for leaf in wanted if not all(leaf in reasons for reasons in self.refusals)]
-        self.derivatives = Derivatives(self.program, active, "set" if plain else "cheap")
+        self.derivatives = Derivatives(self.program, active, "set" if plain else "cheap", last=True)
         self.entries = [(leaf, j) for leaf in active for j in range(math.prod(layout.shapes[leaf]))]
         """The (leaf, element) of θ that each derivative is in."""
         self.delta = Delta(self.program, active)

@@ -78,7 +78,7 @@ class Bank(NamedTuple):
 
     @property
     def positions(self) -> Any:
-        return np.array(self.units if len(self.units) > 1 else self.units[0], np.int32)
+        return np.array(self.units, np.int32).squeeze()
 
     def law(self, theta: Any, state: Any, t: Any, draw: Draw | None = None, when: Any = None) -> Distribution:
         """Their laws as one. With a `draw`, merged laws are checked one by one, so that errors name them."""

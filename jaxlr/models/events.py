@@ -98,8 +98,7 @@ class _Rule:
         self.then: UserFunction = function("`then`", then, "theta state draw", "t")
         self.speed: UserFunction | None = function("speed", event.speed)
         rate = function("rate", event.rate, extras="t")
-        varies = rate is not None and "t" in rate.extras
-        if varies and event.max_rate is None:
+        if rate is not None and "t" in rate.extras and event.max_rate is None:
             raise InputError(f"{rate.label}: a rate that uses t needs max_rate, a bound on it. Add one.")
         if rate is None and event.max_rate is not None:
             raise InputError(f"Event {name!r} has a clock, so max_rate has no use. Remove it.")

@@ -122,8 +122,7 @@ class GSMP(Model):
             used = stay if status.speeds is None else stay * bank.take(status.speeds)
             left = jnp.where(reading.left < 0, UNSET, jnp.maximum(reading.left - used, 0))
             run_down.append(reading._replace(left=jnp.where(bank.positions == unit, UNSET, left)))
-        with place("the clocks, whose speed it sets (scale the clock's law instead)"):
-            readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
+        readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
         stalls = self._count_stalls(state, t + stay == t, event, draw)
         return Step(Running(core, state.banks, readings, next_clock, *stalls), outputs, stay, event, details)
 
@@ -188,7 +187,8 @@ class GSMP(Model):
             clocks.renewed(bank, reading, bank.take(status.enabled), theta, shown, t, draw, censor)
             for bank, reading in zip(banks, old, strict=True)
         ]
-        return readings, clocks.soonest(banks, readings, status.speeds, t)
+        with place("the race of the clocks, as it sets a speed (scale the clock's law instead)"):
+            return readings, clocks.soonest(banks, readings, status.speeds, t)
 
     def _count_stalls(self, state: Running, at_once: Array, event: Array, draw: Draw) -> tuple[Any, Any]:
         instant, rejections = state.at_this_instant, state.rejections

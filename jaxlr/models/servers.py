@@ -34,7 +34,7 @@ class Line(NamedTuple):
     queue: Array
     """-1 for a free entry."""
     ticket: Array
-    times: tuple[Array, Array] | None
+    times: tuple[Array, ...] | None
 
 
 class Floor(NamedTuple):
@@ -70,7 +70,7 @@ class Servers:
             begun[queue] = jnp.minimum(counts[queue], free[topology.station_of[queue]])
             free[topology.station_of[queue]] -= begun[queue]
         begun = jnp.stack([begun[queue] for queue in range(len(counts))])
-        occupied = np.concatenate([np.arange(count) for count in topology.places]) < begun[self._queue]
+        occupied = begun[self._queue] > np.concatenate([np.arange(count) for count in topology.places])
         waiting, line = counts - begun, None
         if self._has_line:
             # One entry more than the room: a customer passes through the line even to start at once.

@@ -38,7 +38,7 @@ def test_gradient_with_no_simulation():
     result = jaxlr.gradient(POPULATION, THETA, observed=observed)
     assert_matches(result, lambda th: th["a"] / th["b"] * -np.expm1(-2 * th["b"]), THETA)
     assert (result.paths, result.events) == (20_000, sum(len(path.times) - 1 for path in observed.paths))
-    with pytest.raises(jaxlr.RefusedError, match="'a' has a mean score .* do not come from this θ"):
+    with pytest.raises(jaxlr.RefusedError, match=r"'a' has a mean score .* do not come from this θ"):
         jaxlr.gradient(POPULATION, THETA | {"a": 2.5}, observed=observed)
 
 

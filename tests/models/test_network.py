@@ -102,7 +102,7 @@ def test_servers_buffers_and_state_dependent_routing(study, servers, phases):
         return {"desk": total(lambda s: len(s[0])) / 4, "office": final(lambda s: len(s[1])), "begun": begun, **counts}
 
     text = ONE_CLASS.replace("gamma(shape=phases, ", "exponential(") if phases == 1 else ONE_CLASS
-    result, theta = run_study(study(text), {"servers": servers})
+    result, theta = run_study(study(text), {"servers": servers}, paths=100_000 if servers > 1 else 250_000)
     assert_matches(result, truth, theta)
     if phases == 1:
         loaded = jaxlr.load_study(study(text))
@@ -121,7 +121,9 @@ servers = "servers"
 capacity = 3
 preemptive = false
 service = "gamma(shape=2, mean=plain_time)"
-classes.gold = { arrivals = "exponential(rate=arrival)", service = "gamma(shape=2, mean=gold_time)", routing.desk.plain = "demote" }
+classes.gold.arrivals = "exponential(rate=arrival)"
+classes.gold.service = "gamma(shape=2, mean=gold_time)"
+classes.gold.routing.desk.plain = "demote"
 classes.plain = { arrivals = "exponential(rate=0.5)", priority = "rank", initial = 1 }
 classes.own = { priority = "2 * rank", routing.rest = 1 }
 [model.stations.rest]
