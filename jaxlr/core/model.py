@@ -40,6 +40,9 @@ class Model(abc.ABC):
 
     event_names: tuple[str, ...] = ()
 
+    idles: bool = False
+    """Whether a step can be IDLE, so that a path can take more of them than it has events."""
+
     likelihood: str | None = None
     """How clocks that do not run out count: "set", "censored", or None to let the estimator choose."""
 

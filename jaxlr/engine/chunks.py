@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
     samples: np.ndarray
     steps: int
     failed_path: int | None
-    unfinished: bool
+    unfinished_path: int | None
     edge: int
 
 
@@ -49,18 +49,25 @@ class Runner:
                 start, so_far = carry
                 offsets = start + jnp.arange(lanes, dtype=jnp.uint32)
                 new = tile(arguments, first + offsets, offsets < count)
-                live_edge = jnp.where(offsets < count, new.edge, 0).max()
+
+                def first_path(flags: Array) -> Array:
+                    return jnp.where(flags.any(), (first + offsets[flags.argmax()]).astype(int), -1)
+
                 return start + lanes, Tile(
                     lax.dynamic_update_slice_in_dim(so_far.samples, new.samples, start, axis=1),
                     so_far.steps + new.steps.sum(dtype=int),
-                    jnp.where(new.failed.any(), (first + offsets[new.failed.argmax()]).astype(int), -1),
-                    so_far.unfinished | new.unfinished.any(),
-                    jnp.maximum(so_far.edge, live_edge),
+                    first_path(new.failed),
+                    first_path(new.unfinished),
+                    jnp.maximum(so_far.edge, jnp.where(offsets < count, new.edge, 0).max()),
                 )
 
-            empty = Tile(jnp.zeros((rows, self.most_tiles * lanes)), 0, -1, False, jnp.zeros((), jnp.int32))
+            def going(carry: tuple[Array, Tile]) -> Array:
+                start, so_far = carry
+                return (start < count) & (so_far.failed < 0) & (so_far.unfinished < 0)
+
+            empty = Tile(jnp.zeros((rows, self.most_tiles * lanes)), 0, -1, -1, jnp.zeros((), jnp.int32))
             start = jnp.zeros((), jnp.uint32)
-            return lax.while_loop(lambda c: (c[0] < count) & (c[1].failed < 0), one_tile, (start, empty))[1]
+            return lax.while_loop(going, one_tile, (start, empty))[1]
 
         options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
         self._chunk = jax.jit(chunk, compiler_options=options)
@@ -79,8 +86,8 @@ class Runner:
             samples, steps, failed, unfinished, edge = map(
                 np.asarray, self.compile(arguments)(arguments, np.uint32(first), np.uint32(count))
             )
-        failed_path = None if failed < 0 else int(failed)
-        return Chunk(first, samples[:, :count], int(steps), failed_path, bool(unfinished), int(edge))
+        failed, unfinished = (None if path < 0 else int(path) for path in (failed, unfinished))
+        return Chunk(first, samples[:, :count], int(steps), failed, unfinished, int(edge))
 
     def spans(self, first: int, count: int) -> Iterator[tuple[int, int]]:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""

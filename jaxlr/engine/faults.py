@@ -41,6 +41,12 @@ class _Witness:
 
 def diagnose(program: Program, theta: list[Array], origin: Any, path: int) -> SimulationError:
     """The error to raise for a path that failed."""
+    borderline = SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
+    return fault_of(program, theta, origin, path) or borderline
+
+
+def fault_of(program: Program, theta: list[Array], origin: Any, path: int) -> SimulationError | None:
+    """Run one path on its own, and describe its fault if it has one."""
 
     def rerun(theta: list[Array], origin: Any) -> Any:
         source = source_of(origin, jnp.array([path], jnp.uint32))
@@ -56,7 +62,7 @@ def diagnose(program: Program, theta: list[Array], origin: Any, path: int) -> Si
                     state = "".join(f", {leaf_name(at, 'state')} = {_show(x)}" for at, x in leaves)
                     message += f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
                 return SimulationError(f"Observed path {path}: {message}" if isinstance(origin, Recorded) else message)
-    return SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
+    return None
 
 
 def _show(value: Any) -> str:

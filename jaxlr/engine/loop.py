@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.model import choose
@@ -93,7 +94,7 @@ class Walked(NamedTuple):
     """At least as many as the longest path took, idle steps included."""
     failed: Array
     unfinished: Array
-    """Whether the path outran the program's length."""
+    """Whether the path outran the program's length, or the patience."""
     ending: tuple[Cursor, dict[str, Any]]
     """The last cursor, or all of them if paths are recorded, and the initial draws."""
 
@@ -106,8 +107,18 @@ class _Lane(NamedTuple):
     upcoming: dict[str, Any]
 
 
-def walk(program: Program, theta: list[Array], source: Simulated | Recorded, live: Array, tally: Tally) -> Walked:
-    """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes."""
+def walk(
+    program: Program,
+    theta: list[Array],
+    source: Simulated | Recorded,
+    live: Array,
+    tally: Tally,
+    patience: Any = np.inf,
+) -> Walked:
+    """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
+
+    It stops early if one fails, or after `patience` steps.
+    """
     advance = program.advance
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
@@ -144,7 +155,7 @@ def walk(program: Program, theta: list[Array], source: Simulated | Recorded, liv
     first, initial_draws = _across(begin)(source, live)
     if program.length is None:
         last, rounds = lax.while_loop(
-            lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any(),
+            lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any() & (carry[1] < patience),
             lambda carry: (block(*carry)[0], carry[1] + size),
             (first, jnp.zeros((), jnp.uint32)),
         )

@@ -18,7 +18,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.chunks import available_cores
 from jaxlr.errors import AccuracyWarning, InputError, RefusedError, whole_number
-from jaxlr.estimators.observed import as_rows, as_source, retraced, row_count
+from jaxlr.estimators.observed import as_rows, as_source, retraced
 from jaxlr.estimators.options import check_method, check_problem
 from jaxlr.estimators.paths import room_for_paths
 from jaxlr.estimators.report import Report
@@ -28,6 +28,7 @@ from jaxlr.estimators.sampler import compiled_sampler
 
 DEFAULT_PATHS = 100_000
 _FIRST_ROUND = 4096
+_PATIENCE = 30_000
 
 
 def gradient(
@@ -83,23 +84,20 @@ def gradient(
         wanted_leaves = tuple(sorted({leaf for leaf, _ in wanted}))
         seconds = {"compile": 0.0, "run": 0.0}
         started = time.perf_counter()
-        length = None
+        rows = None if observed is None else as_rows(observed, problem.model.event_names)
+        length, patience = None, math.inf if problem.step_limit or rows else _PATIENCE
         if problem.needs_paths:
-            length = room_for_paths(problem, leaves, layout, seed) if observed is None else row_count(observed)
+            length = room_for_paths(problem, leaves, layout, seed) if rows is None else len(rows.exists) - 1
         while True:
             sampler = compiled_sampler(problem, layout, wanted_leaves, plain, length, retracing)
-            origin = (
-                seed_words(seed)
-                if observed is None
-                else as_source(sampler.program, as_rows(observed, problem.model.event_names))
-            )
-            run = Run(sampler, sampler.arguments(leaves, origin), executor, workers)
+            origin = seed_words(seed) if rows is None else as_source(sampler.program, rows)
+            run = Run(sampler, sampler.arguments(leaves, origin, patience), executor, workers)
             seconds["compile"] += (compiled := time.perf_counter()) - started
             try:
                 report = goal.reach(run, wanted, progress)
                 break
             except PathsTooLongError:
-                length = 2 * (length or 1)
+                length, patience = length and 2 * length, math.inf
             finally:
                 seconds["run"] += (started := time.perf_counter()) - compiled
 

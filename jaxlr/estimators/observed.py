@@ -40,14 +40,10 @@ def _retraced(problem: Problem, variables: tuple[str, ...], draws: tuple[Any, ..
     return dataclasses.replace(problem, model=RetracedJumps(problem.model, blank, counted, has_events))
 
 
-def row_count(observed: Observed) -> int:
-    """The steps to lay out: one more than the longest path has, for the stay after its last jump."""
-    return max(map(step_count, observed.paths)) + 1
-
-
 def as_rows(observed: Observed, event_names: tuple[str, ...]) -> Row:
     """All rows, by step and then by path. The first is the start."""
-    length = row_count(observed) + 1
+    # One more row stands for the stay after the last jump.
+    length = max(map(step_count, observed.paths)) + 2
 
     def padded(x: np.ndarray, before: int = 0, filler: Any = 0) -> np.ndarray:
         return np.pad(x, [(before, length - before - len(x))] + [(0, 0)] * (x.ndim - 1), constant_values=filler)

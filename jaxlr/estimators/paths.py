@@ -53,9 +53,11 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
 
 def static_length(problem: Problem) -> int:
     """How many steps to record when the paths cannot be looked at first."""
-    limits = [limit for limit in (problem.step_limit, problem.horizon.max_steps) if limit is not None]
+    steps = None if problem.model.idles else problem.step_limit
+    limits = [limit for limit in (steps, problem.horizon.max_steps) if limit is not None]
     if not limits:
-        raise InputError("Whole paths need a fixed length here. Give the horizon steps or max_steps.")
+        remedy = "max_steps, with room for thinning's rejections" if problem.model.idles else "steps or max_steps"
+        raise InputError(f"Whole paths need a fixed length here. Give the horizon {remedy}.")
     return min(limits)
 
 

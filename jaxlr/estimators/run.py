@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr.engine.chunks import Chunk, in_order
-from jaxlr.engine.faults import diagnose
+from jaxlr.engine.faults import diagnose, fault_of
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 from jaxlr.estimators.likelihood_ratio import fit_baseline, trial_baselines
@@ -18,7 +18,7 @@ _MOST_PILOT_NUMBERS = 1 << 22
 
 
 class PathsTooLongError(Exception):
-    """A path outran the length that was compiled for recording it."""
+    """A sound path outran the patience, or the length that was compiled for recording it."""
 
 
 class Run:
@@ -71,9 +71,13 @@ class Run:
             return arguments, chunk, digest(chunk)
 
         for arguments, chunk, digested in in_order(self._executor, work, jobs, 2 * self._workers):
+            program = self.sampler.program
             if chunk.failed_path is not None:
-                raise diagnose(self.sampler.program, arguments.theta, arguments.origin, chunk.failed_path)
-            if chunk.unfinished:
+                raise diagnose(program, arguments.theta, arguments.origin, chunk.failed_path)
+            if chunk.unfinished_path is not None and program.length is None:
+                # One path alone reaches max_steps far sooner than a whole tile would.
+                raise fault_of(program, arguments.theta, arguments.origin, chunk.unfinished_path) or PathsTooLongError
+            if chunk.unfinished_path is not None:
                 raise PathsTooLongError
             yield chunk, digested
 

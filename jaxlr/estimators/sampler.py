@@ -39,6 +39,8 @@ class Arguments(NamedTuple):
     baseline: Any
     probe: Any
     """A direction in θ, along which the loop watches for edges that move."""
+    patience: Any
+    """After how many steps a tile stops, so that one of its paths can be checked for ever ending."""
 
 
 class Rows(NamedTuple):
@@ -81,10 +83,12 @@ class Sampler:
         most = _OBSERVED_LANES if self.observed else _MOST_LANES
         self.runner = Runner(self._tile, max(8, min(most, _TILE_NUMBERS // per_path // 8 * 8)), rows)
 
-    def arguments(self, theta: list[Any], origin: Any) -> Arguments:
+    def arguments(self, theta: list[Any], origin: Any, patience: float) -> Arguments:
         """The arguments of a run with no baseline. The sampler is compiled for them, unless it has been."""
         baseline = np.zeros((self.measures, BASELINE_TERMS))
-        arguments = Arguments([np.asarray(leaf) for leaf in theta], origin, baseline, self.derivatives.direction)
+        arguments = Arguments(
+            [np.asarray(leaf) for leaf in theta], origin, baseline, self.derivatives.direction, np.float64(patience)
+        )
         self.runner.compile(arguments)
         return arguments
 
@@ -95,13 +99,13 @@ class Sampler:
     def _tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         source, active = source_of(arguments.origin, paths), self.derivatives.active
         if not active:
-            walked = walk(self.program, arguments.theta, source, live, ValueOnly())
+            walked = walk(self.program, arguments.theta, source, live, ValueOnly(), arguments.patience)
             return Tile(jnp.stack(walked.values), walked.steps, walked.failed, walked.unfinished, jnp.int32(0))
         # Observed paths leave none for a pilot, so each is centred on the others.
         forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline)
         forecast = forecast if self.centred else lambda _: []
         tally = LikelihoodRatio(self.derivatives, self.derivatives.probe(arguments.probe), forecast)
-        walked = walk(self.program, arguments.theta, source, live, tally)
+        walked = walk(self.program, arguments.theta, source, live, tally, arguments.patience)
         zeros = {leaf: zero[..., None] * live for leaf, zero in self.derivatives.zeros(active).items()}
         controls = walked.sums.controls
         if controls and self.observed:

@@ -67,6 +67,10 @@ class GSMP(Model):
             raise InputError(unknown("likelihood", likelihood, LIKELIHOODS))
         self.likelihood = likelihood
 
+    @property
+    def idles(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return any(timer.max_rate for timer in self.timers)
+
     def first(self, theta: Any, draw: Draw) -> Any:
         """The core at the start."""
         return super().start(theta, draw)
@@ -106,7 +110,7 @@ class GSMP(Model):
         core = self.first(theta, draw)
         banks = clocks.banks_of(self.timers, self.sizes(core), self.surveys(theta, self.shown(core)))
         zero = jnp.zeros((), jnp.int32)
-        rejections = zero if any(timer.max_rate for timer in self.timers) else None
+        rejections = zero if self.idles else None
         readings, next_clock = self._set_clocks(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw)
         return Running(core, banks, readings, next_clock, zero if banks else None, rejections)
 

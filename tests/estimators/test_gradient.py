@@ -69,6 +69,14 @@ def test_theta_seed_and_paths_do_not_recompile():
     assert not [name for name in compiles if "backend_compile" in name]
 
 
+def test_long_paths_that_do_end_are_run_whole():
+    count = jaxlr.Recursion(0, lambda th, n, draw: (n + 1, {"x": draw("x", jaxlr.Bernoulli(th["p"]))}))
+    problem = jaxlr.Problem(count, jaxlr.Total("x"), jaxlr.Horizon(until=lambda th, n: n == 40_000))
+    result = jaxlr.gradient(problem, {"p": 0.25}, paths=1000, order=0)
+    assert result.events == 40_000_000
+    assert_close(result.value, result.value_stderr, 10_000, 3)
+
+
 def test_precision():
     result = jaxlr.gradient(TEN, {"service": 0.5}, precision=0.005)
     low, high = result.interval["service"]

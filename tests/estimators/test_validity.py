@@ -110,6 +110,7 @@ def never(theta, x):
         (chain(jaxlr.CTMC(0, [[-1, 1], [2, -1]]), time=2), "sum to 0, but row 1"),
         (chain(jaxlr.CTMC(0, [[-1, 1], [0, 0]]), steps=2), "can never end"),
         (chain(jaxlr.DTMC(0, np.eye(2)), until=never, max_steps=50), "max_steps: .* after 50 steps"),
+        (chain(jaxlr.DTMC(0, np.eye(2)), until=never), "max_steps: .* after 1,000,000 steps"),
         (chain(jaxlr.DTMC(0, np.eye(2)), steps=51, max_steps=50), "max_steps"),
         (chain(jaxlr.Recursion(2.0, lambda th, x, d: (jnp.log(x), {})), steps=5), "(?s)became NaN.*t = 2"),
         (static(lambda th, d: d("x", jaxlr.Normal(0, th["b"])))(), "sd must be positive.*sd = -1"),
