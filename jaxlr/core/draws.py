@@ -58,6 +58,8 @@ class Ledger:
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
     """The censorings that take more time than the variance they save is worth."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """Warnings about what the model means, for the result to repeat."""
     checks: list[Check] = dataclasses.field(default_factory=list)
 
 

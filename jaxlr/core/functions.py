@@ -45,6 +45,10 @@ class UserFunction:
                 f"{self.label} uses a simulated value in a Python `if`, `and`, `or`, `min` or `max`. "
                 "Use jnp.where, &, |, jnp.minimum and jnp.maximum."
             ) from error
+        except jax.errors.TracerArrayConversionError as error:
+            raise InputError(
+                f"{self.label} gives a simulated value to NumPy. Use jnp, and index a constant as jnp.asarray(a)[i]."
+            ) from error
 
     def number(self, *arguments: Any, **extras: Any) -> Array:
         return one_number(self(*arguments, **extras), self.label)

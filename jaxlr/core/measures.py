@@ -93,6 +93,8 @@ class _Discounting:
     def __init__(self, rate: Discount, factor: Discount) -> None:
         if rate is not None and factor is not None:
             raise InputError("Give discount_rate or discount_factor, not both.")
+        if isinstance(factor, int | float) and not factor > 0:
+            raise InputError(f"discount_factor must be positive, not {factor:g}.")
         self._is_factor = factor is not None
         self._given = None if rate is factor else UserFunction(rate if factor is None else factor, "discount", "theta")
 

@@ -146,8 +146,13 @@ def _as_arrays(tree: Any, what: str) -> Any:
 
 
 def _require_numbers(state: Any, draw: Draw) -> None:
-    # A NaN would otherwise pass for false in the next comparison.
     for path, leaf in jax.tree.leaves_with_path(state):
+        label = f"state variable {leaf_name(path, 'state')!r}"
         if jnp.issubdtype(leaf.dtype, jnp.floating):
-            label = f"state variable {leaf_name(path, 'state')!r}"
+            # A NaN would otherwise pass for false in the next comparison.
             draw.require(~jnp.isnan(leaf), f"it became NaN. {NOT_FINITE}", label=label)
+        elif jnp.issubdtype(leaf.dtype, jnp.signedinteger):
+            # Integers wrap round without a sign, so stop well short of that.
+            limit = 1 << (jnp.iinfo(leaf.dtype).bits * 7 // 8 - 1)
+            message = f"it passed {limit:.1e}, near where {leaf.dtype} overflows. Start it as a float, such as 1.0."
+            draw.require((leaf >= -limit) & (leaf <= limit), message, label=label)

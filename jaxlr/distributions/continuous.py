@@ -27,6 +27,11 @@ def _above_zero(x: Real) -> tuple[Array, Array]:
     return inside, jnp.where(inside, x, 1.0)
 
 
+def _at_underflow(x: Real, argument: Any) -> Array:
+    """0, or at x = 0 infinite with its derivative: a draw that underflowed must not pass with a score of 0."""
+    return argument * jnp.where(x == 0, -jnp.inf, 0)
+
+
 class _Continuous(Distribution):
     continuous: ClassVar = True
 
@@ -98,9 +103,9 @@ class Gamma(_Continuous):
         return jnp.divide(self.mean, self.shape) if self.scale is None else jnp.asarray(self.scale)
 
     def log_prob(self, x: Real) -> Array:
-        inside, x = _above_zero(x)
+        lost, (inside, x) = _at_underflow(x, self.shape), _above_zero(x)
         constant = self.shape * log(self._scale) + gammaln(self.shape)
-        return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self._scale) - constant, -jnp.inf)
+        return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self._scale) - constant, -jnp.inf) + lost
 
     def log_survival(self, x: Real) -> Array:
         inside, x = _above_zero(x)
@@ -144,11 +149,11 @@ class Weibull(_Continuous):
     moves_support: ClassVar = ()
 
     def log_prob(self, x: Real) -> Array:
-        inside, x = _above_zero(x)
+        lost, (inside, x) = _at_underflow(x, self.shape * self.scale), _above_zero(x)
         log_x = log(x)
         log_hazard_sum = self.shape * (log_x - log(self.scale))
         density = log(self.shape) - log_x + log_hazard_sum - jnp.exp(log_hazard_sum)
-        return jnp.where(inside, density, -jnp.inf)
+        return jnp.where(inside, density, -jnp.inf) + lost
 
     def log_survival(self, x: Real) -> Array:
         inside, x = _above_zero(x)

@@ -74,6 +74,12 @@ def settle(advance: Callable[[list[Mark]], list[Mark]], marks: list[Mark]) -> li
     return marks
 
 
+def in_normal_cdf(eqn: JaxprEqn) -> bool:
+    """JAX writes this smooth function with abs and comparisons, and leaves no call in the jaxpr to know it by."""
+    traceback = eqn.source_info.traceback
+    return traceback is not None and any(frame.function_name == "ndtr" for frame in traceback.frames)
+
+
 def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
@@ -96,7 +102,9 @@ def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     smooth = name in _SMOOTH or name in _SMOOTH_FUNCTIONS
     kinked = name in _KINKED or name in _KINKED_FUNCTIONS or (name == "sort" and len(inputs) == 1)
     real = all(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in eqn.outvars)  # pyright: ignore
-    if not (smooth and real):
+    if not (smooth and real) and in_normal_cdf(eqn):
+        mark = mark if real else Mark(jumps=mark.jumps)
+    elif not (smooth and real):
         here = dict.fromkeys(mark.moves, f"{_IN_WORDS.get(name, name)} in {place_of(outer.source_info)}")
         mark = mark | Mark(kinks=here) if kinked and real else Mark(jumps=here | mark.jumps)
     return [mark] * len(eqn.outvars)

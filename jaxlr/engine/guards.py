@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxlr.core.functions import place_of
 from jaxlr.distributions.special import gate
+from jaxlr.engine.dependence import in_normal_cdf
 
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma"})
 _GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
@@ -118,7 +119,7 @@ class _Evaluator:
         def watch(kind: EdgeKind, x: Any) -> None:
             self.watched.append((Edge(kind, f"{name} in {place_of(outer.source_info)}"), at_zero(x)))
 
-        if name in ("max", "min", "abs"):
+        if name in ("max", "min", "abs") and not in_normal_cdf(eqn):
             watch(EdgeKind.KINK, inputs[0] if name == "abs" else inputs[0] - inputs[1])
         if not self.guarded or name not in _GUARDED:
             return _bind(eqn, inputs)

@@ -91,6 +91,7 @@ class Stage:
         self.censored: dict[str, Distribution] = {}
         """The law, without its arrays, of each draw that may be censored here."""
         self.costly: set[str] = set()
+        self.notes: list[str] = []
         self.faults: list[Fault] = []
 
         def survey(theta: list[Array], before: Any) -> dict[str, Any]:
@@ -114,7 +115,7 @@ class Stage:
         for name, censoring in draw.ledger.censorings.items():
             arguments, self.censored[name] = eqx.partition(censoring.law, eqx.is_array)
             censorings[name] = censoring._replace(law=arguments)
-        self.costly = draw.ledger.costly
+        self.costly, self.notes = draw.ledger.costly, draw.ledger.notes
         self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
         checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
         return Replay(after, outlook, made, censorings, checks)

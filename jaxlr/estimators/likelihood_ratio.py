@@ -24,6 +24,8 @@ from jaxlr.engine.loop import Walked
 from jaxlr.engine.stage import Replay, Stage
 
 BASELINE_TERMS = 4
+# So large that a term's effect is not lost in the rounding of the estimate, whatever the measure's scale.
+_TRIAL_SIZE = 2.0**200
 
 
 class Sums(NamedTuple):
@@ -137,7 +139,7 @@ def fitted_forecast(baseline: Array) -> Callable[[Outlook], list[Any]]:
 
 def trial_baselines(measures: int) -> list[np.ndarray]:
     """No baseline, then each term alone. The estimate is linear in the baseline, so these tell all."""
-    return [np.tile(row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
+    return [np.tile(_TRIAL_SIZE * row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
 
 
 def fit_baseline(trials: np.ndarray) -> np.ndarray:
@@ -146,14 +148,14 @@ def fit_baseline(trials: np.ndarray) -> np.ndarray:
     for m in range(len(baseline)):
         runs = trials[:, m, np.isfinite(trials[:, m]).all(axis=(0, 2))]
         runs = runs - runs.mean(axis=-1, keepdims=True)
-        terms = runs[0] - runs[1:]
+        terms = (runs[0] - runs[1:]) / _TRIAL_SIZE
         # The first term is the score: dividing by its spread makes parameters count alike.
         spread = terms[0].std(axis=-1)
         scored = spread > 0
         design = (terms[:, scored] / spread[scored, None]).reshape(BASELINE_TERMS, -1).T
         target = (runs[0, scored] / spread[scored, None]).ravel()
         size = np.linalg.norm(design, axis=0)
-        used = size > 1e-9 * np.linalg.norm(target)
+        used = size > 0
         if used.any():
             baseline[m, used] = np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
     return baseline

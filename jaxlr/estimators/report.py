@@ -34,7 +34,8 @@ class Report:
         self._wanted = [(names[leaf][element], leaf, column.get((leaf, element), -1)) for leaf, element in wanted]
         self._theta: dict[str | None, float] = {names[leaf][j]: float(run.theta[leaf].flat[j]) for leaf, j in wanted}
         self.estimates: list[Estimate] = []
-        self.warnings: list[str] = []
+        self.warnings = list(run.sampler.program.begin.notes)
+        self._flat: list[str] = []
         self._thin: list[str] = []
         self._constant: list[str] = []
         for measure in problem.reported:
@@ -48,7 +49,9 @@ class Report:
 
     def _add_derived(self, measure: str) -> None:
         delta, covariance = self._sampler.delta, self._run.moments.covariance
-        line, nearly_linear = delta.line(measure, self._run.theta, self._mean.values, self._mean.gradients, covariance)
+        line, nearly_linear, edges = delta.line(
+            measure, self._run.theta, self._mean.values, self._mean.gradients, covariance
+        )
         if not np.isfinite([line.mean[0], line.stderr[0]]).all():
             raise SimulationError(
                 f"{self._sampler.program.problem.derived[measure].label or f'derived measure {measure!r}'}: its value "
@@ -59,7 +62,8 @@ class Report:
                 f"{shorten(measure)} is far from linear over the intervals of the means that it uses, "
                 "so its own intervals cannot be trusted. Run more paths."
             )
-        self._add(measure, line, delta.uses[measure], roughness(delta.marks[measure], 1))
+        reasons = {self._sampler.entries[j][0]: edge_reason(edge) for j, edge in edges.items()}
+        self._add(measure, line, delta.uses[measure], reasons | roughness(delta.marks[measure], 1))
 
     def _add(self, measure: str, line: Line, uses: list[int], own_reasons: Reasons) -> None:
         """The rows of one measure, which rests on the per-path measures that it `uses`."""
@@ -79,6 +83,9 @@ class Report:
             real = line.stderr[1 + j] * abs(self._theta[name] or 1) > _ROUNDING * abs(value.value)
             if real and (self._share.gradients[uses, j] > _DERIVATIVE_SHARE).any():
                 self._thin.append(f"d {measure}/d {name}")
+            marks = self._sampler.program.marks[self._sampler.program.finish].after
+            if value.stderr and line.mean[1 + j] == 0 and any(leaf in marks[m].kinks for m in uses):
+                self._flat.append(f"d {measure}/d {name}")
 
     def _estimate(self, measure: str, parameter: str | None, mean: float, stderr: float) -> Estimate:
         mean, stderr = float(mean), float(stderr)
@@ -90,7 +97,10 @@ class Report:
         if j in self._run.edges:
             return edge_reason(self._run.edges[j])
         if not np.isfinite([line.mean[1 + j], line.stderr[1 + j]]).all():
-            return "has a derivative that is not finite on some path. Run at a nearby value, or leave it out with wrt."
+            return (
+                "has a derivative that is not finite on some path, as when a value overflows or a draw "
+                "underflows to 0. Rescale the model, or leave it out with wrt."
+            )
         mean, stderr = self._mean.scores[j], self._stderr.scores[j]
         if abs(mean) <= self._alarm * stderr or abs(mean) * abs(self._theta[name] or 1) < _ROUNDING:
             return None
@@ -101,11 +111,11 @@ class Report:
             f"has a mean score of {mean:.3g} ± {stderr:.2g}, which should be 0. Either an outcome that it "
             f"controls is too rare for this many paths, so use more, or {other_cause}."
         )
-        if self._run.moments.paths >= _PATHS_TO_TRUST_ALARM:
-            return reason
-        if (warning := f"{name!r} {reason}") not in self.warnings:
+        trusted = self._run.moments.paths >= _PATHS_TO_TRUST_ALARM
+        start = f"The mean score of {name!r} is not 0." if trusted else f"{name!r} {reason}"
+        if (warning := f"{start} The values and the other derivatives may be off too.") not in self.warnings:
             self.warnings.append(warning)
-        return None
+        return reason if trusted else None
 
     def _warn(self) -> None:
         paths, thin, constant = self._run.moments.paths, self._thin, self._constant
@@ -115,6 +125,11 @@ class Report:
             self.warnings.append(
                 f"A few paths hold much of the variance of {shorten(', '.join(thin), 200)}, "
                 "so the interval may be too narrow. Run more paths."
+            )
+        if self._flat:
+            self.warnings.append(
+                f"{shorten(', '.join(self._flat), 200)} was 0 on every path, though the parameter reaches the measure. "
+                "If the measure jumps with it, or moves over a range that no path hit, the true derivative is not 0."
             )
         if constant:
             self.warnings.append(

@@ -27,7 +27,8 @@ LIKELIHOODS = ("censored", "set")
 _MOST_AT_ONE_INSTANT = 10_000
 # A rate on its bound would leave thinning no rejections, and the score infinite variance.
 _THINNING_HEADROOM = 1.25
-_SEPARATE_RATES_UP_TO = 32
+# Separate numbers run faster than an array, but many of them are slow to compile.
+SEPARATE_RATES_UP_TO = 32
 
 
 class Status(NamedTuple):
@@ -108,7 +109,14 @@ class GSMP(Model):
 
     def start(self, theta: Any, draw: Draw) -> Running:
         core = self.first(theta, draw)
-        banks = clocks.banks_of(self.timers, self.sizes(core), self.surveys(theta, self.shown(core)))
+        surveys = self.surveys(theta, self.shown(core))
+        for index, survey in surveys.items() if self.exponentials_as_rates else ():
+            if survey.family is Exponential and not survey.steady and (law := self.timers[index].law):
+                draw.ledger.notes.append(
+                    f"{law.label} is read once, when its clock is set, and does not follow the state or the time "
+                    "after that. For a rate that does, write the model as events with rates."
+                )
+        banks = clocks.banks_of(self.timers, self.sizes(core), surveys)
         zero = jnp.zeros((), jnp.int32)
         rejections = zero if self.idles else None
         readings, next_clock = self._set_clocks(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw)
@@ -149,7 +157,10 @@ class GSMP(Model):
                 rate, enabled = timer.law_at(theta, shown, 0.0).hazard, True  # pyright: ignore
             else:
                 rate, enabled = source.number(theta, shown, t=t).astype(float), status.enabled[first]
-            message = "a rate must be finite and not negative, but it is {}. Correct it, or disable the event."
+            message = (
+                "a rate must be finite and not negative, but it is {}. Correct it, or disable the event there. "
+                "A nan can come from an index out of range."
+            )
             draw.within(when=enabled).require((rate >= 0) & (rate < jnp.inf), message, rate, label=source.label)
             if source is timer.max_rate:
                 # The bound is held fixed, except that one of 0 must still be seen to move.
@@ -157,7 +168,7 @@ class GSMP(Model):
                 rate = _THINNING_HEADROOM * jnp.where(held == 0, rate, held)
             rates += [rate] * size
 
-        if len(rates) > _SEPARATE_RATES_UP_TO and not isinstance(status.enabled, Sequence):
+        if len(rates) > SEPARATE_RATES_UP_TO and not isinstance(status.enabled, Sequence):
             speeds = 1 if status.speeds is None else status.speeds
             return jnp.where(status.enabled, jnp.stack(rates) * speeds, 0), ()
         if status.speeds is not None:

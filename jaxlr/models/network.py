@@ -13,7 +13,7 @@ from jaxlr.core.model import Step
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, whole_number
 from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Status
+from jaxlr.models.gsmp import GSMP, SEPARATE_RATES_UP_TO, Fired, Status
 from jaxlr.models.routing import Routing
 from jaxlr.models.servers import Customer, Floor, Servers
 from jaxlr.models.stations import Station, Topology
@@ -38,8 +38,9 @@ class Network(GSMP):
     carries `wait`, "served" `wait` and `sojourn` at the station, and "left" `sojourn` in the network.
 
     Args:
-        max_waiting: where customers must be told apart, how many can wait at once in the whole network.
-            Passing it is an error, and time per event grows with it. By default 100, or all that can wait.
+        max_tracked: where customers must be told apart, how many can wait at once in the whole network, and
+            how many can be at a station with endless servers. Passing it is an error, and the time per event
+            grows with it. By default 100, or all that can wait.
         likelihood: as for `Events`.
     """
 
@@ -50,13 +51,13 @@ class Network(GSMP):
         stations: Mapping[str, Station],
         *,
         classes: Sequence[str] = (),
-        max_waiting: int | None = None,
+        max_tracked: int | None = None,
         likelihood: str | None = None,
     ) -> None:
         super().__init__(None, likelihood)
-        self._topology = topology = Topology(stations, classes)
+        self._max_tracked = None if max_tracked is None else whole_number("max_tracked", max_tracked, 1, 100_000)
+        self._topology = topology = Topology(stations, classes, self._max_tracked)
         self._routing = Routing(topology)
-        self._max_waiting = None if max_waiting is None else whole_number("max_waiting", max_waiting, 1, 100_000)
         self._timed = False
         self.timers, self._owners, names = [], [], []
         for index, queue in enumerate(topology.queues):
@@ -116,12 +117,12 @@ class Network(GSMP):
         queues, serves = self._units(core)
         if core.floor is None:
             busy = jnp.minimum(core.counts, self._topology.servers.astype(np.int32))
-            per_unit = [busy[queue] if serving else 1 for queue, serving in zip(queues, serves, strict=True)]
-            if len(per_unit) > 32:
-                per_unit = jnp.where(serves, busy[queues], 1)
-                return Status(per_unit > 0, per_unit.astype(float) if self._topology.servers.max() > 1 else None)
-            speeds = [jnp.asarray(x, float) for x in per_unit] if self._topology.servers.max() > 1 else None
-            return Status([jnp.asarray(x > 0) for x in per_unit], speeds)
+            several = self._topology.servers.max() > 1
+            if len(queues) > SEPARATE_RATES_UP_TO:
+                load = jnp.where(serves, busy[queues], 1)
+                return Status(load > 0, load.astype(float) if several else None)
+            loads = [busy[queue] if serving else jnp.int32(1) for queue, serving in zip(queues, serves, strict=True)]
+            return Status([load > 0 for load in loads], [load.astype(float) for load in loads] if several else None)
         place = np.maximum(np.cumsum(serves) - 1, 0)
         running = core.floor.running
         speeds = None if running is None else (~serves | running[place]).astype(float)
@@ -194,4 +195,4 @@ class Network(GSMP):
                 f"More than {Servers.MOST_PLACES:,} servers are too many to follow one by one. Give the stations "
                 "fewer servers or a capacity. Only one class with exponential laws and no waits measured has no limit."
             )
-        return Servers(self._topology, self._timed, self._max_waiting)
+        return Servers(self._topology, self._timed, self._max_tracked)

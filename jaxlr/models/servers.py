@@ -14,9 +14,8 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.model import choose
 from jaxlr.models.gsmp import first_of
-from jaxlr.models.stations import Topology
+from jaxlr.models.stations import DEFAULT_MAX_TRACKED, Topology
 
-_DEFAULT_MAX_WAITING = 100
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -53,19 +52,19 @@ class Floor(NamedTuple):
 class Servers:
     MOST_PLACES = 10_000
 
-    def __init__(self, topology: Topology, timed: bool, max_waiting: int | None) -> None:
+    def __init__(self, topology: Topology, timed: bool, max_tracked: int | None) -> None:
         self._topology, self._timed = topology, timed
         self._queue = np.repeat(np.arange(len(topology.queues), dtype=np.int32), topology.places)
         self._station, self._priority = topology.station_of[self._queue], topology.priorities[self._queue]
         levels = set(zip(topology.station_of, topology.priorities, strict=True))
         self._has_line = timed or len(levels) < len(topology.queues)
-        bounded = topology.most_waiting <= 100 * _DEFAULT_MAX_WAITING
-        self._room = max_waiting or (int(topology.most_waiting) if bounded else _DEFAULT_MAX_WAITING)
+        bounded = topology.most_waiting <= 100 * DEFAULT_MAX_TRACKED
+        self._room = max_tracked or (int(topology.most_waiting) if bounded else DEFAULT_MAX_TRACKED)
 
     def opened(self, counts: Array, draw: Draw) -> Floor:
         """The floor at time 0. Customers of one priority stand in the order of their classes."""
         topology, begun = self._topology, {}
-        free = [jnp.int32(count) for count in topology.servers]
+        free = [jnp.int32(count) for count in topology.tracked_servers]
         for queue in np.argsort(topology.priorities, kind="stable"):
             begun[queue] = jnp.minimum(counts[queue], free[topology.station_of[queue]])
             free[topology.station_of[queue]] -= begun[queue]
@@ -78,7 +77,7 @@ class Servers:
             queue = (position[:, None] >= jnp.cumsum(waiting)).sum(axis=1, dtype=jnp.int32)
             times = (jnp.zeros(len(position)),) * 2 if self._timed else None
             line = Line(jnp.where(position < waiting.sum(), queue, -1), position, times)
-            self._require_room(waiting, draw)
+        self._require_room(waiting, draw)
         pauses = topology.preemptive.any()
         tickets = jnp.arange(len(occupied), dtype=jnp.int32) if pauses else None
         customers = Customer(*[jnp.zeros(len(occupied))] * 3) if self._timed else None
@@ -108,15 +107,14 @@ class Servers:
             station = jnp.where(queue >= 0, jnp.asarray(self._topology.station_of)[queue], -1)
             floor, start = self._dispatch(floor._replace(tickets=floor.tickets + 1), station, t)
             starts.append(start)
-        if line is not None:
-            self._require_room(floor.waiting, draw)
+        self._require_room(floor.waiting, draw)
         return floor, customer, starts
 
     def _dispatch(self, floor: Floor, station: Array, t: Array) -> tuple[Floor, tuple[Array, Any]]:
         """Start or resume one service at a station, if one is due."""
         topology, here = self._topology, self._station == station
         running = floor.occupied if floor.running is None else floor.running
-        free = (here & running).sum() < jnp.asarray(topology.servers)[station]
+        free = (here & running).sum() < jnp.asarray(topology.tracked_servers)[station]
         queued = (topology.station_of == station) & (floor.waiting > 0)
         best = jnp.where(queued, topology.priorities, _NEVER).min()
         if floor.running is not None:
@@ -149,11 +147,18 @@ class Servers:
         return floor, (queue, wait)
 
     def _require_room(self, waiting: Array, draw: Draw) -> None:
-        message = (
-            f"more than {self._room:,} customers were waiting at once, and none may be dropped. "
-            f"Set it higher, say to {4 * max(self._room, 1):,}, and check that the network is stable."
-        )
-        draw.require(waiting.sum() <= self._room, message, label="max_waiting")
+        def require(holds: Array, limit: int, where: str) -> None:
+            message = (
+                f"more than {limit:,} customers were {where} at once, and none may be dropped. "
+                f"Set it higher, say to {4 * max(limit, 1):,}, and check that the network is stable."
+            )
+            draw.require(holds, message, label="max_tracked")
+
+        topology = self._topology
+        if (endless := topology.endless[topology.station_of]).any():
+            require(~endless | (waiting == 0), int(topology.places[endless][0]), "at a station with endless servers")
+        if self._has_line:
+            require(waiting.sum() <= self._room, self._room, "waiting")
 
 
 def _at(mask: Array, tree: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxlr.core.functions import UserFunction
 from jaxlr.errors import InputError, unknown, whole_number
 
 _ENDLESS = 2**30
+DEFAULT_MAX_TRACKED = 100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,7 +71,7 @@ class Queue(NamedTuple):
 class Topology:
     """The queues of a network, numbered station by station."""
 
-    def __init__(self, stations: Mapping[str, Station], classes: Sequence[str]) -> None:
+    def __init__(self, stations: Mapping[str, Station], classes: Sequence[str], max_tracked: int | None) -> None:
         if not (isinstance(stations, Mapping) and stations and all(isinstance(s, Station) for s in stations.values())):
             raise InputError("stations must be a dict from names to jaxlr.Station, with at least one entry.")
         self.names, self.classes = list(stations), list(classes)
@@ -93,7 +94,9 @@ class Topology:
         sizes = [min(population, _number_or(s.capacity, math.inf)) for s in stations.values()]
         servers = [_servers(name, station.servers) for name, station in stations.items()]
         self.servers = np.array([int(max(1, min(count, size))) for count, size in zip(servers, sizes, strict=True)])
-        self.places = self.servers[self.station_of]
+        self.endless = self.servers == _ENDLESS
+        self.tracked_servers = np.where(self.endless, max_tracked or DEFAULT_MAX_TRACKED, self.servers)
+        self.places = self.tracked_servers[self.station_of]
         """How many of each queue's customers can have begun service."""
         self.most_waiting = min(
             population, sum(0 if n == _ENDLESS else size for n, size in zip(servers, sizes, strict=True))

@@ -141,9 +141,12 @@ class Evaluation:
             return left ** int(right)
         product = _apply(_OPERATORS[type(node.op)], left, right)
         for factor, other, value in ((node.left, node.right, left), (node.right, node.left, right)):
-            if isinstance(node.op, ast.Mult) and _is_log_of(other, factor):
+            if isinstance(node.op, ast.Mult) and _is_call("log", other, factor):
                 # x log x goes on to 0 at 0, and sqrt x stands in there: 0, infinitely steep, NaN below.
                 return _apply("where", _apply("isnan", product), _apply("sqrt", value), product)
+            if isinstance(node.op, ast.Div) and _is_call("abs", other, factor):
+                # Written as a sign, the jump shows to the check on derivatives.
+                return _apply("where", _apply("isnan", product), product, _apply("sign", value))
         return product
 
     def _logic(self, is_and: bool, operands: list[ast.expr]) -> Any:
@@ -200,7 +203,10 @@ class Evaluation:
 
     def _drawn(self, call: ast.Call) -> Any:
         if self._draw is None:
-            raise self._expression.error("give one distribution, or a choice such as `a(...) if c else b(...)`.")
+            raise self._expression.error(
+                "give one distribution, or a choice such as `a(...) if c else b(...)`. "
+                "For a sum of times, let one event follow another."
+            )
         law = self._law(call)
         self._draws += 1
         name = self._name if self._draws == 1 else f"{self._name}#{self._draws}"
@@ -242,8 +248,8 @@ def _apply(function: str, *operands: Any) -> Any:
     return getattr(jnp, function)(*operands)
 
 
-def _is_log_of(node: ast.expr, argument: ast.expr) -> bool:
+def _is_call(function: str, node: ast.expr, argument: ast.expr) -> bool:
     match node:
-        case ast.Call(func=ast.Name(id="log"), args=[inner]):
-            return ast.dump(inner) == ast.dump(argument)
+        case ast.Call(func=ast.Name(id=name), args=[inner]):
+            return name == function and ast.dump(inner) == ast.dump(argument)
     return False

@@ -97,9 +97,9 @@ def network(table: NetworkTable, fixed: Scope) -> Built:
         )
 
     stations = {name: station(f"model.stations.{name}", name, own) for name, own in table.stations.items()}
-    max_waiting = fixed.constant("model.max_waiting", table.max_waiting)
+    max_tracked = fixed.constant("model.max_tracked", table.max_tracked)
     scope.raise_mistakes()
-    model = Network(stations, classes=table.classes, max_waiting=max_waiting, likelihood=table.likelihood)
+    model = Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
     return Built(model, scope, scope, dict.fromkeys(model.countable, scope.opened()))
 
 

@@ -114,7 +114,7 @@ class NetworkTable(ClockedTable):
     kind: Literal["network"]
     stations: dict[str, StationTable] = Field(min_length=1)
     classes: list[str] = []
-    max_waiting: Source = None
+    max_tracked: Source = None
 
 
 class ComponentTable(Table):

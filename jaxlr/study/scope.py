@@ -72,7 +72,8 @@ class Scope:
             if expression.draws and not draws:
                 raise expression.error("a distribution cannot stand here. Draw it in let, or in the initial state.")
             if not self.is_open and (strangers := sorted(expression.names - {"t", *self.names})):
-                raise expression.error(unknown("name", strangers[0], self.names))
+                hint = " Infinity is written inf, with no quotes." * (strangers[0] == "inf")
+                raise expression.error(unknown("name", strangers[0], self.names) + hint)
             return expression
         return parse(key, 1)
 

@@ -71,6 +71,7 @@ def test_a_law_must_say_what_moves_its_support():
         Careless(1.0)
 
 
+@pytest.mark.filterwarnings("ignore:The mean score")
 def test_a_law_whose_density_and_quantile_disagree_sets_off_the_alarm():
     with pytest.raises(jaxlr.RefusedError, match=r"'s' has a mean score of .* should be 0"):
         jaxlr.gradient(static(lambda th, draw: draw("x", Inconsistent(th["s"])))(), {"s": 2.0})

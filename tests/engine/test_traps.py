@@ -30,6 +30,7 @@ POISSON = jaxlr.Problem(
 )
 
 
+@pytest.mark.filterwarnings("ignore:The mean score")
 def test_unfinished_last_stay(monkeypatch):
     assert_matches(estimates(POISSON, {"rate": 1.0}, plain=True), lambda th: th["rate"], {"rate": 1.0})
 

@@ -75,11 +75,18 @@ def test_a_ratio_over_noise_warns(study):
 
 
 def test_refusals_reach_derived_measures(study):
-    text = CYCLES.replace("total = 1", 'total = "cost > price"') + 'stepped = "floor(beta) + worth"'
+    text = CYCLES.replace("total = 1", 'total = "cost > price"') + 'stepped = "floor(beta) + worth"\n'
+    text += 'kinked = "max(mean, 2) * worth + sqrt(price - 1.5)"'
     with pytest.raises(jaxlr.RefusedError) as caught:
         run_study(study(text))
     refused = {(row["measure"], row["parameter"]) for row in caught.value.result.to_records() if row["refused"]}
-    assert refused == {("length", "price"), ("cost_rate", "price"), ("mixed", "price"), ("stepped", "beta")}
+    assert refused - {("kinked", "mean"), ("kinked", "price")} == {
+        ("length", "price"),
+        ("cost_rate", "price"),
+        ("mixed", "price"),
+        ("stepped", "beta"),
+    }
+    assert {("kinked", "mean"), ("kinked", "price")} <= refused
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What is refused, what is still estimated beside it, and faults that only simulation finds."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -78,6 +79,30 @@ def test_zero_rate_and_theta_in_the_horizon():
     assert_close(result.gradient["a"], result.stderr["a"], 1.5, 0.02)
 
 
+def test_a_jump_written_without_a_comparison(study):
+    text = """
+    parameters.c = 0.5
+    horizon.steps = 1
+    model = { kind = "recursion", let.u = "uniform(low=0, high=1)" }
+    measures = { sign.total = "abs(u - c) / (u - c)", step.total = "0 ** max(u - c, 0)" }
+    """
+    loaded = jaxlr.load_study(study(text))
+    with pytest.warns(jaxlr.AccuracyWarning, match="d step/d c was 0 on every path"):
+        assert list(refusals(loaded.problem, loaded.theta)[1]) == [("sign", "c")]
+
+
+def test_a_probit_is_smooth_and_a_large_offset_is_centred_away():
+    problem = static(lambda th, draw: 1e9 + draw("x", jaxlr.Bernoulli(jax.scipy.stats.norm.cdf(th["z"]))))()
+    result = jaxlr.gradient(problem, {"z": 0.0})
+    assert_close(result.gradient["z"], result.stderr["z"] + 1e-6, 1 / np.sqrt(2 * np.pi), 0.005)
+
+
+def test_a_draw_that_underflows_gives_no_number():
+    problem = static(lambda th, draw: draw("x", jaxlr.Gamma(th["shape"], scale=1)) < 1e-3)()
+    assert "underflows" in refusals(problem, {"shape": 0.003})[1]["x", "shape"]
+    assert not np.isfinite(jax.grad(jaxlr.expectation(problem, 1000))({"shape": 0.02}, 0)["shape"])
+
+
 def test_the_rewritten_draw_that_the_refusal_suggests():
     problem = static(lambda th, draw: th["a"] * draw("u", jaxlr.Uniform(0, 1), shape=8).max())()
     assert_matches(jaxlr.gradient(problem, {"a": 2.0}), lambda th: th["a"] * 8 / 9, {"a": 2.0})
@@ -111,6 +136,7 @@ def never(theta, x):
         (chain(jaxlr.CTMC(0, [[-1, 1], [0, 0]]), steps=2), "can never end"),
         (chain(jaxlr.DTMC(0, np.eye(2)), until=never, max_steps=50), "max_steps: .* after 50 steps"),
         (chain(jaxlr.DTMC(0, np.eye(2)), until=never), "max_steps: .* after 1,000,000 steps"),
+        (chain(jaxlr.Recursion(1, lambda th, x, d: (10 * x, {})), steps=25), "int64 overflows"),
         (chain(jaxlr.DTMC(0, np.eye(2)), steps=51, max_steps=50), "max_steps"),
         (chain(jaxlr.Recursion(2.0, lambda th, x, d: (jnp.log(x), {})), steps=5), "(?s)became NaN.*t = 2"),
         (static(lambda th, d: d("x", jaxlr.Normal(0, th["b"])))(), "sd must be positive.*sd = -1"),

@@ -199,10 +199,11 @@ def test_random_start_renewal_arrivals_and_endless_servers():
         arrivals=lambda th, s: jaxlr.Gamma(2, scale=th["gap"]),
         service=jaxlr.Exponential(rate=1),
         servers=math.inf,
-        capacity=25,
         initial=lambda th, draw: jaxlr.Poisson(th["first"]),
     )
-    problem = jaxlr.Problem(jaxlr.Network({"pool": station}), jaxlr.Final("pool"), jaxlr.Horizon(time=2))
+    problem = jaxlr.Problem(
+        jaxlr.Network({"pool": station}, max_tracked=25), jaxlr.Final("pool"), jaxlr.Horizon(time=2)
+    )
 
     def truth(th):
         def survivors(t):
@@ -211,6 +212,17 @@ def test_random_start_renewal_arrivals_and_endless_servers():
         return th["first"] * np.exp(-2) + integrate.quad(survivors, 0, 2)[0]
 
     assert_matches(jaxlr.gradient(problem, theta := {"gap": 0.4, "first": 2.0}), truth, theta)
+
+
+def test_a_rate_that_is_frozen_warns_and_endless_servers_drop_no_one():
+    station = jaxlr.Station(
+        arrivals=lambda th, s, t: jaxlr.Exponential(rate=1 + t), service=jaxlr.Deterministic(1), servers=math.inf
+    )
+    network = jaxlr.Network({"pool": station}, max_tracked=12)
+    with pytest.warns(jaxlr.AccuracyWarning, match="arrivals of 'pool' is read once"):
+        jaxlr.gradient(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=1)), {}, paths=2000)
+    with pytest.raises(jaxlr.SimulationError, match="more than 12 customers were at a station with endless servers"):
+        jaxlr.gradient(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=30)), {}, paths=2000)
 
 
 def test_sojourn_in_the_network_of_a_line_of_many_stations():
@@ -312,9 +324,9 @@ def test_preemptive_classes_agree_with_ciw():
         (
             CLASSES.replace('"rank"', "0"),
             "[model]",
-            "[model]\nmax_waiting = 1",
+            "[model]\nmax_tracked = 1",
             jaxlr.SimulationError,
-            "max_waiting: more than 1",
+            "max_tracked: more than 1",
         ),
     ],
     ids=range(12),
