@@ -67,6 +67,36 @@ static void tandem_ctmc(Totals *totals) {
     for (int k = 0; k < STAGES; k++) totals->gradient[k] += integral / END * (served[k] / mu[k] - busy[k]);
 }
 
+/* A Weibull service time of shape 1.5 and scale 0.9; its score goes to slope[0] and slope[1]. */
+static inline double service_time(double *slope) {
+    double hazard = -log(draw()), log_hazard = log(hazard);
+    slope[0] += (hazard - 1) * 1.5 / 0.9;
+    slope[1] += (1 + (1 - hazard) * log_hazard) / 1.5;
+    return 0.9 * exp(log_hazard / 1.5);
+}
+
+static void tandem_gsmp(Totals *totals) {
+    int waiting[STAGES + 1] = {0}, arrived = 0;
+    double t = 0, integral = 0, score[2 * STAGES + 1] = {0}, ends[STAGES], arrives = -log(draw());
+    for (int k = 0; k < STAGES; k++) ends[k] = INFINITY;
+    while (1) {
+        int stage = -1;
+        double next = arrives;
+        for (int k = 0; k < STAGES; k++)
+            if (ends[k] < next) next = ends[k], stage = k;
+        integral += (fmin(next, END) - t) * (arrived - waiting[STAGES]);
+        if (next >= END) break;
+        t = next;
+        if (stage < 0) arrived++, arrives = t - log(draw());
+        else ends[stage] = --waiting[stage] ? t + service_time(score + 2 * stage) : INFINITY;
+        stage++;
+        if (waiting[stage]++ == 0 && stage < STAGES) ends[stage] = t + service_time(score + 2 * stage);
+        totals->events++;
+    }
+    score[2 * STAGES] = arrived + 1 - arrives;
+    for (int j = 0; j <= 2 * STAGES; j++) totals->gradient[j] += integral / END * score[j];
+}
+
 static void report(const char *name, void (*one_path)(Totals *), int paths) {
     Totals totals = {0};
     clock_t before = clock();
@@ -79,5 +109,6 @@ static void report(const char *name, void (*one_path)(Totals *), int paths) {
 int main(void) {
     report("lindley", lindley, 400000);
     report("tandem-ctmc", tandem_ctmc, 40000);
+    report("tandem-gsmp", tandem_gsmp, 20000);
     return 0;
 }

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
-PATHS = {"lindley": 1_000_000, "tandem-ctmc": 100_000}
+PATHS = {"lindley": 1_000_000, "tandem-ctmc": 100_000, "tandem-gsmp": 30_000}
 
 
 def grad(workload: str, *flags: object) -> tuple[dict[str, Any], float]:

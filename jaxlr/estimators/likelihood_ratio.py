@@ -147,15 +147,21 @@ def fit_baseline(trials: np.ndarray) -> np.ndarray:
     baseline = np.zeros((trials.shape[1], BASELINE_TERMS))
     for m in range(len(baseline)):
         runs = trials[:, m, np.isfinite(trials[:, m]).all(axis=(0, 2))]
-        runs = runs - runs.mean(axis=-1, keepdims=True)
-        terms = (runs[0] - runs[1:]) / _TRIAL_SIZE
+        plain, terms = _centred(runs[0]), _centred((runs[0] - runs[1:]) / _TRIAL_SIZE)
         # The first term is the score: dividing by its spread makes parameters count alike.
         spread = terms[0].std(axis=-1)
         scored = spread > 0
         design = (terms[:, scored] / spread[scored, None]).reshape(BASELINE_TERMS, -1).T
-        target = (runs[0, scored] / spread[scored, None]).ravel()
+        target = (plain[scored] / spread[scored, None]).ravel()
         size = np.linalg.norm(design, axis=0)
         used = size > 0
         if used.any():
             baseline[m, used] = np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
     return baseline
+
+
+def _centred(samples: np.ndarray) -> np.ndarray:
+    """Deviations from the mean over paths; exactly 0 where they are only rounding, which must not be fitted."""
+    deviations = samples - samples.mean(axis=-1, keepdims=True)
+    real = np.abs(deviations).max(axis=-1, keepdims=True) > 1e-9 * np.abs(samples).max(axis=-1, keepdims=True)
+    return np.where(real, deviations, 0)

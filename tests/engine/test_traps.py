@@ -121,7 +121,7 @@ def test_draws_that_are_not_made(monkeypatch):
         return draw("time", jaxlr.Exponential(rate=theta["rate"] * busy), when=busy > 0)
 
     assert_matches(estimates(static(service)(), {"rate": 1.3}), lambda th: 0.625 / th["rate"], {"rate": 1.3})
-    monkeypatch.setattr(stage, "gated", lambda law, used: law)
+    monkeypatch.setattr(stage, "gated", lambda law, *_: law)
     monkeypatch.setattr(derivatives.Derivatives, "_forward_is_cheaper", lambda *_: False)
     assert np.isnan(estimates(static(service)(), {"rate": 1.3}).gradient["rate"])
 

@@ -113,7 +113,7 @@ def test_renewal_count_in_the_gamma_shape_and_in_the_pure_layer():
 
     assert_matches(jaxlr.gradient(problem, theta), truth, theta)
     keys = jax.random.split(jax.random.key(0), 50)
-    hessians = jax.vmap(jax.hessian(jaxlr.expectation(problem, 2000)), (None, 0))(theta, keys)["shape"]["shape"]
+    hessians = jax.vmap(jax.hessian(jaxlr.expectation(problem, 4000)), (None, 0))(theta, keys)["shape"]["shape"]
     second = (truth(theta | {"shape": 1.601}) - 2 * truth(theta) + truth(theta | {"shape": 1.599})) / 1e-6
     assert_close(hessians.mean(), hessians.std(ddof=1) / 50**0.5, second, 0.05)
 
