@@ -23,7 +23,7 @@ _SMOOTH = frozenset(
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 # Continuous functions that are written with comparisons inside.
-_SMOOTH_FUNCTIONS = frozenset("_log expm inv log_ndtr logaddexp softplus solve xlog1py xlogy".split())  # noqa: SIM905
+_SMOOTH_FUNCTIONS = frozenset("_log expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
 
 _COMPARISONS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison")
@@ -75,7 +75,7 @@ def settle(advance: Callable[[list[Mark]], list[Mark]], marks: list[Mark]) -> li
 
 
 def in_normal_cdf(eqn: JaxprEqn) -> bool:
-    """JAX writes this smooth function with abs and comparisons, and leaves no call in the jaxpr to know it by."""
+    """JAX writes this smooth function with abs and comparisons, and 0.10 leaves no call in the jaxpr to know it by."""
     traceback = eqn.source_info.traceback
     return traceback is not None and any(frame.function_name == "ndtr" for frame in traceback.frames)
 

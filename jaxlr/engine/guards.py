@@ -106,7 +106,7 @@ class _Evaluator:
             flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
             if not on_way:
                 outputs = _bind(eqn, inputs)
-            elif eqn.primitive.name == "jit":
+            elif eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
                 outputs = self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
             else:
                 outputs = self._apply(eqn, inputs, flags, outer or eqn)
