@@ -18,6 +18,7 @@ from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.errors import InputError, shorten, unknown, whole_number
 from jaxlr.models.clocks import Timer
 from jaxlr.models.gsmp import GSMP, Fired, Status, first_of
+from jaxlr.models.servers import ranks
 
 _ORDERS = ("fcfs", "random")
 _MOST_UNITS = 10_000
@@ -188,6 +189,35 @@ class Reliability(GSMP):
         if index < len(self._counts):
             return [((failed & (self._type == index)).sum(), {})]
         return super().occurrences(name, step)
+
+    def canonical(self, core: _Core) -> _Core:
+        """One core for all that have the same future when every law is exponential."""
+        line, ticket_outlasts_start = self._lines()
+        queued = ~core.working & (line >= 0) & (~core.begun | ticket_outlasts_start)
+        ticket = ranks(queued, line, core.ticket) if (line >= 0).any() else jnp.zeros_like(core.ticket)
+        order = jnp.lexsort((ticket, core.in_repair, core.begun, core.working, self._type))
+        per_unit = (x[order] for x in (core.working, core.begun, core.in_repair, ticket))
+        return _Core(*per_unit, tickets=jnp.int32(len(line)), up=core.up)
+
+    def like_units(self) -> list[int]:
+        """The sizes of the runs of units of which, up to `canonical`, it does not matter which one fires."""
+        _, distinct = self._lines()
+        runs = list(self._counts)
+        for index in np.unique(self._type[self._repairable]):
+            runs += [1] * self._counts[index] if distinct[self._type == index].any() else [self._counts[index]]
+        return runs
+
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per unit: the line that it waits in, or -1; and whether its repair may pause and go back in that line."""
+        line = np.full(len(self._type), -1)
+        pauses = np.array([bool(c.repair_needs) for c in self._components.values()])[self._type]
+        for index, (crew, mine) in enumerate(self._crews):
+            pauses |= mine & crew.preemptive
+            for priority in np.unique(self._priority[mine]) if 0 < crew.repairers < mine.sum() else ():
+                level = mine & (self._priority == priority)
+                if len(np.unique(self._type[level])) > 1:
+                    line[level] = index + len(self._crews) * priority
+        return line, pauses & (line >= 0)
 
     def _judged(self, theta: Any, core: _Core, draw: Draw) -> _Core:
         if self._up is None:

@@ -110,6 +110,19 @@ class Servers:
         self._require_room(floor.waiting, draw)
         return floor, customer, starts
 
+    def canonical(self, floor: Floor, t: Array) -> Floor:
+        """One floor for all whose counts have the same future when every law is exponential. Its times are all t."""
+        levels = self._topology.station_of * len(floor.waiting) + self._topology.priorities
+        ticket = None if floor.ticket is None else ranks(floor.occupied, levels[self._queue], floor.ticket)
+        order = jnp.lexsort((*([] if ticket is None else [ticket]), ~floor.occupied, self._queue))
+        occupied, running, ticket = jax.tree.map(lambda x: x[order], (floor.occupied, floor.running, ticket))
+        line = floor.line
+        if line is not None:
+            order = jnp.lexsort((line.ticket, jnp.where(line.queue < 0, _NEVER, jnp.asarray(levels)[line.queue])))
+            line = Line(line.queue[order], jnp.arange(len(order), dtype=jnp.int32), _all_at(t, line.times))
+        first_ticket = jnp.int32(self._room + len(occupied) + 1)
+        return Floor(floor.waiting, occupied, running, ticket, _all_at(t, floor.customers), line, first_ticket)
+
     def _dispatch(self, floor: Floor, station: Array, t: Array) -> tuple[Floor, tuple[Array, Any]]:
         """Start or resume one service at a station, if one is due."""
         topology, here = self._topology, self._station == station
@@ -164,3 +177,14 @@ class Servers:
 def _at(mask: Array, tree: Any) -> Any:
     """The entries at the one true place of a mask, or 0."""
     return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
+
+
+def _all_at(t: Array, times: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.full_like(x, t), times)
+
+
+def ranks(among: Array, group: np.ndarray, ticket: Array) -> Array:
+    """For each entry `among` some, how many of its group are ahead of it; 0 for the rest. Ties go to the first."""
+    order = jnp.lexsort((ticket, ~among, group))
+    position = jnp.zeros_like(ticket).at[order].set(jnp.arange(len(order), dtype=ticket.dtype))
+    return jnp.where(among, position - np.searchsorted(np.sort(group), group).astype(np.int32), 0)
