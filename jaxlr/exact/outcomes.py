@@ -1,0 +1,129 @@
+"""Go through all the outcomes of many states in compiled batches, with the derivatives of their numbers."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.engine import guards
+from jaxlr.engine.dependence import Mark, follow
+from jaxlr.errors import RefusedError
+from jaxlr.exact.choices import SIMULATE, Choices
+from jaxlr.exact.transitions import Checks, Transition, show
+
+TIME = -1
+"""In a mark's jumps, in place of a leaf of θ: the value depends on t."""
+_BATCH_OUTCOMES, _BATCH_NUMBERS = 2048, 2**19
+_MOST_OUTCOMES = 30_000_000
+
+
+class Outcome(NamedTuple):
+    """In a batch each field has two leading axes, the state and the outcome; a dual's parts come before those."""
+
+    weight: Any
+    numbers: Any
+    after: Any
+    stops: Any
+    exists: Any
+    choices: Any
+    state_is_valid: Any
+    is_valid: Any
+
+
+class Batch(NamedTuple):
+    states: np.ndarray
+    first: np.ndarray
+    """The number of each row's first outcome."""
+    outcomes: Outcome
+    moved_edges: np.ndarray
+    """By parameter and edge, for each outcome."""
+
+
+class Outcomes:
+    """Those of `function`, a method of `Transitions`. A state's last column is a counter, kept by the caller."""
+
+    def __init__(
+        self, function: Callable[..., tuple[Transition, Checks]], leaves: list[Array], width: int, continuous: bool
+    ) -> None:
+        self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
+        self._block = 1
+        self.edges: list[guards.Edge] = []
+        example = leaves, jnp.zeros(width), self._time(jnp.zeros(())), jnp.asarray(True), jnp.zeros((), int)
+        self._closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
+        self._structure = jax.tree.structure(shapes)
+        own = [Mark(frozenset({leaf})) for leaf in range(len(leaves))]
+        marks = follow(self._closed, [*own, Mark(), Mark(jumps={TIME: "t"}), Mark(), Mark()])
+        self.marks: Outcome = self._structure.unflatten(marks)
+        self._compiled = jax.jit(jax.vmap(jax.vmap(self._with_slopes, (*[None] * 4, 0)), (None, None, 0, None, 0)))
+
+    def of(self, states: np.ndarray, directions: list[Array], going: bool, most: float = np.inf) -> Iterator[Batch]:
+        """The outcomes of each state, or about the first `most`. Slopes are taken along each of `directions`."""
+        parts = len(directions[0]) if directions else 1
+        numbers = self._width + parts * (1 + len(self.marks.numbers))
+        rows = max(1, min(_BATCH_OUTCOMES, _BATCH_NUMBERS // numbers) // self._block)
+        done, needed = np.zeros(len(states), int), np.ones(len(states), int)
+        while (todo := needed - done).any():
+            if needed.sum() * self._block > _MOST_OUTCOMES:
+                raise RefusedError(
+                    f"The draws of one step have more than {_MOST_OUTCOMES:,} outcomes over the states reached: "
+                    f"too many for the exact method. {SIMULATE}"
+                )
+            owners = np.repeat(np.arange(len(states)), todo)
+            firsts = (np.arange(len(owners)) - np.repeat(np.cumsum(todo) - needed, todo)) * self._block
+            done = needed.copy()
+            for at in range(0, len(owners), rows):
+                owner, first = owners[at : at + rows], firsts[at : at + rows]
+                padded = np.arange(rows) % len(owner)
+                found = self._compiled(
+                    self._leaves, directions, states[owner[padded]], going, first[padded, None] + np.arange(self._block)
+                )
+                found, moved = jax.tree.map(lambda x, size=len(owner): np.asarray(x)[:size], found)
+                choices = np.where(found.stops[:, 0] | (not going), 1, found.choices.max(axis=1))
+                blocks = np.ceil(np.minimum(choices, min(most, 2 * _MOST_OUTCOMES)) / self._block)
+                np.maximum.at(needed, owner, blocks.astype(int))
+                duals = {"weight": found.weight.transpose(2, 0, 1), "numbers": found.numbers.transpose(2, 0, 1, 3)}
+                yield Batch(owner, first, found._replace(**duals), moved)
+
+    def fault(self, state: np.ndarray, going: bool, number: int) -> tuple[str, str]:
+        """The label and the message of the first check that an outcome fails."""
+        t, choices = self._time(jnp.asarray(state[-1])), Choices(jnp.asarray(number))
+        _, checks = self._function(self._leaves, jnp.asarray(state[:-1]), t, jnp.asarray(going), choices)
+        for check in (*checks.of_state, *checks.of_outcome):
+            if not check.holds:
+                return check.label, check.message.format(*map(show, check.shown))
+        return "the model", "a check failed by no more than rounding: some value sits on its limit."
+
+    def _time(self, counter: Array) -> Array:
+        return jnp.zeros(()) if self._continuous else counter.astype(int)
+
+    def _outcome(self, leaves: list[Array], row: Array, t: Array, going: Array, number: Array) -> Outcome:
+        choices = Choices(number)
+        (after, numbers, stops), checks = self._function(leaves, row, t, going, choices)
+        self._block = choices.widest
+        valid = [jnp.array([True, *(check.holds for check in group)]).all() for group in checks]
+        numbers = [jnp.asarray(x, float) for x in numbers]
+        return Outcome(choices.weight, numbers, after, stops, choices.rest == 0, choices.count, *valid)
+
+    def _with_slopes(
+        self, leaves: list[Array], directions: list[Array], state: Array, going: Array, number: Array
+    ) -> tuple[Outcome, Array]:
+        rest = [state[:-1], self._time(state[-1]), going, number]
+        moving = [True] * len(leaves) + [False] * len(rest)
+        needed = [index <= len(self.marks.numbers) for index in range(self._structure.num_leaves)]
+
+        def evaluate(leaves: list[Array]) -> tuple[Any, Outcome]:
+            outputs, watched = guards.evaluate(self._closed, [*leaves, *rest], moving, needed)
+            self.edges, outcome = [edge for edge, _ in watched], self._structure.unflatten(outputs)
+            return (jnp.array([outcome.weight, *outcome.numbers]), [x for _, x in watched]), outcome
+
+        def along(direction: list[Array]) -> tuple[Array, Array, Array, Outcome]:
+            (values, _), (slopes, edges), outcome = jax.jvp(evaluate, (leaves,), (direction,), has_aux=True)
+            return values, slopes, jnp.array([(edge != 0).any() for edge in edges], bool), outcome
+
+        parts = len(directions[0]) if directions else 1
+        values, slopes, moved, outcome = jax.vmap(along, out_axes=(None, 0, 0, None), axis_size=parts)(directions)
+        duals = jnp.concatenate([values[None], slopes[1:]])
+        return outcome._replace(weight=duals[:, 0], numbers=duals[:, 1:]), moved[1:]

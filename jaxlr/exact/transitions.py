@@ -1,0 +1,178 @@
+"""A problem as a Markov chain: each way to start, and each way to leave a state. A state is a row of floats."""
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.draws import Check, Draw
+from jaxlr.core.measures import Ever, Measure, Moment, Sum, Total
+from jaxlr.core.model import Step
+from jaxlr.core.parameters import Layout, leaf_name
+from jaxlr.core.problem import Problem
+from jaxlr.core.stages import NOT_FINITE
+from jaxlr.distributions.continuous import Exponential
+from jaxlr.engine.program import Program
+from jaxlr.errors import RefusedError, shorten
+from jaxlr.exact.choices import SIMULATE, Choices
+from jaxlr.models.gsmp import GSMP, Running
+from jaxlr.models.matrix import CTMC
+from jaxlr.models.network import Network
+from jaxlr.models.reliability import Reliability
+
+
+class Transition(NamedTuple):
+    after: Array
+    numbers: list[Array]
+    """From the start: each measure's discount rate, and the horizon's time and steps. From a state: its rewards."""
+    stops: Array
+    """Whether paths end in the state, so that nothing leaves it."""
+
+
+class Checks(NamedTuple):
+    of_state: list[Check]
+    of_outcome: list[Check]
+    """These count only if the outcome can happen."""
+
+
+class Transitions:
+    """`start` and `leave` are functions of (θ's leaves, state, t, whether steps remain, choices)."""
+
+    def __init__(self, problem: Problem, layout: Layout, long_run: bool) -> None:
+        self.problem, self.model, self.layout, self.long_run = problem, problem.model, layout, long_run
+        self.measures = list(problem.measures.values())
+        state = Program(problem, layout).cursor.state
+        self._shapes, self._structure = jax.tree.flatten(state.core if isinstance(self.model, GSMP) else state)
+        self.width = sum(math.prod(leaf.shape) for leaf in self._shapes)
+        self.on_arcs = np.array(
+            [isinstance(m, Sum) or (isinstance(m, Total) and not self.model.continuous) for m in self.measures]
+        )
+        """Per measure, whether its reward belongs to the outcome rather than to the state."""
+
+    def start(self, leaves: list[Array], _: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
+        theta, model, checked = self._theta(leaves), self.model, Draw(None)
+        if isinstance(model, GSMP):
+            state = model.first(theta, choices.draw)
+            _require_memoryless(model, theta, model.shown(state))
+        else:
+            state = model.start(theta, choices.draw)
+        horizon = self.problem.horizon
+        limits = [jnp.asarray(limit, float) for limit in horizon.limits(theta)]
+        for given, limit, whole in zip(
+            (horizon.time, horizon.steps), limits, (not model.continuous, True), strict=True
+        ):
+            if callable(given) and not self.long_run:
+                valid = (limit > 0) & (limit < jnp.inf) & (limit == jnp.floor(limit) if whole else True)
+                message = f"it must be a positive {'whole ' if whole else ''}number, but is {{}}."
+                checked.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
+        numbers = [_discount_rate(measure, theta) for measure in self.measures]
+        numbers += [jnp.asarray(jnp.inf)] * 2 if self.long_run else limits
+        transition = Transition(self._row(state, choices.draw), numbers, jnp.asarray(False))
+        return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
+
+    def leave(self, leaves: list[Array], row: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
+        theta, model, checked = self._theta(leaves), self.model, Draw(None)
+        state, horizon = self._state(row), self.problem.horizon
+        shown, stops = self._shown(state), jnp.asarray(False)
+        if horizon.until is not None and not self.long_run:
+            stops = checked.condition(horizon.until.number(theta, shown, t=t), horizon.until.label)
+        end = t + horizon.limits(theta)[0] if model.continuous else t
+        finals = {m: m.finish(theta, shown, end, jnp.zeros(()), None) for m in self.measures if not m.accrues}
+        if all(isinstance(measure, Ever) for measure in self.measures):
+            # The rest of the path can change nothing, so even an endless chain may be cut here.
+            stops |= jnp.stack(list(finals.values())).all()
+
+        if isinstance(model, GSMP):
+            step = self._jump(model, theta, state, t, choices, checked.within(when=going & ~stops))
+        else:
+            step = model.step(theta, state, t, math.inf, choices.draw)
+        now = Moment(model, theta, shown, t, step._replace(state=self._shown(step.state)))
+        rewards = [_undiscounted(m).earn(now, jnp.zeros(()))[0] if m.accrues else finals[m] for m in self.measures]
+        transition = Transition(self._row(step.state, choices.draw), rewards, stops)
+        return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
+
+    def describe(self, row: np.ndarray) -> str:
+        leaves = jax.tree.leaves_with_path(self._shown(self._state(jnp.asarray(row))))
+        return shorten(", ".join(f"{leaf_name(at, 'state')} = {show(x)}" for at, x in leaves), 160)
+
+    def _jump(self, model: GSMP, theta: Any, core: Any, t: Array, choices: Choices, checked: Draw) -> Step:
+        if isinstance(model, CTMC):
+            # Its own draw divides by the total rate, which hides the arcs out of a state where that is 0.
+            return Step(choices.among(model._row(theta, core, t)), {})
+        if isinstance(model, Network):
+            # The state forgets customers' times. Set to t, they show which rewards would need them.
+            core = self._canonical(core, t)
+        status = model.status(theta, core, checked)
+        rates = jnp.asarray(model.rates(theta, Running(core, (), [], None, None, None), status, t, checked)[0])
+        if isinstance(model, Reliability):
+            runs = model.like_units()
+            run_of = np.repeat(np.arange(len(runs)), runs)
+            running = status.enabled if status.speeds is None else status.enabled & (status.speeds > 0)
+            unit = (running & (run_of == choices.among(jnp.zeros(len(runs)).at[run_of].add(rates)))).argmax()
+        else:
+            unit = choices.among(rates)
+        unit = unit.astype(jnp.int32)
+        fired = model.fire(theta, core, unit, t, choices.draw)
+        return Step(fired.core, fired.outputs, 1.0, model.event_of(core, unit), fired.details)
+
+    def _theta(self, leaves: list[Array]) -> Any:
+        return self.problem.with_constants(self.layout.join(leaves))
+
+    def _shown(self, state: Any) -> Any:
+        return self.model.shown(state) if isinstance(self.model, GSMP) else self.model.visible(state)
+
+    def _canonical(self, state: Any, t: Any) -> Any:
+        if isinstance(self.model, Network) and state.floor is not None:
+            return state._replace(floor=self.model._servers().canonical(state.floor, t))
+        return self.model.canonical(state) if isinstance(self.model, Reliability) else state
+
+    def _row(self, state: Any, draw: Draw) -> Array:
+        leaves = jax.tree.leaves(self._canonical(state, 0.0))
+        row = jnp.concatenate([jnp.zeros(0), *(jnp.asarray(leaf, float).ravel() for leaf in leaves)])
+        draw.require(~jnp.isnan(row), f"it became NaN. {NOT_FINITE}", label="the state")
+        return row
+
+    def _state(self, row: Array) -> Any:
+        parts = jnp.split(row, np.cumsum([math.prod(leaf.shape) for leaf in self._shapes], dtype=int))
+        return self._structure.unflatten(
+            part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, self._shapes, strict=False)
+        )
+
+
+def show(value: Any) -> str:
+    if np.ndim(value):
+        return shorten("[" + ", ".join(map(show, np.asarray(value)[:20])) + "]")
+    return f"{float(value):.6g}"
+
+
+def _require_memoryless(model: GSMP, theta: Any, shown: Any) -> None:
+    for timer in model.timers:
+        if timer.law is None:
+            continue
+        survey = timer.survey(theta, shown)
+        if survey.family is not Exponential:
+            raise RefusedError(
+                f"{timer.law.label}: a clock with the {survey.family.__name__} law remembers its age, so the model "
+                f"is not a finite Markov chain, as the exact method needs. {SIMULATE}"
+            )
+        if not survey.steady:
+            raise RefusedError(
+                f"{timer.law.label}: this Exponential clock keeps the rate that it had when it was set, which the "
+                f"state does not tell. For the exact method, write it as an event with a rate. {SIMULATE}"
+            )
+
+
+def _discount_rate(measure: Measure, theta: Any) -> Array:
+    if not isinstance(measure, Total | Sum):
+        return jnp.zeros(())
+    return -jax.jvp(lambda t: jnp.asarray(measure._discount.at(theta, t)), (0.0,), (1.0,))[1]
+
+
+def _undiscounted(measure: Any) -> Measure:
+    plain = copy.copy(measure)
+    plain._discount = Total()._discount
+    return plain
