@@ -4,25 +4,18 @@ Both cut the path at its returns to the busiest state. What lies between two ret
 problem even where stopping is very rare, and is the fundamental matrix in a sparse form.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
 from jaxlr.errors import RefusedError
 from jaxlr.exact.choices import SIMULATE
 from jaxlr.exact.duals import Arcs, Dual, constant, over, sums, times
+from jaxlr.exact.linear import Solver, UnsettledError, factored, iterated, widest_cut
 
 _TOLERANCE, _MOST_ROUNDS = 1e-8, 8
 # Factors fill in as the square of the widest cut through the chain, and take time as its cube.
 _WIDEST_TO_FACTOR, _ALWAYS_FACTORED, _FACTORED_IF_NEED_BE = 700, 2500, 20_000
-
-Solver = Callable[[np.ndarray], np.ndarray]
-
-
-class _UnsettledError(Exception):
-    pass
 
 
 def closed_classes(arcs: Arcs) -> np.ndarray:
@@ -59,18 +52,19 @@ def _excursions(arcs: Arcs, escape: Dual, start: Dual, rewards: np.ndarray, lead
     # Sums of rates are held in extended precision, as rounding them would act as a leak.
     flows = [arcs.flow(part, np.longdouble) for part in range(len(start))]
     leaving = [flow.sum(axis=0) + rate for flow, rate in zip(flows, escape, strict=True)]
-    factors = arcs.size <= _ALWAYS_FACTORED or _widest_cut(arcs) <= _WIDEST_TO_FACTOR
+    factors = arcs.size <= _ALWAYS_FACTORED or widest_cut(arcs) <= _WIDEST_TO_FACTOR
 
     def attempt(factors: bool) -> tuple[Dual, Dual, Dual]:
+        prepared = factored if factors else iterated
         pace = np.where(leaving[0] > 0, leaving[0], 1).astype(float)
         leaky = sparse.diags_array(pace * (1 + (1e-10 if factors else 1e-3))) - flows[0]
-        busiest = np.arange(arcs.size) == np.argmax(pace * _solver(leaky, factors)(start[0]))
+        busiest = np.arange(arcs.size) == np.argmax(pace * prepared(leaky)(start[0]))
         others = sparse.diags_array(1.0 - busiest)
         system = [others @ (sparse.diags_array(rate) - flow) for flow, rate in zip(flows, leaving, strict=True)]
         system[0] += sparse.diags_array(1.0 * busiest)
         entering = arcs.where(busiest[arcs.target]).leaving()
         watched = np.column_stack([rewards, np.ones(arcs.size), escape[0], entering[0]])
-        solver = _solver(system[0], factors)
+        solver = prepared(system[0])
         cycle = _with_slopes(system, solver, constant(busiest, len(start)), watched, factors)
         lead_in = _with_slopes(system, solver, start * ~busiest * leads_in, watched, factors)
         return lead_in, cycle, start[:, busiest] + times(lead_in, entering).sum(axis=1, keepdims=True)
@@ -78,7 +72,7 @@ def _excursions(arcs: Arcs, escape: Dual, start: Dual, rewards: np.ndarray, lead
     for way in [False, True] if not factors and arcs.size <= _FACTORED_IF_NEED_BE else [factors]:
         try:
             return attempt(way)
-        except _UnsettledError:
+        except UnsettledError:
             continue
     raise RefusedError(
         f"The equations of these {arcs.size:,} states could not be solved to 8 digits: parts of the chain are nearly "
@@ -91,7 +85,9 @@ def _with_slopes(system: list[sparse.csr_array], solver: Solver, right: Dual, wa
     solution = np.zeros(right.shape, np.longdouble)
     for part, x in enumerate(solution):
         wanted = right[part] - system[part] @ solution[0]
-        for _ in range(_MOST_ROUNDS if wanted.any() else 0):
+        if not wanted.any():
+            continue
+        for _ in range(_MOST_ROUNDS):
             change = solver((wanted - system[0] @ x).astype(float))
             x += change
             # A slope may be 0 by cancellation, so it is also judged against the value.
@@ -100,44 +96,5 @@ def _with_slopes(system: list[sparse.csr_array], solver: Solver, right: Dual, wa
             if (change <= size if each and not part else change @ watched <= size @ watched).all():
                 break
         else:
-            if wanted.any():
-                raise _UnsettledError
+            raise UnsettledError
     return solution
-
-
-def _widest_cut(arcs: Arcs) -> int:
-    """The most states at one distance from a far end of the chain, leaving out hubs, which cost little."""
-    degree = np.bincount(np.append(arcs.source, arcs.target), minlength=arcs.size)
-    hubs = degree > 50 * degree.mean()
-    graph = abs(arcs.where(~hubs[arcs.source] & ~hubs[arcs.target]).flow(0))
-    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(graph + graph.T), symmetric_mode=True)
-    rows, columns = np.argsort(order)[np.array(graph.nonzero())]
-    return int(np.abs(rows - columns).max(initial=0))
-
-
-def _solver(matrix: sparse.csr_array, factors: bool) -> Solver:
-    def factored(matrix: sparse.csr_array, order: str) -> Solver:
-        # Pivots stay on the diagonal, which dominates, so that nothing is subtracted elsewhere.
-        try:
-            return linalg.splu(matrix.tocsc(), order, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-        except RuntimeError:
-            raise _UnsettledError from None
-
-    matrix = sparse.csr_array(matrix.astype(float))
-    if factors:
-        return factored(matrix, "MMD_AT_PLUS_A")
-    down, up = (factored(half(matrix, format="csr"), "NATURAL") for half in (sparse.tril, sparse.triu))
-    diagonal = matrix.diagonal()
-
-    def sweep(x: np.ndarray) -> np.ndarray:
-        return up(diagonal * down(x))
-
-    def iterated(right: np.ndarray) -> np.ndarray:
-        scale, sweeps = np.abs(right).max() or 1.0, linalg.LinearOperator(matrix.shape, sweep, dtype=float)
-        for method, most in ((linalg.bicgstab, 500), (linalg.gcrotmk, 30)):
-            x, _ = method(matrix, right / scale, x0=sweep(right / scale), M=sweeps, rtol=1e-9, maxiter=most)
-            if np.abs(matrix @ x - right / scale).max() < 1e-6:
-                return x * scale
-        raise _UnsettledError
-
-    return iterated

@@ -48,8 +48,7 @@ class Choices:
         for holds in jax.tree.map(lax.stop_gradient, law).requirements().values():
             made = made & holds
         value, chance = _outcome(law, self._digits(jnp.broadcast_to(jnp.where(made, size, 1), shape)))
-        for factor in jnp.where(made, chance, 1).ravel():
-            self.weight *= factor
+        self.weight *= jnp.where(made, chance, 1).prod()
         return value
 
     def _digits(self, bases: Array) -> Array:

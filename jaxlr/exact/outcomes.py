@@ -51,7 +51,7 @@ class Outcomes:
         self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
         self._block = 1
         self.edges: list[guards.Edge] = []
-        example = leaves, jnp.zeros(width), self._time(jnp.zeros(())), jnp.asarray(True), jnp.zeros((), int)
+        example = leaves, np.zeros(width), self._time(np.zeros(())), np.True_, np.zeros((), int)
         self._closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
         self._structure = jax.tree.structure(shapes)
         own = [Mark(frozenset({leaf})) for leaf in range(len(leaves))]
@@ -96,8 +96,8 @@ class Outcomes:
                 return check.label, check.message.format(*map(show, check.shown))
         return "the model", "a check failed by no more than rounding: some value sits on its limit."
 
-    def _time(self, counter: Array) -> Array:
-        return jnp.zeros(()) if self._continuous else counter.astype(int)
+    def _time(self, counter: Any) -> Any:
+        return np.zeros(()) if self._continuous else counter.astype(int)
 
     def _outcome(self, leaves: list[Array], row: Array, t: Array, going: Array, number: Array) -> Outcome:
         choices = Choices(number)

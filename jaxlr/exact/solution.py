@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
@@ -100,7 +100,7 @@ def _directions(leaves: list[Array], entries: list[tuple[int, int]]) -> list[Arr
     directions = [np.zeros((1 + len(entries), *leaf.shape)) for leaf in leaves]
     for part, (leaf, element) in enumerate(entries, 1):
         directions[leaf].reshape(1 + len(entries), -1)[part, element] = 1
-    return [jnp.asarray(direction) for direction in directions]
+    return jax.device_put(directions)
 
 
 def _check_discounts(problem: Problem, discounts: Dual, long_run: bool) -> None:

@@ -34,7 +34,7 @@ def after_time(arcs: Arcs, start: Dual, time: float) -> tuple[Dual, Dual]:
     """The time spent in each state, and the law at the end, by uniformisation."""
     arcs = arcs.where(arcs.source != arcs.target)
     parts, everywhere, leaving = len(start), np.arange(arcs.size), arcs.leaving()
-    pace = max(1.02 * float(np.abs(leaving[0]).max()), 1 / time)
+    pace = max(1.02 * float(np.bincount(arcs.source, np.abs(arcs.weight[0]), 1).max()), 1 / time)
     staying = constant(np.ones(arcs.size), parts) - leaving / pace
     ticks = arcs._replace(weight=arcs.weight / pace).plus(everywhere, everywhere, staying)
     # The Poisson law has less than 1e-280 beyond this.

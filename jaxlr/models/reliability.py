@@ -195,9 +195,11 @@ class Reliability(GSMP):
         line, ticket_outlasts_start = self._lines()
         queued = ~core.working & (line >= 0) & (~core.begun | ticket_outlasts_start)
         ticket = ranks(queued, line, core.ticket) if (line >= 0).any() else jnp.zeros_like(core.ticket)
-        order = jnp.lexsort((ticket, core.in_repair, core.begun, core.working, self._type))
-        per_unit = (x[order] for x in (core.working, core.begun, core.in_repair, ticket))
-        return _Core(*per_unit, tickets=jnp.int32(len(line)), up=core.up)
+        # Like units are sorted by stage and ticket, as one number: that is much faster than by several keys.
+        units, stage = len(line), 3 * core.working.astype(np.int32) + core.begun + core.in_repair
+        stage, ticket = jnp.divmod(jnp.sort((4 * self._type + stage) * units + ticket) % (4 * units), units)
+        begun = (stage == 1) | (stage == 2)
+        return _Core(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), core.up)
 
     def like_units(self) -> list[int]:
         """The sizes of the runs of units of which, up to `canonical`, it does not matter which one fires."""

@@ -185,6 +185,6 @@ def _all_at(t: Array, times: Any) -> Any:
 
 def ranks(among: Array, group: np.ndarray, ticket: Array) -> Array:
     """For each entry `among` some, how many of its group are ahead of it; 0 for the rest. Ties go to the first."""
-    order = jnp.lexsort((ticket, ~among, group))
-    position = jnp.zeros_like(ticket).at[order].set(jnp.arange(len(order), dtype=ticket.dtype))
-    return jnp.where(among, position - np.searchsorted(np.sort(group), group).astype(np.int32), 0)
+    earlier = np.tri(len(group), k=-1, dtype=bool)
+    ahead = (ticket < ticket[:, None]) | ((ticket == ticket[:, None]) & earlier)
+    return (ahead & among & among[:, None] & (group == group[:, None])).sum(axis=1, dtype=jnp.int32)
