@@ -1,6 +1,7 @@
 """Go through all the outcomes of many states in compiled batches, with the derivatives of their numbers."""
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlr.core.draws import Check
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 from jaxlr.errors import RefusedError
@@ -80,7 +82,7 @@ class Outcomes:
                 found = self._compiled(
                     self._leaves, directions, states[owner[padded]], going, first[padded, None] + np.arange(self._block)
                 )
-                found, moved = jax.tree.map(lambda x, size=len(owner): np.asarray(x)[:size], found)
+                found, moved = jax.tree.map(itemgetter(slice(len(owner))), jax.device_get(found))
                 choices = np.where(found.stops[:, 0] | (not going), 1, found.choices.max(axis=1))
                 blocks = np.ceil(np.minimum(choices, min(most, 2 * _MOST_OUTCOMES)) / self._block)
                 np.maximum.at(needed, owner, blocks.astype(int))
@@ -89,11 +91,17 @@ class Outcomes:
 
     def fault(self, state: np.ndarray, going: bool, number: int) -> tuple[str, str]:
         """The label and the message of the first check that an outcome fails."""
-        t, choices = self._time(jnp.asarray(state[-1])), Choices(jnp.asarray(number))
-        _, checks = self._function(self._leaves, jnp.asarray(state[:-1]), t, jnp.asarray(going), choices)
-        for check in (*checks.of_state, *checks.of_outcome):
-            if not check.holds:
-                return check.label, check.message.format(*map(show, check.shown))
+        checks: list[Check] = []
+
+        def rerun(leaves: list[Array], state: Array, going: Array, number: Array) -> list[Any]:
+            _, found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
+            checks.extend([*found.of_state, *found.of_outcome])
+            return [(check.holds, check.shown) for check in checks]
+
+        results = jax.device_get(jax.jit(rerun)(self._leaves, state, going, number))
+        for check, (holds, shown) in zip(checks, results, strict=True):
+            if not holds:
+                return check.label, check.message.format(*map(show, shown))
         return "the model", "a check failed by no more than rounding: some value sits on its limit."
 
     def _time(self, counter: Any) -> Any:

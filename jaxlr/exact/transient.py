@@ -58,7 +58,7 @@ def _squaring_pays(arcs: Arcs, terms: int, span: str) -> bool:
             f"Following {arcs.size - 1:,} states through {span} is too much work for the exact method. "
             f"Shorten the horizon, or ask for the long run or for fewer derivatives. {SIMULATE}"
         )
-    return squaring < one_by_one
+    return bool(squaring < one_by_one)
 
 
 def _poisson(pace: float, time: float, terms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +73,7 @@ def _with_slopes(arcs: Arcs) -> sparse.csr_array:
     """The matrix that takes a flattened dual one step on: the sensitivity equations."""
     parts = len(arcs.weight)
     slopes = sparse.vstack([arcs.flow(part) * (part > 0) for part in range(parts)], format="csr")
-    slopes.resize(parts * arcs.size, parts * arcs.size)
+    slopes.resize((parts * arcs.size,) * 2)
     return sparse.csr_array(sparse.kron(sparse.eye_array(parts), arcs.flow(0), format="csr") + slopes)
 
 

@@ -96,7 +96,7 @@ class Transitions:
         return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
 
     def describe(self, row: np.ndarray) -> str:
-        leaves = jax.tree.leaves_with_path(self._shown(self._state(jnp.asarray(row))))
+        leaves = jax.tree.leaves_with_path(self._shown(self._state(row)))
         return shorten(", ".join(f"{leaf_name(at, 'state')} = {show(x)}" for at, x in leaves), 160)
 
     def _jump(self, model: GSMP, theta: Any, core: Any, t: Array, choices: Choices, checked: Draw) -> Step:
@@ -136,11 +136,10 @@ class Transitions:
         draw.require(~jnp.isnan(row), f"it became NaN. {NOT_FINITE}", label="the state")
         return row
 
-    def _state(self, row: Array) -> Any:
-        parts = jnp.split(row, np.cumsum([math.prod(leaf.shape) for leaf in self._shapes], dtype=int))
-        return self._structure.unflatten(
-            part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, self._shapes, strict=False)
-        )
+    def _state(self, row: Any) -> Any:
+        ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in self._shapes)]).tolist()
+        spans = zip(self._shapes, ends, ends[1:], strict=False)
+        return self._structure.unflatten(row[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, a, b in spans)
 
 
 def show(value: Any) -> str:

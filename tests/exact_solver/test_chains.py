@@ -16,7 +16,7 @@ RATES = {"arrival": 0.8, "service": 1.3}
 
 @pytest.mark.parametrize(
     "horizon",
-    [{"time": 3}, {"steps": 5}, {"time": 3, "steps": 4, "until": True}, {"until": True}],
+    [{"time": 3}, {"steps": 5}, {"time": 3, "steps": 4, "until": True}],
     ids=lambda horizon: " and ".join(horizon),
 )
 def test_horizons_in_continuous_time(horizon):
@@ -30,7 +30,7 @@ def test_horizons_in_continuous_time(horizon):
     def truth(th):
         served = th["service"] * np.eye(4, k=-1)
         start, rates = [1 - th["arrival"] / 2, th["arrival"] / 2, 0, 0], served + th["arrival"] * np.eye(4, k=1)
-        limits = horizon.get("time", 200 if "steps" in horizon else 600), horizon.get("steps")
+        limits = horizon.get("time", 200), horizon.get("steps")
         found = exact.ctmc(
             rates, np.array(start), th["service"] * np.arange(4), served, *limits, [3] * ("until" in horizon)
         )

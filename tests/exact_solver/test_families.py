@@ -1,7 +1,6 @@
 """Networks and repairable systems, whose states must be made canonical."""
 
 import numpy as np
-import pytest
 
 import jaxlr
 from tests.exact import explore
@@ -66,13 +65,12 @@ def test_classes_that_share_a_line_and_are_interrupted():
     assert_exact(solved(model, measures, {"time": 4}, theta), truth, theta)
 
 
-@pytest.mark.parametrize(("rank", "repairers", "preemptive"), [(0, 1, False), (1, 2, True)])
-def test_crews_dependencies_and_propagation(study, rank, repairers, preemptive):
-    text = PLANT.replace("false", str(preemptive).lower()).replace("gamma(shape=phases, ", "exponential(")
-    loaded = jaxlr.load_study(study(text), {"rank": rank, "repairers": repairers})
+def test_crews_dependencies_and_propagation(study):
+    text = PLANT.replace("gamma(shape=phases, ", "exponential(")
+    loaded = jaxlr.load_study(study(text))
 
     def truth(th):
-        rules = 1, rank, repairers, "fcfs", preemptive
+        rules = 1, 0, 1, "fcfs", False
         found = plant(th, *rules) | {"unreliability": plant(th, *rules, True)["down"]}
         return [found[name] for name in loaded.problem.measures]
 

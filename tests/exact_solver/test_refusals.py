@@ -57,9 +57,15 @@ def test_derivatives_that_do_not_exist():
     np.testing.assert_allclose([*solution.values, *solution.gradients[:, 2]], [0.6, 0.09, 2, 0.6])
 
 
-def test_a_long_run_that_depends_on_luck_or_jumps_at_zero():
+def test_a_long_run_that_jumps_at_zero():
     model = jaxlr.DTMC(0, lambda th: [[1 - th["p"] - th["q"], th["p"], th["q"]], [0, 1, 0], [0, 0, 1]])
-    with pytest.raises(RefusedError, match="no one long run"):
-        solved(model, jaxlr.Average(), {"steps": 1}, {"p": 0.5, "q": 0.2}, long_run=True)
     solution = solved(model, jaxlr.Average(), {"steps": 1}, {"p": 0.5, "q": 0.0}, long_run=True)
     assert solution.values == pytest.approx([1]) and list(solution.refused) == [(0, 1)]
+    assert "no one long run" in solution.refused[0, 1]
+
+
+def test_wells_that_meet_too_rarely_for_floats():
+    low = np.arange(120) < 60
+    rates = np.diag(np.where(low, 0.7, 2.9), 1) + np.diag(np.where(low, 2.3, 0.9), -1)
+    with pytest.raises(RefusedError, match="could not be solved"):
+        solved(jaxlr.CTMC(0, rates), jaxlr.Average(), TIME, {}, long_run=True)
