@@ -28,12 +28,18 @@ def test_horizons_in_continuous_time(horizon):
     } | ({"average": jaxlr.Average(lambda th, n: n * th["service"])} if list(horizon) == ["time"] else {})
 
     def truth(th):
-        served = th["service"] * np.eye(4, k=-1)
-        start, rates = [1 - th["arrival"] / 2, th["arrival"] / 2, 0, 0], served + th["arrival"] * np.eye(4, k=1)
-        limits = horizon.get("time", 200), horizon.get("steps")
-        found = exact.ctmc(
-            rates, np.array(start), th["service"] * np.arange(4), served, *limits, [3] * ("until" in horizon)
-        )
+        def goes_on(n, steps):
+            return steps < horizon.get("steps", 1) and not (n == 3 and "until" in horizon)
+
+        def moves(state):
+            n, steps = state[0], state[1] + ("steps" in horizon)
+            arcs = [(th["arrival"], (n + 1, steps), []), (th["service"], (n - 1, steps), ["serve"])]
+            return [arc for arc in arcs if goes_on(*state) and 0 <= arc[1][0] <= 3]
+
+        start = {(0, 0): 1 - th["arrival"] / 2, (1, 0): th["arrival"] / 2}
+        total, final, counts = exact.explore(start, moves, horizon.get("time", 60))
+        earned, last = th["service"] * total(lambda s: s[0] * goes_on(*s)), th["service"] * final(lambda s: s[0])
+        found = {"total": earned, "final": last, "count": counts["serve"], "average": earned / 3}
         return [found[name] for name in measures]
 
     until = {"until": lambda th, n: n == 3} if "until" in horizon else {}
@@ -136,7 +142,7 @@ def test_a_rate_of_zero_that_moves():
 
 
 def test_a_binomial_at_certainty():
-    model = jaxlr.Recursion(5, lambda th, n, draw: (draw("left", jaxlr.Binomial(n, th["p"])), {}))
+    model = jaxlr.Recursion(5, lambda th, n, draw: (draw("left", jaxlr.Binomial(2 * n, th["p"])) / 2, {}))
     solution = solved(model, jaxlr.Final(), {"steps": 1000}, {"p": 1.0})
     np.testing.assert_allclose([*solution.values, *solution.gradients[0]], [5, 5000])
 
