@@ -1,0 +1,1 @@
+"""Data files, and the laws and parameters fitted to them."""

@@ -1,0 +1,135 @@
+"""Turn a data file into rows of cells, however it was saved."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxlr.errors import InputError, shorten
+
+MOST_BYTES = 200_000_000
+# The comma is last, so that the decimal commas of a lone column do not split it.
+DELIMITERS = "\t;|,"
+
+_MARKS = (
+    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+)
+_CODE_PAGES = (*(f"cp{n}" for n in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "macroman")
+
+Cell = str | float
+
+
+class Row(NamedTuple):
+    number: int
+    """As an editor or a spreadsheet shows it, from 1."""
+    cells: list[Cell]
+
+
+def folded(name: Cell) -> str:
+    """A name without its letter case and stray spaces."""
+    text = name if isinstance(name, str) else f"{name:g}"
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"it cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"it is larger than {MOST_BYTES:,} bytes. Save only the columns to fit.")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an .xls workbook, or has a password. Save it as .xlsx or CSV, with none.")
+    return data
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
+def decoded(data: bytes, names: list[str]) -> str:
+    """The text of a file that should hold the column `names`."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2000].count(0) > len(data[:2000]) / 8:
+        encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = _in_code_page(data, names) if encoding == "utf-8-sig" else "\0"
+    if "\0" in text:
+        raise InputError("it is not a text file, or is damaged. Save it as CSV or .xlsx.")
+    # Invisible marks come with pasted text, and old programs end a file with Ctrl-Z.
+    return re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")
+
+
+def _in_code_page(data: bytes, names: list[str]) -> str:
+    """Digits are the same in every code page, so the right one is any in which the names can be found."""
+    for page in ("cp1252", "utf-8", *_CODE_PAGES):
+        top = folded(data[:100_000].decode(page, "replace"))
+        if all(folded(name) in top for name in names):
+            return data.decode(page, "replace")
+    return data.decode("cp1252", "replace")
+
+
+def text_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for record in reader:
+            cells: list[Cell] = [cell.strip() for cell in record]
+            if any(cells) and not (number == 1 and text[:4].lower() == "sep="):
+                yield Row(number, cells)
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"row {number} has a cell that does not end. Look there for a stray quote.") from None
+
+
+def workbook_rows(data: bytes) -> dict[str, list[Row]]:
+    """The rows that are not empty, by sheet."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError('reading .xlsx needs openpyxl. Run: pip install "jaxlr[xlsx]"') from None
+
+    def sheets(*, computed: bool) -> dict[str, list[Any]]:
+        found = {}
+        for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
+            # The size that a sheet declares can be too small, which would hide rows.
+            sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
+            found[sheet.title] = list(sheet.iter_rows(values_only=True))
+        return found
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values, typed = sheets(computed=True), sheets(computed=False)
+    except Exception as error:  # openpyxl has no one error for a damaged file.
+        raise InputError(f"it is not a readable .xlsx workbook ({shorten(str(error))}). Save it as CSV.") from None
+    return {
+        name: [
+            Row(number, cells)
+            for number, pair in enumerate(zip(rows, typed[name], strict=True), 1)
+            if (cells := list(map(_as_cell, *pair))).count("") < len(cells)
+        ]
+        for name, rows in values.items()
+    }
+
+
+def _as_cell(value: Any, typed: Any) -> Cell:
+    if value is None:
+        # A formula that was never computed must not pass for an empty cell.
+        return "" if typed is None else str(typed)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return str(value).strip()
