@@ -1,0 +1,114 @@
+"""The families that can be fitted: which values each allows, and where its search starts."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlr.distributions import continuous, discrete
+from jaxlr.distributions.base import Distribution
+from jaxlr.estimators.input_error import Edge
+from jaxlr.inputs.sample import Sample
+
+
+class Link(NamedTuple):
+    """A map from the whole line, where the search runs, on to a parameter's valid values."""
+
+    forward: Callable[[Any, Any], Any]
+    """It takes NumPy or jax.numpy, and the point."""
+    inverse: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    """The derivative of `forward`, in terms of the parameter."""
+
+
+REAL = Link(lambda _, z: z, lambda x: x, lambda x: 1.0)
+POSITIVE = Link(lambda xp, z: xp.exp(z), np.log, lambda x: x)
+CHANCE = Link(lambda xp, z: 1 / (1 + xp.exp(-z)), lambda p: np.log(p) - np.log1p(-p), lambda p: p * (1 - p))
+
+
+class Support(NamedTuple):
+    holds: Callable[[np.ndarray], np.ndarray]
+    words: str
+
+
+_ANY = Support(np.isfinite, "finite")
+_LIFETIME = Support(lambda x: x > 0, "positive")
+_COUNT = Support(lambda x: (x >= 0) & (x % 1 == 0), "a whole number from 0 on")
+_TRIALS = Support(lambda x: (x >= 1) & (x % 1 == 0), "a whole number from 1 on")
+_BINARY = Support(lambda x: (x == 0) | (x == 1), "0 or 1")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    name: str
+    law: type[Distribution]
+    support: Support
+    links: dict[str, Link]
+    """The parameters that are searched for."""
+    start: Callable[[np.ndarray], tuple[float, ...]]
+    edges: Callable[[Sample], dict[str, Edge]] | None = None
+    """The other parameters: ends of the support, whose likelihood is greatest at the most extreme value."""
+    censorable: bool = True
+    location: str | None = None
+    """A parameter that moves with a shift of the data."""
+
+
+def _gamma_start(x: np.ndarray) -> tuple[float, float]:
+    shape = 1 / (x / x.mean()).var()
+    return shape, x.mean() / shape
+
+
+def _weibull_start(x: np.ndarray) -> tuple[float, float]:
+    shape = np.pi / np.sqrt(6) / np.log(x).std()
+    return shape, x.max() * np.mean((x / x.max()) ** shape) ** (1 / shape)
+
+
+def _uniform_edges(sample: Sample) -> dict[str, Edge]:
+    low, high, count = float(sample.values.min()), float(sample.values.max()), len(sample.values)
+    return {"low": Edge(low, low - high, count), "high": Edge(high, high - low, count)}
+
+
+def _pareto_edges(sample: Sample) -> dict[str, Edge]:
+    """The logs are exponential above log(scale), so their mean excess says how far off the least value is."""
+    scale = float(sample.exact.min())
+    excess = float(np.log(sample.values[sample.values >= scale] / scale).mean())
+    return {"scale": Edge(scale, -scale * excess, len(sample.exact), logarithmic=True)}
+
+
+_SHAPE_AND_SCALE = {"shape": POSITIVE, "scale": POSITIVE}
+FAMILIES = {
+    family.name: family
+    for family in (
+        Family("exponential", continuous.Exponential, _LIFETIME, {"mean": POSITIVE}, lambda x: (x.mean(),)),
+        Family("gamma", continuous.Gamma, _LIFETIME, _SHAPE_AND_SCALE, _gamma_start),
+        Family("weibull", continuous.Weibull, _LIFETIME, _SHAPE_AND_SCALE, _weibull_start),
+        Family(
+            "lognormal",
+            continuous.LogNormal,
+            _LIFETIME,
+            {"mu": REAL, "sigma": POSITIVE},
+            lambda x: (np.log(x).mean(), np.log(x).std()),
+        ),
+        Family(
+            "normal",
+            continuous.Normal,
+            _ANY,
+            {"mean": REAL, "sd": POSITIVE},
+            lambda x: (x.mean(), x.std()),
+            location="mean",
+        ),
+        Family("uniform", continuous.Uniform, _ANY, {}, lambda x: (), _uniform_edges, censorable=False),
+        Family(
+            "pareto",
+            continuous.Pareto,
+            _LIFETIME,
+            {"shape": POSITIVE},
+            lambda x: (1 / np.log(x / x.min()).mean(),),
+            _pareto_edges,
+        ),
+        Family("poisson", discrete.Poisson, _COUNT, {"mean": POSITIVE}, lambda x: (x.mean(),)),
+        Family("geometric", discrete.Geometric, _TRIALS, {"p": CHANCE}, lambda x: (1 / x.mean(),)),
+        Family("bernoulli", discrete.Bernoulli, _BINARY, {"p": CHANCE}, lambda x: (x.mean(),), censorable=False),
+    )
+}

@@ -1,0 +1,136 @@
+"""Fit several families to a sample, rank them, and say what is doubtful about the best."""
+
+import math
+from collections.abc import Iterable
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.inputs.compiling import quickly_compiled
+from jaxlr.inputs.families import FAMILIES, Family
+from jaxlr.inputs.laws import fit_family
+from jaxlr.inputs.result import Fit, Fits
+from jaxlr.inputs.sample import Sample
+
+_FEW = 20
+_CLEAR_LEAD = 10
+# Kolmogorov's 1% point. A law that was fitted to the same data passes it more easily still.
+_MOST_DISTANCE = 1.63
+_MOST_SERIAL_SCORE = 4
+
+
+def rank(sample: Sample, family: str | Iterable[str] | None) -> Fits:
+    """Families that the user names must all fit. Of the default ones, those that do not are left out."""
+    families = _named(family) if family is not None else _for_durations(sample)
+    fits, left_out = [], {}
+    with jax.enable_x64(True):
+        for candidate in families:
+            try:
+                fits.append(fit_family(candidate, sample))
+            except InputError as error:
+                if family is not None:
+                    raise sample.error(str(error)) from None
+                left_out.setdefault(str(error), []).append(candidate.name)
+        if not fits:
+            raise sample.error(next(iter(left_out)))
+        about_data = [*sample.warnings, *_doubts_about_data(sample)]
+        fits = [fit.warned(*about_data, *_doubts(fit, sample)) for fit in sorted(fits, key=lambda fit: fit.aic)]
+        fits[0] = fits[0].warned(*_misfit(fits[0], sample), *_narrow_lead(fits))
+    omissions = [f"Left out {', '.join(names)}: {cause}" for cause, names in left_out.items()]
+    return Fits(fits, [*fits[0].warnings, *omissions], sample)
+
+
+def log_survival(law: Any, x: np.ndarray) -> np.ndarray:
+    """In one compiled call, padded so that arrays of like size share it."""
+    padded = np.resize(x, max(1024, 1 << (len(x) - 1).bit_length()))
+    with jax.enable_x64(True):
+        return np.asarray(quickly_compiled(_log_survival)(law, padded))[: len(x)]
+
+
+def survival_steps(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Kaplan and Meier's estimate of P(X > x) at each value seen in full. Uncensored, it is the plain share."""
+    points, ended = np.unique(sample.exact, return_counts=True)
+    at_risk = len(sample.values) - np.searchsorted(np.sort(sample.values), points)
+    return points, np.cumprod(1 - ended / at_risk)
+
+
+def _log_survival(law: Any, x: Any) -> Any:
+    return law.log_survival(x)
+
+
+def _named(family: Any) -> list[Family]:
+    names = [family] if isinstance(family, str) or not isinstance(family, Iterable) else list(family)
+    for name in names or [""]:
+        if str(name).strip().lower() not in FAMILIES:
+            raise InputError(f"cannot fit it: {unknown('family', name, FAMILIES)}")
+    families = list(dict.fromkeys(FAMILIES[name.strip().lower()] for name in names))
+    if len({found.law.continuous for found in families}) > 1:
+        raise InputError(
+            f"{shorten(', '.join(names))}: densities and probabilities cannot be ranked together. "
+            "Name continuous families or discrete ones."
+        )
+    return families
+
+
+def _for_durations(sample: Sample) -> list[Family]:
+    remedy = "Correct it or, if these are not durations, name a family such as normal or poisson."
+    sample.require(sample.values > 0, f"is not positive, as a duration must be. {remedy}")
+    # With few failures, a law that starts right at the first of them would win on no merit.
+    allowed = (family for family in FAMILIES.values() if not (family.edges and len(sample.censored)))
+    return [family for family in allowed if family.law.continuous]
+
+
+def _doubts_about_data(sample: Sample) -> Iterable[str]:
+    if (count := len(sample.exact)) < _FEW:
+        yield f"Only {count} values were seen in full, so the standard errors and intervals are rough."
+    # A sorted file says nothing of the order in which its values came.
+    steps = np.diff(sample.values)
+    if count >= _FEW and min((steps > 0).sum(), (steps < 0).sum()) > 0.1 * np.count_nonzero(steps):
+        ordered = np.sort(sample.values)
+        ranks = np.searchsorted(ordered, sample.values) + np.searchsorted(ordered, sample.values, "right")
+        ranks = ranks - ranks.mean()
+        if abs(correlation := ranks[1:] @ ranks[:-1] / (ranks @ ranks)) > _MOST_SERIAL_SCORE / math.sqrt(len(ranks)):
+            yield (
+                f"Neighbouring values are correlated ({correlation:.2f}), but the fit takes them as independent. "
+                "If the rate changes over time, fit each period on its own."
+            )
+
+
+def _doubts(fit: Fit, sample: Sample) -> Iterable[str]:
+    if fit.edges:
+        yield (
+            f"The {fit.family} fit is not asymptotically normal in {' and '.join(fit.edges)}: an end of the support "
+            "lies beyond the most extreme value, so its error is one-sided. Use the intervals, not the standard errors."
+        )
+    negative = NormalDist(*fit.parameters.values()).cdf(0) if fit.family == "normal" else 0
+    if negative > 1e-6 and sample.values.min() > 0:
+        yield f"The normal fit is negative with probability {negative:.2g}. For durations, choose another family."
+
+
+def _narrow_lead(fits: list[Fit]) -> Iterable[str]:
+    rival = next((fit for fit in fits if not fit.edges), None)
+    if fits[0].edges and rival and rival.aic - fits[0].aic < _CLEAR_LEAD:
+        yield (
+            f"AIC flatters a law whose support is fitted, and the {fits[0].family} leads by only "
+            f"{rival.aic - fits[0].aic:.1f}. Consider the {rival.family}."
+        )
+
+
+def _misfit(fit: Fit, sample: Sample) -> Iterable[str]:
+    """The best of several families may still be a poor one."""
+    if len(sample.censored) or fit.law is None:
+        return
+    points, after = survival_steps(sample)
+    # Half way to the next value that could have been recorded, so that rounding is not held against the law.
+    tick = 1.0 if not fit.law.continuous else np.diff(points).min() if len(points) > 1 else 0.0
+    at = np.concatenate([points - tick / 2, points + tick / 2])
+    shares = np.concatenate([[1], after[:-1], after])
+    distance = np.abs(np.exp(log_survival(fit.law, at)) - shares).max()
+    if distance > _MOST_DISTANCE / math.sqrt(len(sample.values)):
+        yield (
+            f"The {fit.family} law does not describe these data: its distribution function is off by up to "
+            f"{distance:.2f}. The standard errors leave that out. Plot the fit, and try other families."
+        )

@@ -1,0 +1,145 @@
+"""Fits with their errors: as objects, a table or JSON."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxlr.distributions.base import Distribution
+from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.estimators.input_error import Edge
+from jaxlr.inputs.sample import Sample
+
+CONFIDENCE = 0.95
+FORMAT = 1
+
+
+def normal_interval(value: float, stderr: float) -> tuple[float, float]:
+    half = NormalDist().inv_cdf((1 + CONFIDENCE) / 2) * stderr
+    return value - half, value + half
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """One family's fit, or that of a model's parameters."""
+
+    family: str
+    parameters: dict[str, float]
+    covariance: np.ndarray
+    """In the order of `parameters`. For `edges` it holds mean squared errors."""
+    interval: dict[str, tuple[float, float]]
+    log_likelihood: float
+    law: Distribution | None
+    """None for a model."""
+    theta: Any
+    """The parameters; for a model, all of θ in its own shape."""
+    edges: dict[str, Edge] = dataclasses.field(default_factory=dict)
+    """The parameters that end the support. Their errors are one-sided, and not normal."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        return dict(zip(self.parameters, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: lower is better."""
+        return 2 * len(self.parameters) - 2 * self.log_likelihood
+
+    def entries(self, name: str) -> list[str]:
+        """What θ calls the parameters, if the input is called `name`."""
+        return [parameter if self.law is None else f"{name}.{parameter}" for parameter in self.parameters]
+
+    def warned(self, *warnings: str) -> "Fit":
+        return dataclasses.replace(self, warnings=(*self.warnings, *warnings))
+
+    def to_dict(self) -> dict[str, Any]:
+        stderr = self.stderr
+        return {
+            "family": self.family,
+            "parameters": {
+                name: {"value": value, "stderr": stderr[name], "interval": list(self.interval[name])}
+                | ({"one_sided": True} if name in self.edges else {})
+                for name, value in self.parameters.items()
+            },
+            "covariance": self.covariance.tolist(),
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+        }
+
+    def __repr__(self) -> str:
+        return _table([self])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fits:
+    """What `fit` returns: fits by rank or by family, the lowest AIC first. It prints as a table.
+
+    Each has `family`, `parameters`, `stderr`, `interval`, `covariance`, `log_likelihood`, `aic`, `law` and `theta`.
+    """
+
+    _fits: list[Fit]
+    warnings: list[str]
+    sample: Sample | None = None
+    """The values that were fitted, unless they were a model's paths."""
+
+    @property
+    def best(self) -> Fit:
+        return self._fits[0]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits)
+
+    def __getitem__(self, key: int | str) -> Fit:
+        if not isinstance(key, str):
+            return self._fits[key]
+        by_family = {fit.family: fit for fit in self}
+        if key not in by_family:
+            raise InputError(unknown("fitted family", key, by_family))
+        return by_family[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `jaxlr fit --json` prints."""
+        counts = self.sample and {"observations": len(self.sample.values), "censored": len(self.sample.censored)}
+        fits = {"fits": [fit.to_dict() for fit in self], "warnings": list(self.warnings)}
+        return {"format": FORMAT, "confidence": CONFIDENCE} | (counts or {}) | fits
+
+    def __repr__(self) -> str:
+        if (sample := self.sample) is None:
+            return _table(self._fits)
+        about = f"{shorten(sample.name)}: {len(sample.values):,} values" + f" in {sample.unit}" * bool(sample.unit)
+        about += f", {len(sample.censored):,} of them censored" * bool(len(sample.censored))
+        about += f", from rows {sample.places[0]} to {sample.places[-1]}" * bool(sample.file)
+        return f"{_table(self._fits)}\n\n{about}"
+
+
+def _table(fits: list[Fit]) -> str:
+    rows: list[Any] = [
+        ("family", "log-likelihood", "AIC", "parameter", "estimate", "std. error", f"{CONFIDENCE:.0%} interval")
+    ]
+    for fit in fits:
+        head = fit.family, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}"
+        for name, stderr in fit.stderr.items():
+            value, low, high = (_rounded(x, stderr) for x in (fit.parameters[name], *fit.interval[name]))
+            interval = f"[{low}, {high}]" + " one-sided" * (name in fit.edges)
+            rows.append((*head, printable(name), value, _rounded(stderr, stderr), interval))
+            head = "", "", ""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, "<>><>><", widths, strict=True)) for row in rows)
+    return "\n".join(map(str.rstrip, lines))
+
+
+def _rounded(x: float, stderr: float) -> str:
+    """Down to the third digit of the standard error, since a fit is copied into models."""
+    last = math.floor(math.log10(stderr)) - 2
+    if not x or not math.isfinite(x):
+        return f"{x:g}"
+    if -9 < last < 5:
+        return f"{x:.{max(0, -last)}f}"
+    return f"{x:.{min(16, max(0, math.floor(math.log10(abs(x))) - last))}e}"
