@@ -1,0 +1,54 @@
+"""Make and save figures. They never touch pyplot, so they need no display and leave no global state."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxlr.errors import InputError, printable, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "webp", "tif", "tiff")
+
+
+def new_figure(**options: Any) -> "Figure":
+    """An empty figure. The options are those of `matplotlib.figure.Figure`."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError('Plots need matplotlib. Run: pip install "jaxlr[plot]"') from None
+    return Figure(**{"layout": "constrained", "dpi": 150} | options)
+
+
+def literal(text: str, width: int = 60) -> str:
+    """A user's text as a label, which matplotlib will not read as mathematics."""
+    return shorten(text, width).replace("$", r"\$")
+
+
+def check_target(path: str | os.PathLike[str]) -> None:
+    """Fail now, rather than after a long run, if no plot can be saved here."""
+    path = Path(path)
+    if path.suffix[1:].lower() not in FORMATS:
+        raise _cannot_save(path, f"its name must end in one of .{', .'.join(FORMATS)}")
+    if not os.path.isdir(path.parent):
+        raise _cannot_save(path, "its folder does not exist. Make it first")
+    if os.path.isdir(path) or not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        raise _cannot_save(path, "it cannot be written to. Choose another place")
+    new_figure()
+
+
+def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    check_target(path)
+    try:
+        with warnings.catch_warnings():
+            # A letter that the font lacks shows as a box, which says as much.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(path)
+    except OSError as error:
+        raise _cannot_save(Path(path), f"{error.strerror}. Choose another place") from None
+
+
+def _cannot_save(path: Path, cause: str) -> InputError:
+    return InputError(f"The plot cannot be saved as {printable(str(path))}: {cause}.")

@@ -1,0 +1,83 @@
+"""The data against the laws that were fitted to them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxlr.errors import InputError
+from jaxlr.inputs.ranking import log_survival, survival_steps
+from jaxlr.inputs.result import Fits
+from jaxlr.inputs.sample import Sample
+from jaxlr.plots.figures import literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LAWS = 4
+_MOST_MARKS = 2000
+_DASHES = ("-", "--", "-.", ":")
+
+
+def fit_figure(fits: Fits) -> "Figure":
+    """The best laws beside the data: on the left the body of the distribution, and on the right its tail."""
+    if (sample := fits.sample) is None:
+        raise InputError("Only laws that were fitted to values can be plotted, not a model's parameters.")
+    figure = new_figure(figsize=(10, 4.2))
+    body, tail = figure.subplots(1, 2)
+    shown = list(fits)[:_MOST_LAWS]
+    continuous = all(fit.law is not None and fit.law.continuous for fit in shown)
+    edges = _bin_edges(sample, continuous)
+    points, survival = survival_steps(sample)
+    _draw_data(body, tail, sample, edges, points, survival)
+
+    grid = np.linspace(edges[0], edges[-1], 400)
+    # Counts are drawn at the middles of the bars, and densities between the points of the grid.
+    cuts = grid if continuous else edges
+    for rank, (fit, dashes) in enumerate(zip(shown, _DASHES, strict=False)):
+        above = np.exp(log_survival(fit.law, np.concatenate([grid, cuts])))
+        style = {"color": f"C{rank}", "linestyle": dashes, "zorder": 10 - rank}
+        density = -np.diff(above[len(grid) :]) / np.diff(cuts)
+        body.plot((cuts[1:] + cuts[:-1]) / 2, density, marker="" if continuous else "o", **style)
+        tail.plot(grid, above[: len(grid)], label=f"{fit.family}, AIC {fit.aic:.1f}", **style)
+
+    name = literal(sample.name) + f" ({sample.unit})" * bool(sample.unit)
+    body.set(xlabel=name, ylabel="density" if continuous else "probability", title="Body")
+    tail.set(xlabel=name, ylabel="probability of a larger value", title="Tail")
+    tail.legend(frameon=False)
+    censored = f", {len(sample.censored):,} of them censored" * bool(len(sample.censored))
+    best = f"The best {len(shown)} of {len(fits)} fits" if len(shown) < len(fits) else "Fit" + "s" * (len(fits) > 1)
+    figure.suptitle(f"{best} to {len(sample.values):,} values{censored}")
+    return figure
+
+
+def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:
+    low, high = sample.values.min(), sample.values.max()
+    if not continuous:
+        width = np.ceil((high - low + 1) / 40)
+        return np.arange(low - 0.5, high + width, width)
+    if 0 < low < high / 4 or low == high > 0:
+        low = 0
+    # Freedman and Diaconis's width, which a long tail does not stretch.
+    width = 2 * np.ptp(np.quantile(sample.exact, [0.25, 0.75])) / len(sample.exact) ** (1 / 3)
+    return np.linspace(low, high, int(np.clip((high - low) / width if width else 0, 5, 60)) + 1)
+
+
+def _draw_data(
+    body: "Axes", tail: "Axes", sample: Sample, edges: np.ndarray, points: np.ndarray, survival: np.ndarray
+) -> None:
+    # The bars hold the drops of the Kaplan-Meier curve: plain counts would put censored mass too early.
+    levels = np.append(1, survival)
+    heights = np.histogram(points, edges, weights=-np.diff(levels))[0] / np.diff(edges)
+    body.stairs(heights, edges, fill=True, color="0.82")
+    body.set_ylim(0, 1.5 * heights.max())
+    label = "data (Kaplan-Meier)" if len(sample.censored) else "data"
+    tail.step([edges[0], *points, sample.values.max()], [*levels, levels[-1]], where="post", color="black", label=label)
+    if len(marks := np.unique(sample.censored)):
+        marks = marks[:: 1 + len(marks) // _MOST_MARKS]
+        tail.plot(marks, levels[np.searchsorted(points, marks, "right")], "k|", label="censored")
+    least = levels[levels > 0].min()
+    if least < 0.1:
+        tail.set(yscale="log", ylim=(least / 2, 1.1))
+    else:
+        tail.set_ylim(max(0, 1 - 1.3 * (1 - levels[-1])), 1.02)

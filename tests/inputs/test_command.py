@@ -1,0 +1,53 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import stats
+from typer.testing import CliRunner
+
+import jaxlr
+from jaxlr.cli.main import app
+from jaxlr.plots.fit import fit_figure
+
+TIMES = np.random.default_rng(0).exponential(2, 50)
+NAME = r"$\cost$"
+
+
+@pytest.fixture
+def run(study):
+    path = study("\n".join([NAME, *map(str, TIMES)]), "data.csv")
+    return lambda *flags: CliRunner().invoke(app, ["fit", str(path), "--column", NAME, *map(str, flags)])
+
+
+def test_json_and_a_plot_whose_label_is_not_mathematics(run, tmp_path):
+    done = run("--family", "exponential", "--json", "--plot", tmp_path / "fit.svg")
+    printed = json.loads(done.stdout)
+    assert (done.exit_code, done.stderr, printed["format"], printed["warnings"]) == (0, "", 1, [])
+    [fit] = printed["fits"]
+    assert fit["parameters"]["mean"]["value"] == pytest.approx(TIMES.mean())
+    assert fit["log_likelihood"] == pytest.approx(stats.expon(scale=TIMES.mean()).logpdf(TIMES).sum())
+    assert "cost" in (tmp_path / "fit.svg").read_text("utf-8")
+
+
+def test_table(run):
+    rows = run("--family", "normal,exponential").stdout.splitlines()
+    assert rows[1].split()[::4] == ["exponential", f"{TIMES.mean():.3f}"]
+    assert rows[-1].endswith("50 values, from rows 2 to 51")
+
+
+@pytest.mark.parametrize(
+    ("target", "message"), [("fit.doc", "must end in"), ("no/fit.png", "folder"), ("fit.png", "jaxlr[plot]")]
+)
+def test_a_plot_that_cannot_be_saved_fails_first(run, tmp_path, monkeypatch, target, message):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    done = run("--plot", tmp_path / target)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr
+
+
+def test_censored_data_are_drawn_as_kaplan_and_meier_estimate_them():
+    seen = np.arange(50) % 3 > 0
+    steps = fit_figure(jaxlr.fit(TIMES, observed=seen, family="exponential")).axes[1].lines[0]
+    expected = stats.ecdf(stats.CensoredData.right_censored(TIMES, ~seen)).sf
+    assert steps.get_ydata() == pytest.approx(expected.evaluate(steps.get_xdata()))
