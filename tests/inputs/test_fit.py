@@ -1,0 +1,151 @@
+import csv
+import re
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxlr
+from tests.exact import CONFIGS
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+ROOT = CONFIGS.parent
+PUBLIC_DATA = ROOT.parent / "shared" / "data" / "observed"
+needs_public_data = pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason="the public data sets are absent")
+TIMES = np.random.default_rng(0).gamma(2, 3, 200)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-60, 1e60])
+def test_ranking_and_covariance_at_any_scale(unit):
+    fits, n = jaxlr.fit(TIMES * unit), len(TIMES)
+    laws = {"exponential": stats.expon, "gamma": stats.gamma, "weibull": stats.weibull_min, "lognormal": stats.lognorm}
+    found = {name: law(*law.fit(TIMES, floc=0)) for name, law in laws.items()}
+    found |= {"normal": stats.norm(TIMES.mean(), TIMES.std()), "uniform": stats.uniform(TIMES.min(), np.ptp(TIMES))}
+    found["pareto"] = stats.pareto(1 / np.log(TIMES / TIMES.min()).mean(), scale=TIMES.min())
+    best = {name: law.logpdf(TIMES).sum() - n * np.log(unit) for name, law in found.items()}
+    assert {fit.family: fit.log_likelihood for fit in fits} == pytest.approx(best, abs=1e-5)
+    assert [fit.family for fit in fits] == sorted(best, key=lambda name: (name != "exponential") - best[name])
+    assert fits.warnings == []
+
+    shape, _, scale = found["gamma"].args
+    information = n * np.array([[special.polygamma(1, shape), 1 / scale], [1 / scale, shape / scale**2]])
+    assert [*fits["gamma"].parameters.values()] == pytest.approx([shape, scale * unit], rel=1e-8, abs=0)
+    assert fits["gamma"].covariance / np.outer([1, unit], [1, unit]) == pytest.approx(np.linalg.inv(information), 1e-5)
+    assert fits["exponential"].stderr["mean"] / unit == pytest.approx(TIMES.mean() / np.sqrt(n))
+
+
+def test_a_narrow_spread_far_from_zero():
+    values = 1e9 + 1e-3 * TIMES
+    assert jaxlr.fit(values, family="normal")[0].stderr["mean"] == pytest.approx(values.std() / np.sqrt(200), 1e-5)
+
+
+def test_censored_gamma():
+    seen, values = TIMES < 5, np.minimum(TIMES, 5)
+    fit = jaxlr.fit(values, observed=seen, family="gamma")[0]
+    shape, _, scale = stats.gamma.fit(stats.CensoredData.right_censored(values, ~seen), floc=0)
+    assert [*fit.parameters.values()] == pytest.approx([shape, scale], rel=1e-3)
+
+    def total(offset):
+        law = stats.gamma(fit.parameters["shape"] + offset[0], scale=fit.parameters["scale"] + offset[1])
+        return law.logpdf(values[seen]).sum() + law.logsf(values[~seen]).sum()
+
+    steps = 1e-3 * np.eye(2)
+    hessian = [[(total(a + b) - total(a - b) - total(b - a) + total(-a - b)) / 4e-6 for b in steps] for a in steps]
+    assert fit.covariance == pytest.approx(-np.linalg.inv(hessian), rel=1e-4)
+
+
+def test_counts():
+    counts = np.ceil(TIMES)
+    fits, p = jaxlr.fit(counts, family=["poisson", "geometric"]), 1 / counts.mean()
+    assert fits["poisson"].stderr["mean"] == pytest.approx(np.sqrt(counts.mean() / 200))
+    assert fits["geometric"].parameters["p"] == pytest.approx(p)
+    assert fits["geometric"].stderr["p"] == pytest.approx(p * np.sqrt((1 - p) / 200))
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "law"), [("uniform", "high", stats.uniform(0, 3)), ("pareto", "scale", stats.pareto(1, scale=3))]
+)
+def test_an_end_of_the_support_is_covered_in_small_samples(family, name, law):
+    all_fits = [jaxlr.fit(x, family=family) for x in law.rvs((400, 6), random_state=np.random.default_rng(0))]
+    covered = np.mean([low <= 3 <= high for low, high in (fits[0].interval[name] for fits in all_fits)])
+    assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 400)
+    assert any("not asymptotically normal" in warning for warning in all_fits[0].warnings)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (np.append(TIMES, TIMES[:100] + 80), {"family": "exponential"}, "does not describe"),
+        (np.append(TIMES[:100], 4 * TIMES[100:]), {"family": "gamma"}, "correlated"),
+        (TIMES, {"family": "normal"}, "negative with probability"),
+        (np.floor(np.cumsum(TIMES) / 15), {"instants": True}, "Left out gamma.*tied"),
+        ([2, 2, 2], {}, "Left out gamma.*deterministic"),
+    ],
+)
+def test_doubts_are_raised(values, options, message):
+    with pytest.warns(jaxlr.AccuracyWarning) as caught:
+        jaxlr.fit(values, **options)
+    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ([1, 0, -2], {}, "index 1: 0 is not positive.*position 2"),
+        ([1, np.nan], {}, "index 1.*not a finite"),
+        ([1, 2.5], {"family": "poisson"}, "index 1.*whole number"),
+        ([0, 0], {"family": "poisson"}, "no clear peak"),
+        ([1, 2], {"family": "weibul"}, "Did you mean 'weibull'"),
+        ([1, 2], {"family": ["gamma", "poisson"]}, "cannot be ranked together"),
+        ([1, 2, 3], {"observed": [1, 0, 0]}, "two or more"),
+        ([1, 2, 3], {"observed": [1, 1, 0], "family": "uniform"}, "censored"),
+    ],
+)
+def test_faults(values, options, message):
+    with pytest.raises(jaxlr.InputError, match=message):
+        jaxlr.fit(values, **options)
+
+
+@needs_public_data
+@pytest.mark.parametrize(
+    ("file", "column"),
+    [
+        ("aircondit", "hours"),
+        ("acfail", "hours"),
+        ("repairtimes", "hours"),
+        ("tylersGrill_serviceTimes", "serviceTimes"),
+    ],
+)
+def test_public_data(file, column):
+    path = PUBLIC_DATA / f"{file}.csv"
+    values = np.array([float(row[column]) for row in csv.DictReader(path.read_text().splitlines())])
+    fits = jaxlr.fit(path, column)
+    for family, law in ("weibull", stats.weibull_min), ("gamma", stats.gamma):
+        assert [*fits[family].parameters.values()] == pytest.approx(law.fit(values, floc=0)[::2], rel=1e-4)
+    assert [*fits["lognormal"].parameters.values()] == pytest.approx([np.log(values).mean(), np.log(values).std()])
+
+
+@needs_public_data
+def test_public_censored_data():
+    fit = jaxlr.fit(PUBLIC_DATA / "genfan.csv", "hours", observed="status", family="weibull")[0]
+    assert [*fit.parameters.values(), fit.log_likelihood] == pytest.approx([1.058446, 26296.85, -135.15272])
+
+
+def test_a_chain_from_a_far_start():
+    chain = jaxlr.CTMC(0, lambda th: [[-th["up"], th["up"]], [th["down"], -th["down"]]])
+    problem = jaxlr.Problem(chain, jaxlr.Final(0.0), jaxlr.Horizon(time=10))
+    observed = jaxlr.Observed([[0, 1, 0, 1, 0, 1]], [[0, 1, 4, 6, 7, 12]])
+    fits = jaxlr.fit(problem, observed, start={"up": 1e4, "down": 1e-4, "idle": 7.0}, wrt=["up", "down"])
+    # Each rate is its two jumps over the time spent in its state.
+    assert fits[0].theta == pytest.approx({"up": 2 / 6, "down": 2 / 4, "idle": 7})
+    assert fits[0].stderr == pytest.approx({"up": np.sqrt(2) / 6, "down": np.sqrt(2) / 4}, rel=1e-5)
+    assert "past the horizon" in fits.warnings[0]
+
+
+def test_the_manual_and_a_maximum_on_a_boundary(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/data.md").read_text("utf-8"), re.DOTALL)), names)
+    assert names["fits"][0].theta == pytest.approx({"fail": 10 / 35, "mend": 10 / 15})
+    with pytest.raises(jaxlr.InputError, match="do not settle 'mend'"):
+        jaxlr.fit(names["problem"], jaxlr.Observed([[0] * 5 + [1] * 46]), start={"fail": 0.5, "mend": 0.5})
