@@ -23,17 +23,22 @@ from jaxlr.distributions.either import Either
 from jaxlr.engine.tuning import tune_cpu
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
 from jaxlr.estimators.check_score import check_score
+from jaxlr.estimators.compare import compare
 from jaxlr.estimators.expectation import expectation
 from jaxlr.estimators.gradient import gradient
 from jaxlr.estimators.likelihood import log_likelihood, score
 from jaxlr.estimators.paths import simulate
 from jaxlr.estimators.result import Result
+from jaxlr.estimators.sweep import sweep
+from jaxlr.inputs.fitting import fit
+from jaxlr.inputs.result import Fits
 from jaxlr.models.events import Event, Events
 from jaxlr.models.matrix import CTMC, DTMC, SemiMarkov
 from jaxlr.models.network import Network
 from jaxlr.models.recursion import Recursion
 from jaxlr.models.reliability import Component, Crew, Reliability
 from jaxlr.models.stations import CustomerClass, Station
+from jaxlr.plots.any_result import plot
 from jaxlr.study.load import Study, load_study
 
 __all__ = [
@@ -57,6 +62,7 @@ __all__ = [
     "Ever",
     "Exponential",
     "Final",
+    "Fits",
     "Gamma",
     "Geometric",
     "Horizon",
@@ -87,11 +93,15 @@ __all__ = [
     "Uniform",
     "Weibull",
     "check_score",
+    "compare",
     "expectation",
+    "fit",
     "gradient",
     "load_study",
     "log_likelihood",
+    "plot",
     "score",
     "simulate",
+    "sweep",
     "tune_cpu",
 ]

@@ -112,3 +112,18 @@ def explore(start, moves, time):
         for name in counted:
             counts[name] += rate * occupation[i]
     return (lambda f: occupation @ list(map(f, states))), (lambda f: final @ list(map(f, states))), counts
+
+
+def assert_reproduces(result, derivative, variance, name="theta", measure=None):
+    """A derivative against its exact value, and its variance per path within 10% of the reference."""
+    estimate, stderr = ((x if measure is None else x[measure])[name] for x in (result.gradient, result.stderr))
+    assert_close(estimate, stderr, derivative, 1.06 * np.sqrt(variance / result.paths), f"d {measure}/d {name}")
+    assert abs(stderr**2 * result.paths / variance - 1) < 0.1, f"variance {stderr**2 * result.paths}, not {variance}"
+
+
+def assert_biased(result, truth, name="theta", measure=None, mean=None):
+    """A derivative that is far from the truth and, if its own `mean` is known, near that."""
+    estimate, stderr = ((x if measure is None else x[measure])[name] for x in (result.gradient, result.stderr))
+    assert abs(estimate - truth) > 8 * stderr + 1e-3 * abs(truth), f"{estimate} ± {stderr} is close to {truth}"
+    if mean is not None:
+        assert_close(estimate, stderr, mean, abs(mean - truth) / 8)

@@ -1,6 +1,10 @@
 """Small models that several tests share."""
 
+import functools
+import warnings
+
 import jax.numpy as jnp
+import pytest
 
 import jaxlr
 
@@ -41,3 +45,28 @@ def immigration_death(measure, horizon):
 def run_study(path, overrides=None, **options):
     study = jaxlr.load_study(path, overrides)
     return jaxlr.gradient(study.problem, study.theta, **study.options | options), study.theta
+
+
+def refusal(problem, theta, **options):
+    """The message with which some derivative is refused."""
+    with warnings.catch_warnings(), pytest.raises(jaxlr.RefusedError) as caught:
+        warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
+        jaxlr.gradient(problem, theta, **{"paths": 4096} | options)
+    return str(caught.value)
+
+
+def forced(problem, theta, method, **options):
+    """The result of a method that is not valid, which must say so."""
+    with pytest.warns(jaxlr.AccuracyWarning) as caught:
+        result = jaxlr.gradient(problem, theta, method=method, unchecked=True, **options)
+    assert result.to_dict()["unchecked"] and "unchecked" in str(caught[0].message)
+    return result
+
+
+def loaded(path):
+    study = jaxlr.load_study(path)
+    return study.problem, study.theta
+
+
+by_lr = functools.partial(jaxlr.gradient, method="lr")
+run_by_lr = functools.partial(run_study, method="lr")

@@ -1,13 +1,11 @@
 """The command that fits laws to a data file."""
 
-import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jaxlr.cli.terminal import reporting_errors
+from jaxlr.cli.terminal import reporting_errors, show
 
 
 def fit(
@@ -25,7 +23,7 @@ def fit(
 ) -> None:
     """Fit laws to data by maximum likelihood, and rank them."""
     from jaxlr.inputs.sample import load_sample
-    from jaxlr.plots.figures import check_target, save
+    from jaxlr.plots.figures import check_target
 
     with reporting_errors():
         if plot:
@@ -33,11 +31,6 @@ def fit(
         sample = load_sample(data, column, observed=observed, instants=instants, decimal=decimal, sheet=sheet)
         # A fault in the file is reported without waiting for JAX.
         from jaxlr.inputs.ranking import rank
-        from jaxlr.plots.fit import fit_figure
 
         fits = rank(sample, [name for names in family for name in names.split(",")] if family else None)
-        print(json.dumps(fits.to_dict(), allow_nan=False) if as_json else fits, flush=True)
-        for warning in fits.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
-        if plot:
-            save(fit_figure(fits), plot)
+        show(fits, as_json, plot)

@@ -6,13 +6,15 @@ import os
 import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from jaxlr.errors import InputError, JaxlrError, RefusedError, shorten
+import jaxlr
+from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, shorten
 
 
 @contextlib.contextmanager
@@ -54,7 +56,28 @@ def _describe(error: Exception) -> tuple[str, int]:
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+def working(plot: Path | None, unit: str = "paths") -> Iterator[Callable[[int, int], None] | None]:
+    """The part of a command that computes. It gives a function that shows progress, or None."""
+    if plot:
+        from jaxlr.plots.figures import check_target
+
+        check_target(plot)
+    # A Python model's own prints must not land in the result, and `show` prints the warnings.
+    with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(), _progress_bar(unit) as progress:
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield progress
+
+
+def show(result: Any, as_json: bool, plot: Path | None) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if plot:
+        jaxlr.plot(result, plot)
+
+
+@contextlib.contextmanager
+def _progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
     """A function that moves a bar on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
         yield None
@@ -66,7 +89,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("compiling", total=None)
         yield lambda done, total: bar.update(
-            task, description=f"{done:,} of {total:,} paths", completed=done, total=total
+            task, description=f"{done:,} of {total:,} {unit}", completed=done, total=total
         )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,8 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.either import gated
+from jaxlr.distributions.split import Side, Truncated
 from jaxlr.errors import InputError
 
 
@@ -61,6 +63,11 @@ class Ledger:
     notes: list[str] = dataclasses.field(default_factory=list)
     """Warnings about what the model means, for the result to repeat."""
     checks: list[Check] = dataclasses.field(default_factory=list)
+    watches: list[tuple[str, Array]] = dataclasses.field(default_factory=list)
+
+
+Handler = Callable[["Draw", str, Distribution, tuple[int, ...]], Any]
+"""Gives a value for (draw, name, law, shape) in a way of its own. That `draw` acts where the value is needed."""
 
 
 def both(a: Any, b: Any) -> Any:
@@ -72,10 +79,18 @@ class Draw:
     """What a step calls for its randomness: `draw(name, law)`.
 
     `source` decides what comes back, a fresh sample or a recorded value, so one step serves both.
+    The draws named in `pathwise` carry derivatives. `settings` are a run's inputs other than θ.
     """
 
-    def __init__(self, source: Callable[[str, Distribution, tuple[int, ...]], Any] | None) -> None:
+    def __init__(
+        self, source: Callable[[str, Distribution, tuple[int, ...]], Any] | None, pathwise: Collection[str] = ()
+    ) -> None:
         self.ledger = Ledger()
+        self.settings: dict[str, Any] = {}
+        self.owner: tuple[Array, int] | None = None
+        """If one name serves several parts of a model: which part draws now, and how many there are."""
+        self._pathwise = pathwise
+        self._handlers: tuple[Handler, ...] = ()
         self._source = source
         self._trace = get_opaque_trace_state()
         self._prefix = ""
@@ -101,15 +116,56 @@ class Draw:
         if jnp.shape(when) not in ((), shape):
             raise InputError(f"{label}: `when` must be one truth value, or one for each value drawn.")
         made = self.within(when=when, label=label)
+        if self._handlers:
+            made._handlers, made._prefix = self._handlers[:-1], ""
+            return made._masked(self._handlers[-1](made, name, law, shape))
         made.check(law)
         assert self._source is not None
         value = self._source(name, law, shape)
         if self._is_forced:
             made.require(jnp.isfinite(law.log_prob(value)), "the observed value {} is impossible at this θ.", value)
-        if made._when is not True:
-            value = jax.tree.map(lambda x: jnp.where(made._when, x, jnp.zeros_like(x)), value)
-        self.ledger.sites[name] = Site(law, shape, made._when, value, label)
+        if name in self._pathwise and law.has_pathwise:
+            value = _pathwise_value(law if made.when is True else gated(law, made.when), value)
+        value = made._masked(value)
+        self.ledger.sites[name] = Site(law, shape, made.when, value, label)
         return value
+
+    def split(self, name: str, law: Distribution, *, at: Any, shape: Any = None, when: Any = True) -> tuple[Any, Any]:
+        """A value from a continuous `law`, and whether it is above the threshold `at`.
+
+        Branch on that flag, not on a comparison, and the threshold has an unbiased derivative.
+        """
+        if not (isinstance(law, Distribution) and law.continuous):
+            raise InputError(f"{self._label or f'draw {name!r}'}: only a law with a density can be split.")
+        labelled = self.within(label=self._label or f"the split draw {name!r} from {type(law).__name__}")
+        above = labelled(f"{name}.above", Side(law, at), shape=shape, when=when) == 1
+        return labelled(name, Truncated(law, at, above), shape=shape, when=when), above
+
+    @property
+    def when(self) -> Any:
+        """Where this `draw` acts."""
+        return self._when
+
+    def _masked(self, value: Any) -> Any:
+        if self._when is True:
+            return value
+        return jax.tree.map(lambda x: jnp.where(self._when, x, jnp.zeros_like(x)), value)
+
+    def watch(self, quantity: Array, cause: str) -> None:
+        """Refuse any parameter that moves `quantity`, whose scale is 1. `cause` follows the parameter's name."""
+        self.ledger.watches.append((cause, self._masked(quantity)))
+
+    def handled(self, handler: Handler) -> "Draw":
+        """A `draw` whose values come from `handler`."""
+        part = copy.copy(self)
+        part._handlers = (*self._handlers, handler)
+        return part
+
+    def aside(self) -> "Draw":
+        """A `draw` for a trial step: it is handled as this one is, but its checks and draws are not kept."""
+        part = copy.copy(self)
+        part.ledger = Ledger()
+        return part
 
     def check(self, law: Distribution) -> None:
         """Require that a law's arguments be valid."""
@@ -164,6 +220,14 @@ class Draw:
                 f"{label} is inside jit, vmap, cond or scan. Draw outside it: "
                 "use shape= for several values, and when= for a draw that is only sometimes made."
             )
+
+
+def _pathwise_value(law: Distribution, value: Any) -> Any:
+    # Known by this name to be smooth, whatever it is written with.
+    def _pathwise() -> Any:
+        return law.pathwise(value)
+
+    return jax.jit(_pathwise)()
 
 
 def _shape(law: Distribution, asked: Any, label: str) -> tuple[int, ...]:

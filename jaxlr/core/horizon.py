@@ -18,6 +18,10 @@ class Horizon:
 
     `until` is checked at the start and after each step. `max_steps` is a safety limit, and reaching it
     is an error. `time` and `steps` may be functions of θ, but have no derivative in it.
+
+    With `steady_state`, `Average` is the long-run average and `Count` the long-run rate. Then either
+    `regeneration(theta, state)` is true in the one state that starts a cycle, and paths are cycles; or `time`
+    or `steps` is the length of each run, after a `warmup` in the same unit, which by default is chosen for you.
     """
 
     def __init__(
@@ -27,8 +31,15 @@ class Horizon:
         steps: int | Callable[..., Any] | None = None,
         until: Callable[..., Any] | None = None,
         max_steps: int | None = None,
+        steady_state: bool = False,
+        regeneration: Callable[..., Any] | None = None,
+        warmup: float | None = None,
     ) -> None:
-        if time is None and steps is None and until is None:
+        if steady_state:
+            _check_steady_state(time, steps, until, regeneration, warmup)
+        elif regeneration is not None or warmup is not None:
+            raise InputError("regeneration and warmup are for the long run. Add steady_state = true.")
+        elif time is None and steps is None and until is None:
             raise InputError("A horizon needs at least one of time, steps and until.")
         if until is not None and not callable(until):
             raise InputError("until must be a function of (theta, state).")
@@ -36,6 +47,9 @@ class Horizon:
         self.steps = steps if steps is None or callable(steps) else whole_number("steps", steps, 1)
         self.until = None if until is None else UserFunction(until, "until", "theta state", "t")
         self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
+        self.steady_state = bool(steady_state)
+        self.regeneration = regeneration and UserFunction(regeneration, "regeneration", "theta state")
+        self.warmup = warmup and _positive_time(warmup, "warmup")
 
     def limits(self, theta: Any) -> tuple[Any, Any]:
         """The time and the number of steps at θ; infinite where there is none."""
@@ -48,16 +62,27 @@ class Horizon:
         return jnp.maximum(*shares) if len(shares) == 2 else sum(shares, 0.0)
 
 
+def _check_steady_state(time: Any, steps: Any, until: Any, regeneration: Any, warmup: Any) -> None:
+    if until is not None:
+        raise InputError("The long run has no until. For the state that starts a cycle, use regeneration.")
+    if regeneration is not None and not callable(regeneration):
+        raise InputError("regeneration must be a function of (theta, state).")
+    if sum(given is not None for given in (time, steps, regeneration)) != 1:
+        raise InputError("The long run needs exactly one of regeneration, time and steps.")
+    if regeneration is not None and warmup is not None:
+        raise InputError("Cycles need no warmup. Remove it.")
+
+
 def _limit(given: Any, theta: Any, name: str) -> Any:
     if callable(given):
         return UserFunction(given, name, "theta").number(theta)
     return math.inf if given is None else given
 
 
-def _positive_time(time: Any) -> float:
+def _positive_time(time: Any, name: str = "time") -> float:
     try:
         if not isinstance(time, str | bool) and 0 < float(time) < math.inf:
             return float(time)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"time must be a positive, finite number, not {time!r}.")
+    raise InputError(f"{name} must be a positive, finite number, not {time!r}.")

@@ -34,6 +34,10 @@ class Measure:
     reads_events: bool = False
     """Whether it needs the values that events carry, such as a customer's wait."""
 
+    is_integral: bool = False
+    """Whether it is earned by holding states, and so changes smoothly with the times of events."""
+    is_discounted: bool = False
+
     def check(self, model: Model) -> None:
         """Raise if this cannot be measured on `model`."""
 
@@ -59,7 +63,8 @@ class _OfQuantity(Measure):
         self._quantity = quantity
         self._function = UserFunction(quantity, f"{kind}'s function", "theta state", self._extras)
 
-    def _read(self, theta: Any, state: Any, t: Array, outputs: dict[str, Any]) -> Array:
+    def read(self, theta: Any, state: Any, t: Array, outputs: dict[str, Any]) -> Array:
+        """The quantity."""
         label = self.label or f"{type(self).__name__}({'' if self._quantity is None else repr(self.name)})"
         if self._quantity is None:
             value = state
@@ -84,7 +89,7 @@ class _OfStays(_OfQuantity):
             )
 
     def _held(self, now: Moment) -> Array:
-        return self._read(now.theta, now.state, now.t, {} if now.model.continuous else now.step.outputs)
+        return self.read(now.theta, now.state, now.t, {} if now.model.continuous else now.step.outputs)
 
 
 class _Discounting:
@@ -124,13 +129,14 @@ class Total(_OfStays):
     Either may be a function of θ.
     """
 
-    accrues = True
+    accrues = is_integral = True
 
     def __init__(
         self, quantity: Quantity = None, *, discount_rate: Discount = None, discount_factor: Discount = None
     ) -> None:
         super().__init__(quantity)
         self._discount = _Discounting(discount_rate, discount_factor)
+        self.is_discounted = discount_rate is not None or discount_factor is not None
 
     def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
         rate = self._held(now) * self._discount.at(now.theta, now.t)
@@ -156,10 +162,10 @@ class Final(_OfQuantity):
     _extras = "t"
 
     def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
-        return earned, self._read(now.theta, now.step.state, now.t + now.step.duration, {})
+        return earned, self.read(now.theta, now.step.state, now.t + now.step.duration, {})
 
     def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
-        return self._read(theta, state, t, {})
+        return self.read(theta, state, t, {})
 
 
 class Ever(_OfStays):
@@ -172,7 +178,7 @@ class Ever(_OfStays):
         return earned, earned
 
     def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
-        condition = self._read(theta, state, t, {})
+        condition = self.read(theta, state, t, {})
         return jnp.where(earned == 0, jnp.where(jnp.isnan(condition), jnp.nan, condition != 0), earned)
 
 
@@ -190,6 +196,7 @@ class Sum(_OfQuantity):
     ) -> None:
         super().__init__(quantity)
         self.event, self._discount = at, _Discounting(discount_rate, discount_factor)
+        self.is_discounted = discount_rate is not None or discount_factor is not None
 
     def check(self, model: Model) -> None:
         if not model.countable:
@@ -200,7 +207,7 @@ class Sum(_OfQuantity):
     def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
         t = now.t + now.step.duration
         for times, values in now.model.occurrences(self.event, now.step):
-            reward = self._read(now.theta, now.state, t, values) * self._discount.at(now.theta, t)
+            reward = self.read(now.theta, now.state, t, values) * self._discount.at(now.theta, t)
             earned += jnp.where(times, times * reward, 0)
         return earned, 0.0
 

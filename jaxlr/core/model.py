@@ -1,7 +1,7 @@
 """The step protocol: all that the engine knows of a model."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxlr.core.functions import UserFunction
 from jaxlr.core.parameters import leaf_name
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, unknown
+
+_Layer = TypeVar("_Layer")
 
 ENDED = -1
 """In place of an event: the horizon's time came first."""
@@ -30,6 +32,10 @@ class Step(NamedTuple):
     """The index of the event that ended the step, or ENDED or IDLE."""
     details: Any = None
     """Whatever the model's own `occurrences` needs."""
+    measured: Any = True
+    """Whether what the step earns counts, as it does not in a warm-up."""
+    is_last: Any = False
+    """Whether the model itself ends the path here."""
 
 
 class Model(abc.ABC):
@@ -81,9 +87,67 @@ class Model(abc.ABC):
         """How many times a countable thing happened in a step, each with the values that it carries."""
         return [(step.event == self.event_names.index(name), {})]
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Examples of the arrays that it reads from `draw.settings`. They can change with no new compiling."""
+        return {}
+
+    @property
+    def base(self) -> "Model":
+        """The user's model, if this one wraps it."""
+        return self
+
+    def base_state(self, state: Any) -> Any:
+        return state
+
     def with_event_values(self) -> "Model":
         """This model, keeping track of the values that its events carry even if that costs time."""
         return self
+
+
+class Wrapped(NamedTuple):
+    inner: Any
+    own: Any
+
+
+class Wrapper(Model):
+    """A model that runs another in a way of its own. Its state is `Wrapped`."""
+
+    def __init__(self, inner: Model) -> None:
+        self.inner = inner
+        self.continuous, self.event_names, self.idles = inner.continuous, inner.event_names, inner.idles
+        self.likelihood = inner.likelihood
+
+    def visible(self, state: Wrapped) -> Any:
+        return self.inner.visible(state.inner)
+
+    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
+        self.inner.close(theta, state.inner, t, draw)
+
+    @property
+    def countable(self) -> tuple[str, ...]:
+        return self.inner.countable
+
+    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+        return self.inner.occurrences(name, step)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.inner.settings
+
+    @property
+    def base(self) -> Model:
+        return self.inner.base
+
+    def base_state(self, state: Wrapped) -> Any:
+        return self.inner.base_state(state.inner)
+
+
+def layer_of(model: Model, kind: type[_Layer]) -> _Layer | None:
+    """The model of this kind among those that wrap each other."""
+    while not isinstance(model, kind) and isinstance(model, Wrapper):
+        model = model.inner
+    return model if isinstance(model, kind) else None
 
 
 def updated(state: Any, change: Any, label: str) -> Any:

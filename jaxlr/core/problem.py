@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxlr.core.derived import Derived
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Measure, PathFunction
+from jaxlr.core.measures import Average, Measure, PathFunction, Sum
 from jaxlr.core.model import Model
 from jaxlr.errors import InputError
 
@@ -36,6 +36,12 @@ class Problem:
             object.__setattr__(self, "model", self.model.with_event_values())
         for measure in self.measures.values():
             measure.check(self.model)
+        for name, measure in self.measures.items() if self.horizon.steady_state else ():
+            if not isinstance(measure, Average | Sum) or measure.is_discounted:
+                raise InputError(
+                    f"{measure.label or f'measure {name!r}'}: the long run has only average, count, sum and mean, "
+                    "with no discount. For a probability, average its condition."
+                )
         time, until = self.horizon.time, self.horizon.until
         if self.model.continuous and until is not None and "t" in until.extras:
             raise InputError(

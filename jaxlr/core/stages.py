@@ -12,10 +12,11 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
 from jaxlr.core.measures import Average, Moment
-from jaxlr.core.model import ENDED
+from jaxlr.core.model import ENDED, choose
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
+from jaxlr.distributions.base import held
 from jaxlr.errors import InputError
 
 
@@ -66,12 +67,12 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
 
     fired = jnp.asarray(step.event >= 0)
     time, steps = cursor.time + step.duration, cursor.steps + fired
-    done = (step.event == ENDED) | _until(problem, theta, state, time, draw)
+    done = (step.event == ENDED) | step.is_last | _until(problem, theta, state, time, draw)
     if horizon.steps is not None:
         done |= steps >= end_steps
     if horizon.time is not None:
         if model.continuous:
-            time = jnp.where(step.event == ENDED, end_time, jnp.minimum(time, end_time))
+            time = jnp.where(step.event == ENDED, end_time, time - jnp.maximum(held(time - end_time), 0))
         else:
             done |= time >= end_time
     _require_under_max_steps(problem, steps, done, draw)
@@ -81,6 +82,9 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
         list, zip(*(m.earn(now, x) for m, x in zip(measures, cursor.earned, strict=True)), strict=True)
     )
     progress = horizon.progress(theta, time, steps)
+    if step.measured is not True:
+        earned = choose(step.measured, earned, cursor.earned)
+        progress = jnp.where(step.measured, 0.0, 1.0)
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
     draws = {name: site.value for name, site in draw.ledger.sites.items()}
     record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
@@ -131,11 +135,15 @@ def _require_under_max_steps(problem: Problem, steps: Array, done: Array, draw: 
         limit = DEFAULT_MAX_STEPS
     else:
         return  # The default gives way to a horizon that counts steps itself.
+    require_in_time(done | (steps < limit), limit, draw)
+
+
+def require_in_time(holds: Array, limit: int, draw: Draw, what: str = "a path", cure: str = "") -> None:
     message = (
-        f"a path had not ended after {limit:,} steps, and cutting it short would bias the result. "
-        "Check that the horizon can be reached, or raise max_steps."
+        f"{what} had not ended after {limit:,} steps, and cutting it short would bias the result. "
+        f"Check that {cure or 'the horizon can be reached'}, or raise max_steps."
     )
-    draw.require(done | (steps < limit), message, label="max_steps")
+    draw.require(holds, message, label="max_steps")
 
 
 def _as_arrays(tree: Any, what: str) -> Any:

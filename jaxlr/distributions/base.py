@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlr.distributions.special import unit_log
 from jaxlr.errors import InputError
@@ -76,6 +76,25 @@ class Distribution(eqx.Module):
         """Turn `noise` into a value."""
         return self.quantile(noise)
 
+    def pathwise(self, x: Array) -> Array:
+        """x, with the derivatives that it has in the arguments when its quantile is held fixed.
+
+        This form suits any law with a density, but gives first derivatives only.
+        """
+        fixed = held(self)
+        log_survival = fixed.log_survival(x)
+        per_hazard = jnp.exp(log_survival - fixed.log_prob(x))
+        return x + moved(self.log_survival(x)) * per_hazard
+
+    @property
+    def has_pathwise(self) -> bool:
+        return self.continuous
+
+    @property
+    def pathwise_once(self) -> tuple[str, ...]:
+        """The arguments in which `pathwise` gives no second derivative."""
+        return tuple(self.arguments) if type(self).pathwise is Distribution.pathwise else ()
+
     @property
     def value_shape(self) -> tuple[int, ...]:
         """The shape of one value."""
@@ -86,6 +105,16 @@ class Distribution(eqx.Module):
         """The arguments that were given, by name."""
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in given.items() if value is not None}
+
+
+def held(tree: Any) -> Any:
+    """A law, or any pytree, with no derivative passing through its arrays."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
+
+
+def moved(x: Any) -> Array:
+    """0, with the derivatives of x."""
+    return x - lax.stop_gradient(x)
 
 
 def as_real(value: Any) -> Any:

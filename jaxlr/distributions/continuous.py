@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, ndtri
 
-from jaxlr.distributions.base import Distribution, Real, Stream, argument, positive, unit_exponential
-from jaxlr.distributions.special import gamma_quantile, log, log_gamma_survival, polynomial, unit_log
+from jaxlr.distributions.base import Distribution, Real, Stream, argument, held, moved, positive, unit_exponential
+from jaxlr.distributions.special import gamma_at_quantile, gamma_quantile, log, log_gamma_survival, polynomial, unit_log
 from jaxlr.errors import InputError
 
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -30,6 +30,16 @@ def _above_zero(x: Real) -> tuple[Array, Array]:
 def _at_underflow(x: Real, argument: Any) -> Array:
     """0, or at x = 0 infinite with its derivative: a draw that underflowed must not pass with a score of 0."""
     return argument * jnp.where(x == 0, -jnp.inf, 0)
+
+
+def _rescaled(x: Array, scale: Any) -> Array:
+    return x + x * moved(scale) * (1 / held(scale))
+
+
+def _power_moved(x: Array, shape: Any, scale: Any) -> Array:
+    """x, as it moves when (x / scale) ** shape, or shape × log(x / scale), is held."""
+    log_ratio = log(_above_zero(x)[1]) - log(held(scale))
+    return _rescaled(x, scale) * jnp.exp(log_ratio * held(shape) * moved(1 / shape))
 
 
 class _Continuous(Distribution):
@@ -81,6 +91,9 @@ class Exponential(_FromExponential):
 
     def sample(self, noise: Array) -> Array:
         return noise * (jnp.reciprocal(self.rate) if self.mean is None else self.mean)
+
+    def pathwise(self, x: Array) -> Array:
+        return _rescaled(x, 1 / self.rate if self.mean is None else self.mean)
 
     def requirements(self) -> dict[str, Any]:
         return positive(self, "rate", "mean")
@@ -137,6 +150,14 @@ class Gamma(_Continuous):
         _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any() & (carry[0] < 200), propose, start)
         return self._scale * d * cube * boost
 
+    def pathwise(self, x: Array) -> Array:
+        standard = gamma_at_quantile(jnp.broadcast_to(self.shape, x.shape), x / held(self._scale))
+        return x + moved(self._scale * standard)
+
+    @property
+    def pathwise_once(self) -> tuple[str, ...]:
+        return ("shape",)
+
     def requirements(self) -> dict[str, Any]:
         return positive(self, "shape", "scale", "mean")
 
@@ -169,6 +190,9 @@ class Weibull(_Continuous):
     def sample(self, noise: Array) -> Array:
         return self.scale * jnp.exp(noise * jnp.reciprocal(self.shape))
 
+    def pathwise(self, x: Array) -> Array:
+        return _power_moved(x, self.shape, self.scale)
+
     def requirements(self) -> dict[str, Any]:
         return positive(self, "shape", "scale")
 
@@ -188,6 +212,9 @@ class Normal(_FromNormal):
 
     def sample(self, noise: Array) -> Array:
         return self.mean + self.sd * noise
+
+    def pathwise(self, x: Array) -> Array:
+        return x + moved(self.mean) + moved(self.sd) * ((x - held(self.mean)) / held(self.sd))
 
     def requirements(self) -> dict[str, Any]:
         return {"mean must be finite": jnp.isfinite(self.mean)} | positive(self, "sd")
@@ -211,6 +238,9 @@ class LogNormal(_FromNormal):
     def sample(self, noise: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * noise)
 
+    def pathwise(self, x: Array) -> Array:
+        return x * jnp.exp(moved(Normal(self.mu, self.sigma).pathwise(log(_above_zero(x)[1]))))
+
     def requirements(self) -> dict[str, Any]:
         return {"mu must be finite": jnp.isfinite(self.mu)} | positive(self, "sigma")
 
@@ -231,6 +261,9 @@ class Pareto(_FromExponential):
 
     def sample(self, noise: Array) -> Array:
         return self.scale * jnp.exp(noise / self.shape)
+
+    def pathwise(self, x: Array) -> Array:
+        return _power_moved(x, self.shape, self.scale)
 
     def requirements(self) -> dict[str, Any]:
         return positive(self, "shape", "scale")
@@ -255,6 +288,9 @@ class Uniform(_Continuous):
 
     def quantile(self, u: Real) -> Array:
         return jnp.asarray(self.low + u * (self.high - self.low))
+
+    def pathwise(self, x: Array) -> Array:
+        return x + moved(self.quantile((x - held(self.low)) / held(self.high - self.low)))
 
     def requirements(self) -> dict[str, Any]:
         return _ordered(self.low, self.high)
@@ -316,6 +352,13 @@ class Deterministic(Distribution):
 
     def quantile(self, u: Real) -> Array:
         return self.value + jnp.zeros_like(u, float)
+
+    def pathwise(self, x: Array) -> Array:
+        return self.quantile(x)
+
+    @property
+    def has_pathwise(self) -> bool:
+        return True
 
     def requirements(self) -> dict[str, Any]:
         return {"value must be a number": ~jnp.isnan(self.value)}

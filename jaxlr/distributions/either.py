@@ -33,6 +33,8 @@ class Either(Distribution):
 
     moves_support = _of_both("moves_support")
     bends_density = _of_both("bends_density")
+    pathwise_once = _of_both("pathwise_once")  # pyright: ignore[reportIncompatibleMethodOverride]
+    has_pathwise = property(lambda law: law.then.has_pathwise and law.otherwise.has_pathwise)  # pyright: ignore
     continuous = property(lambda law: law.then.continuous and law.otherwise.continuous)  # pyright: ignore
 
     def _sides(self) -> list[tuple[Array, Distribution]]:
@@ -51,6 +53,9 @@ class Either(Distribution):
 
     def quantile(self, u: Real) -> Array:
         return self._chosen(lambda law: law.quantile(u))
+
+    def pathwise(self, x: Array) -> Array:
+        return self._chosen(lambda law: law.pathwise(x))
 
     def noise(self, stream: Stream) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.then.noise(stream), self.otherwise.noise(stream)

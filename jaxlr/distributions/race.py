@@ -51,5 +51,13 @@ class Race(Distribution):
         return each(self.rates)
 
     @property
+    def has_pathwise(self) -> bool:
+        """Its derivative depends on earlier stays, so a model supplies it: see `models.perturbed`."""
+        return True
+
+    def pathwise(self, x: Any) -> Any:
+        return x
+
+    @property
     def value_shape(self) -> tuple[int, ...]:
         return ()

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -109,3 +110,22 @@ def gamma_quantile(a: Any, u: Any) -> Array:
     # One more step, with the arguments live, carries the implicit derivative.
     x = jnp.exp(newton(a, target, y))
     return jnp.where(jnp.exp(floor) == 0, 0.0, jnp.where(u == 1, jnp.inf, x))
+
+
+@jax.custom_jvp
+def gamma_at_quantile(a: Array, x: Array) -> Array:
+    """x, with its first derivative in the shape a at a fixed quantile of the gamma law of scale 1."""
+    return x
+
+
+def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    a, x = lax.stop_gradient(primals)
+    # The series is slow, so it is left out unless the shape moves.
+    if isinstance(tangents[0], SymbolicZero):
+        return x, jnp.zeros_like(x)
+    valid = (a > 0) & (a < jnp.inf) & (x > 0) & (x < jnp.inf)
+    slope = lax.random_gamma_grad(jnp.where(valid, a, 1), jnp.where(valid, x, 1))
+    return gamma_at_quantile(*primals), tangents[0] * jnp.where(valid, slope, 0)
+
+
+gamma_at_quantile.defjvp(_gamma_at_quantile_rule, symbolic_zeros=True)

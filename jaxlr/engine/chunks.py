@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 
 _MOST_TILES = 32
 _CHUNK_NUMBERS = 1 << 20
+_SERIES_OPERATIONS = 200
 
 
 class Tile(NamedTuple):
@@ -41,7 +43,8 @@ class Runner:
     """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in float64."""
 
     def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
-        self.lanes = lanes
+        self.lanes, self.operations = lanes, 0.0
+        """The operations that a path's block of steps takes. Unlike a time, that is the same on any machine."""
         self.most_tiles = max(1, min(_MOST_TILES, _CHUNK_NUMBERS // (rows * lanes)))
 
         def chunk(arguments: Any, first: Array, count: Array) -> Tile:
@@ -73,18 +76,25 @@ class Runner:
         self._chunk = jax.jit(chunk, compiler_options=options)
         self._compiled: dict[Any, Any] = {}
 
-    def compile(self, arguments: Any) -> Any:
-        """The code for arguments of these shapes."""
-        shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
-        if shapes not in self._compiled:
-            self._compiled[shapes] = self._chunk.lower(arguments, np.uint32(0), np.uint32(0)).compile()
-        return self._compiled[shapes]
+    def prepare(self, arguments: Any) -> Callable[[], None]:
+        """Trace the code for arguments of these shapes. What comes back compiles it, on any thread."""
+        shapes = _shapes(arguments)
+        if shapes in self._compiled:
+            return lambda: None
+        traced = self._chunk.trace(arguments, np.uint32(0), np.uint32(0))
+        self.operations, lowered = _operations(traced.jaxpr.jaxpr) / self.lanes, traced.lower()
+
+        def compile_() -> None:
+            with jax.enable_x64(True):
+                self._compiled[shapes] = lowered.compile()
+
+        return compile_
 
     def run(self, arguments: Any, first: int, count: int) -> Chunk:
         """One chunk. Safe to call from any thread."""
         with jax.enable_x64(True):
             samples, steps, failed, unfinished, edge = map(
-                np.asarray, self.compile(arguments)(arguments, np.uint32(first), np.uint32(count))
+                np.asarray, self._compiled[_shapes(arguments)](arguments, np.uint32(first), np.uint32(count))
             )
         failed, unfinished = (None if path < 0 else int(path) for path in (failed, unfinished))
         return Chunk(first, samples[:, :count], int(steps), failed, unfinished, int(edge))
@@ -93,6 +103,19 @@ class Runner:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
         size = self.lanes * max(1, min(self.most_tiles, count // (32 * self.lanes)))
         return ((start, min(size, first + count - start)) for start in range(first, first + count, size))
+
+
+def _shapes(arguments: Any) -> Any:
+    return tuple(map(np.shape, jax.tree.leaves(arguments)))
+
+
+def _operations(jaxpr: Any) -> int:
+    count = 0
+    for eqn in jaxpr.eqns:
+        inner = sum(map(_operations, jaxprs_in_params(eqn.params)))
+        weight = _SERIES_OPERATIONS if "gamma" in eqn.primitive.name and eqn.primitive.name != "lgamma" else 1
+        count += inner * eqn.params.get("length", 1) or weight * sum(x.aval.size for x in eqn.outvars)
+    return count
 
 
 def in_order(

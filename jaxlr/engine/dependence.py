@@ -23,7 +23,7 @@ _SMOOTH = frozenset(
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 # Continuous functions that are written with comparisons inside.
-_SMOOTH_FUNCTIONS = frozenset("_log expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
+_SMOOTH_FUNCTIONS = frozenset("_log _pathwise expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
 
 _COMPARISONS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison")
@@ -85,6 +85,8 @@ def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     if name in _CALLS:
         inner = params["jaxpr" if "jaxpr" in params else "call_jaxpr"]
         name = params.get("name") or getattr(inner, "jaxpr", inner).debug_info.func_name
+        if name == "tie_width":
+            return [Mark()]
         if name not in _SMOOTH_FUNCTIONS | _KINKED_FUNCTIONS:
             return follow(inner, inputs, outer)
     elif name == "cond":

@@ -1,6 +1,5 @@
 """The derivatives of one stage in θ: its score, and the slopes of what θ reaches through the state."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr.distributions.discrete import Categorical
+from jaxlr.distributions.given import Given
 from jaxlr.distributions.race import Race
 from jaxlr.distributions.special import gate, tangent_gate
 from jaxlr.distributions.weights import total
@@ -50,17 +50,19 @@ class Derivatives:
     """
 
     def __init__(self, program: Program, active: Sequence[int], likelihood: str, *, last: bool = False) -> None:
-        """`likelihood` says how unfinished clocks count, unless the model does; see `Stage.revisions`.
+        """`likelihood` says how unfinished clocks count; see `Stage.revisions`.
 
         `last` promises that nothing will differentiate the results, which allows faster code.
         """
         self._cut = tangent_gate if last else gate
         self.program, self.active = program, tuple(active)
-        self.likelihood = program.problem.model.likelihood or likelihood
-        laws = union(jax.tree.leaves([replay.made for replay in program.marks.values()]))
+        self.likelihood = likelihood
+        made = [
+            x for replay in program.marks.values() for name, x in replay.made.items() if name not in program.pathwise
+        ]
+        laws = union(jax.tree.leaves(made))
         self.scored = [leaf for leaf in self.active if leaf in laws.moves]
-        size = sum(math.prod(program.layout.shapes[leaf]) for leaf in self.active)
-        self.direction = np.random.default_rng(0).uniform(1, 2, size)
+        self.direction = np.random.default_rng(0).uniform(1, 2, program.size(self.active))
         """One in which no two parameters' effects cancel, short of a coincidence."""
         self._edges: list[Edge] = []
 
@@ -110,6 +112,7 @@ class Derivatives:
             replay, found = stage.replay(whole_theta, whole_before, values, moving)
             replay, after = replay.gated(self._cut), jax.tree.leaves(replay.after)
             found += self._edges_of_laws(stage, replay)
+            found += [(Edge(EdgeKind.WATCH, why), x) for why, x in zip(stage.watch_causes, replay.watches, strict=True)]
             edges[:] = [edge for edge, _ in found]
             revisions = stage.revisions(replay, self.likelihood)
             own = stage.log_likelihood(replay) + sum(map(jnp.sum, revisions.values()))
@@ -132,7 +135,8 @@ class Derivatives:
         for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
             if edge.kind >= EdgeKind.CHANCE:
                 boundary += jnp.sum(at_edge + shift)
-            noise = _ROUNDINGS[edge.kind] * jnp.finfo(shift.dtype).eps
+            eps = jnp.finfo(shift.dtype).eps
+            noise = eps**0.5 if edge.kind is EdgeKind.WATCH else _ROUNDINGS[edge.kind] * eps
             code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
         return StageDerivatives(
             replay, new_slopes, scores[0], scores[1:], likelihoods[0], code.astype(jnp.int32), boundary
@@ -159,9 +163,9 @@ class Derivatives:
 
     def _forward_is_cheaper(self, stage: Stage, reach: dict[int, list[int]], moving: list[bool]) -> bool:
         """Going forward, what depends on θ alone, such as a transition matrix, is shared by all paths."""
-        jaxpr, shapes = stage.closed.jaxpr, self.program.layout.shapes
+        jaxpr = stage.closed.jaxpr
         _, passes = on_the_way(jaxpr, stage.padded(moving, False), stage.differentiable)
-        per_path = set(jaxpr.invars[len(shapes) :])
+        per_path = set(jaxpr.invars[len(self.program.inputs) :])
         own = shared = 0
         for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):
             size = on_way * sum(variable.aval.size for variable in eqn.outvars)  # pyright: ignore
@@ -172,7 +176,7 @@ class Derivatives:
                 shared += size
         results = jax.tree.leaves(stage.shapes.after)
         reverse_passes = 1 + sum(results[k].size for k in reach)
-        return sum(math.prod(shapes[i]) for i in self.active) * (own + 1) < reverse_passes * (own + shared)
+        return self.program.size(self.active) * (own + 1) < reverse_passes * (own + shared)
 
     def _edges_of_laws(self, stage: Stage, replay: Replay) -> Watched:
         found: Watched = []
@@ -180,11 +184,12 @@ class Derivatives:
             if union(jax.tree.leaves(self.program.marks[stage].made[name])).moves.isdisjoint(self.active):
                 continue
             law, label = stage.law(name, made), stage.sites[name].label
-            kind, labels = (EdgeKind.RATE, law.labels) if isinstance(law, Race) else (EdgeKind.CHANCE, ())
+            meant = law.law if isinstance(law, Given) else law
+            kind, labels = (EdgeKind.RATE, meant.labels) if isinstance(meant, Race) else (EdgeKind.CHANCE, ())
             for j, x in enumerate(law.boundaries()):
                 found.append((Edge(kind, labels[j] if labels else label), at_zero(x)))
-            if isinstance(law, Categorical):
-                found.append((Edge(EdgeKind.SUM, label), total(law.p)))
+            if isinstance(meant, Categorical):
+                found.append((Edge(EdgeKind.SUM, label), total(meant.p)))
         return found
 
     def _code(self, edge: Edge) -> int:

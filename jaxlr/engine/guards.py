@@ -26,9 +26,11 @@ class EdgeKind(enum.IntEnum):
 
     SUM = 0
     KINK = 1
-    CHANCE = 2
-    RATE = 3
-    STEEP = 4
+    WATCH = 2
+    """One that a model names with `draw.watch`."""
+    CHANCE = 3
+    RATE = 4
+    STEEP = 5
 
 
 class Edge(NamedTuple):
@@ -105,7 +107,7 @@ class _Evaluator:
             inputs = [read(atom) for atom in eqn.invars]
             flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
             if not on_way:
-                outputs = _bind(eqn, inputs)
+                outputs = bind(eqn, inputs)
             elif eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
                 outputs = self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
             else:
@@ -122,8 +124,8 @@ class _Evaluator:
         if name in ("max", "min", "abs") and not in_normal_cdf(eqn):
             watch(EdgeKind.KINK, inputs[0] if name == "abs" else inputs[0] - inputs[1])
         if not self.guarded or name not in _GUARDED:
-            return _bind(eqn, inputs)
-        [result] = _bind(eqn, inputs)
+            return bind(eqn, inputs)
+        [result] = bind(eqn, inputs)
         keep = jnp.isfinite(result)
         if name in ("div", "pow"):
             keep &= jnp.isfinite(inputs[0]) & jnp.isfinite(inputs[1])
@@ -133,9 +135,9 @@ class _Evaluator:
             keep &= base != 0
         shape = jnp.shape(result)
         gated = [gate(jnp.broadcast_to(x, shape), keep) if m else x for x, m in zip(inputs, moving, strict=True)]
-        return [gate(_bind(eqn, gated)[0], keep)]
+        return [gate(bind(eqn, gated)[0], keep)]
 
 
-def _bind(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def bind(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     result = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]

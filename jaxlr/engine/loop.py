@@ -17,7 +17,7 @@ from jaxlr.core.streams import path_address
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 
-_BLOCK = 16
+BLOCK = 16
 
 
 class Tally(Protocol):
@@ -35,6 +35,26 @@ class Tally(Protocol):
     ) -> tuple[Replay, Any, Any]:
         """Replay one stage of one path, and return the replay, the new slopes and the new sums."""
         ...
+
+
+class Overseer(Protocol):
+    """What sees all the paths of a tile together, between blocks of steps."""
+
+    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
+        """The cursors to begin with, and its first notes."""
+        ...
+
+    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        """The cursors to go on with, and its new notes, after this many blocks."""
+        ...
+
+
+class _Nobody:
+    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
+        return cursor, None
+
+    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        return cursor, None
 
 
 class ValueOnly:
@@ -97,6 +117,8 @@ class Walked(NamedTuple):
     """Whether the path outran the program's length, or the patience."""
     ending: tuple[Cursor, dict[str, Any]]
     """The last cursor, or all of them if paths are recorded, and the initial draws."""
+    notes: Any = None
+    """The overseer's."""
 
 
 class _Lane(NamedTuple):
@@ -114,6 +136,7 @@ def walk(
     live: Array,
     tally: Tally,
     patience: Any = np.inf,
+    overseer: Overseer = _Nobody(),  # noqa: B008
 ) -> Walked:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
@@ -152,19 +175,25 @@ def walk(
         noise = jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
         return lax.scan(one_step, lane, noise, length=size)
 
+    def overseen_block(carry: tuple[_Lane, Array, Any]) -> tuple[_Lane, Array, Any]:
+        lane, rounds = block(*carry[:2])[0], carry[1] + size
+        cursor, notes = overseer.after_block(lane.cursor, lane.sums, carry[2], rounds // size)
+        return lane._replace(cursor=cursor), rounds, notes
+
     first, initial_draws = _across(begin)(source, live)
+    cursor, notes = overseer.start(first.cursor, first.sums)
     if program.length is None:
-        last, rounds = lax.while_loop(
+        last, rounds, notes = lax.while_loop(
             lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any() & (carry[1] < patience),
-            lambda carry: (block(*carry)[0], carry[1] + size),
-            (first, jnp.zeros((), jnp.uint32)),
+            overseen_block,
+            (first._replace(cursor=cursor), jnp.zeros((), jnp.uint32), notes),
         )
         trail = last[:2]
     else:
         rounds = jnp.asarray(program.length)
         last, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
         trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
-    return _across(finish)(last, trail, initial_draws, live)
+    return _across(finish)(last, trail, initial_draws, live)._replace(notes=notes)
 
 
 def _across(function: Any) -> Any:
@@ -175,6 +204,6 @@ def _block_size(program: Program) -> int:
     """Steps per block. A known length is divided evenly, so that no step is wasted."""
     length = program.length or program.problem.step_limit
     if length is None:
-        return _BLOCK
-    divisor = max(size for size in range(1, _BLOCK + 5) if length % size == 0)
-    return divisor if program.length or divisor >= min(length, _BLOCK // 2) else _BLOCK
+        return BLOCK
+    divisor = max(size for size in range(1, BLOCK + 5) if length % size == 0)
+    return divisor if program.length or divisor >= min(length, BLOCK // 2) else BLOCK

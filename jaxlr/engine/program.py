@@ -1,5 +1,7 @@
 """A problem traced for one layout of θ: its three stages, and what θ reaches in each."""
 
+import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -17,40 +19,68 @@ from jaxlr.errors import InputError
 
 
 class Program:
-    """With a `length`, whole paths of up to that many steps are recorded."""
+    """With a `length`, whole paths of up to that many steps are recorded. `pathwise` names the IPA draws.
 
-    def __init__(self, problem: Problem, layout: Layout, length: int | None = None) -> None:
-        self.problem, self.layout, self.length = problem, layout, length
-        theta = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in layout.shapes]
+    The stages take one list of arrays: the leaves of θ, and then those of the model's settings.
+    """
+
+    def __init__(
+        self, problem: Problem, layout: Layout, length: int | None = None, pathwise: Collection[str] = ()
+    ) -> None:
+        self.problem, self.layout, self.length, self.pathwise = problem, layout, length, pathwise
+        settings, self._settings = jax.tree.flatten(problem.model.settings)
+        shapes = [*layout.shapes, *map(jnp.shape, settings)]
+        self.inputs = theta = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
         self.cursor = self._settled_cursor(theta)
-        self.begin = Stage("begin", self._begin, theta, None)
-        self.advance = Stage("advance", self._advance, theta, self.cursor)
+        self.begin = Stage("begin", self._begin, theta, None, pathwise)
+        self.advance = Stage("advance", self._advance, theta, self.cursor, pathwise)
         ending = self.cursor
         if length is not None:
             ending = jax.tree.map(lambda x: jax.ShapeDtypeStruct((length + 1, *x.shape), x.dtype), ending)
-        self.finish = Stage("finish", self._finish, theta, (ending, self.begin.value_shapes))
+        self.finish = Stage("finish", self._finish, theta, (ending, self.begin.value_shapes), pathwise)
 
-        own = [Mark(frozenset({leaf})) for leaf in range(len(theta))]
-        first = self.begin.marks(own, None)
-        self.cursor_marks = settle(
-            lambda marks: jax.tree.leaves(self.advance.marks(own, marks).after), jax.tree.leaves(first.after)
+        self._own = [Mark(frozenset({leaf})) for leaf in range(len(layout.shapes))] + [Mark()] * len(settings)
+        self.marks, self.cursor_marks = self.marked({})
+        limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
+        self.horizon_mark = union(follow(limits, self._own))
+
+    def marked(self, draws: Mapping[str, Mark], time: Mark = Mark()) -> tuple[dict[Stage, Replay], list[Mark]]:  # noqa: B008
+        """The marks of each stage, and of each leaf of the cursor over any number of steps.
+
+        Besides θ, they follow the values of the `draws` that are given a mark, and the time if it is.
+        """
+        first = self.begin.marks(self._own, None, draws)
+        cursor = settle(
+            lambda marks: jax.tree.leaves(self.advance.marks(self._own, marks, draws).after),
+            jax.tree.leaves(first.after._replace(time=first.after.time | time)),
         )
-        """One per leaf of the cursor, over any number of steps."""
-        self.marks: dict[Stage, Replay] = {self.begin: first} | {
-            stage: stage.marks(own, self.cursor_marks) for stage in (self.advance, self.finish)
-        }
-        limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self._theta(leaves)))(theta)
-        self.horizon_mark = union(follow(limits, own))
+        recorded = [
+            draws.get(name, Mark()) for name, x in sorted(self.begin.value_shapes.items()) for _ in jax.tree.leaves(x)
+        ]
+        return {
+            self.begin: first,
+            self.advance: self.advance.marks(self._own, cursor, draws),
+            self.finish: self.finish.marks(self._own, cursor + recorded, draws),
+        }, cursor
 
-    def _theta(self, leaves: list[Array]) -> Any:
-        return self.problem.with_constants(self.layout.join(leaves))
+    def size(self, leaves: Collection[int]) -> int:
+        """How many numbers these leaves of θ hold."""
+        return sum(math.prod(self.layout.shapes[leaf]) for leaf in leaves)
+
+    def theta(self, leaves: list[Array]) -> Any:
+        """θ as the model sees it."""
+        return self.problem.with_constants(self.layout.join(leaves[: len(self.layout.shapes)]))
+
+    def informed(self, draw: Draw, leaves: list[Array]) -> Draw:
+        draw.settings = self._settings.unflatten(leaves[len(self.layout.shapes) :])
+        return draw
 
     def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[Cursor, Any]:
-        cursor, outlook = stages.begin(self.problem, self._theta(theta), draw)
+        cursor, outlook = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
         return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), outlook
 
     def _advance(self, theta: list[Array], cursor: Cursor, draw: Draw) -> tuple[Cursor, Any]:
-        cursor, outlook = stages.advance(self.problem, self._theta(theta), cursor, draw)
+        cursor, outlook = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
         return self._typed(self._recorded(cursor)), outlook
 
     def _finish(self, theta: list[Array], before: tuple[Cursor, Any], draw: Draw) -> tuple[list[Array], None]:
@@ -60,7 +90,7 @@ class Program:
                 jax.tree.map(lambda x: x[-1], cursor),
                 stages.as_path(self.problem, cursor, initial_draws),
             )
-        return stages.finish(self.problem, self._theta(theta), cursor, path, draw), None
+        return stages.finish(self.problem, self.theta(theta), cursor, path, self.informed(draw, theta)), None
 
     def _recorded(self, cursor: Cursor) -> Cursor:
         return cursor._replace(record=None) if self.length is None else cursor
@@ -72,10 +102,12 @@ class Program:
         """The cursor's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
 
         def begin(theta: list[Array]) -> Cursor:
-            return stages.begin(self.problem, self._theta(theta), blank_draw())[0]
+            return stages.begin(self.problem, self.theta(theta), self.informed(blank_draw(), theta))[0]
 
         def advance(theta: list[Array], cursor: Cursor) -> Cursor:
-            return self._recorded(stages.advance(self.problem, self._theta(theta), cursor, blank_draw())[0])
+            return self._recorded(
+                stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))[0]
+            )
 
         def widened(path: Any, old: Any, new: Any) -> jax.ShapeDtypeStruct:
             if old.shape != new.shape:

@@ -1,6 +1,6 @@
 """One stage of a path, traced once, then sampled from or replayed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,6 +35,7 @@ class Replay(NamedTuple):
     made: dict[str, Made]
     censorings: dict[str, Censoring]
     checks: list[tuple[Any, tuple[Any, ...]]]
+    watches: list[Any]
 
     @property
     def valid(self) -> Array:
@@ -83,8 +84,11 @@ def blank_draw() -> Draw:
 class Stage:
     """`function(θ leaves, before, draw) -> (after, outlook)`, for inputs of the given shapes."""
 
-    def __init__(self, name: str, function: StageFunction, theta: Sequence[Any], before: Any) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, function: StageFunction, theta: Sequence[Any], before: Any, pathwise: Collection[str] = ()
+    ) -> None:
+        """The draws named in `pathwise` carry derivatives, and are left out of the likelihood."""
+        self.name, self.pathwise = name, pathwise
         self._function = function
         self.sites: dict[str, Site] = {}
         """Each draw's label and shape, and its law without the arrays."""
@@ -93,6 +97,7 @@ class Stage:
         self.costly: set[str] = set()
         self.notes: list[str] = []
         self.faults: list[Fault] = []
+        self.watch_causes: list[str] = []
 
         def survey(theta: list[Array], before: Any) -> dict[str, Any]:
             function(theta, before, draw := blank_draw())
@@ -103,7 +108,7 @@ class Stage:
         self.sample = jax.jit(self._sample)
 
     def _trace(self, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
-        draw = Draw(lambda name, *_: values[name])
+        draw = Draw(lambda name, *_: values[name], self.pathwise)
         after, outlook = self._function(theta, before, draw)
         made = {}
         for name, site in draw.ledger.sites.items():
@@ -118,7 +123,8 @@ class Stage:
         self.costly, self.notes = draw.ledger.costly, draw.ledger.notes
         self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
         checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
-        return Replay(after, outlook, made, censorings, checks)
+        self.watch_causes = [cause for cause, _ in draw.ledger.watches]
+        return Replay(after, outlook, made, censorings, checks, [x for _, x in draw.ledger.watches])
 
     def noise(self, address: Any, step: Any) -> dict[str, Any]:
         """All the randomness of one step of one path, before any arguments are known."""
@@ -147,9 +153,15 @@ class Stage:
         outputs, watched = guards.evaluate(self.closed, arguments, self.padded(moving, False), self.differentiable)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), watched
 
-    def marks(self, theta: list[Mark], before: Any) -> Replay:
-        """How each result depends on θ. The draws' values are held fixed, so they do not."""
-        outputs = follow(self.closed, self.padded(theta + jax.tree.leaves(before), Mark()))
+    def marks(self, theta: list[Mark], before: Any, draws: Mapping[str, Mark]) -> Replay:
+        """How each result depends on θ, and on the real values of those draws that are given a mark."""
+        values = {
+            name: jax.tree.map(lambda x, name=name: draws.get(name, Mark()) if x.dtype.kind == "f" else Mark(), shapes)
+            for name, shapes in self.value_shapes.items()
+        }
+        leading, values = theta + jax.tree.leaves(before), jax.tree.leaves(values)
+        inputs = self.padded(leading, Mark())
+        outputs = follow(self.closed, inputs[: len(inputs) - len(values)] + values)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def padded(self, leading: Sequence[Any], filler: Any) -> list[Any]:
@@ -161,7 +173,7 @@ class Stage:
         """For each output, whether an estimator may take its derivative."""
         return [
             flag
-            for flag, part in zip((True, False, True, True, False), self.shapes, strict=True)
+            for flag, part in zip((True, False, True, True, False, True), self.shapes, strict=True)
             for _ in jax.tree.leaves(part)
         ]
 
@@ -169,9 +181,11 @@ class Stage:
         return eqx.combine(made.arguments, self.sites[name].law)
 
     def log_likelihood(self, replay: Replay) -> Array:
-        """That of the stage's own draws."""
+        """That of the stage's own draws, except the pathwise ones."""
         total = jnp.zeros(())
         for name, made in replay.made.items():
+            if name in self.pathwise:
+                continue
             terms = self.law(name, made).log_prob(made.value)
             total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
         return total
@@ -181,7 +195,8 @@ class Stage:
         "censored", and for "cheap" the part that pays."""
         revisions = {}
         for name, (arguments, value, elapsed, when) in replay.censorings.items():
-            if likelihood == "censored" or (likelihood == "cheap" and name not in self.costly):
+            pays = likelihood == "censored" or (likelihood == "cheap" and name not in self.costly)
+            if pays and name not in self.pathwise:
                 law = eqx.combine(arguments, self.censored[name])
                 revisions[name] = jnp.where(when, law.log_survival(elapsed) - law.log_prob(value), 0)
         return revisions

@@ -5,13 +5,15 @@ smooth in (μ, G), so their variances follow from the joint moments of the per-p
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
@@ -25,6 +27,10 @@ class Line(NamedTuple):
 
     mean: np.ndarray
     stderr: np.ndarray
+    nearly_linear: bool = True
+    """Whether it is so over the intervals of the means that it uses."""
+    edges: Mapping[int, Edge] = MappingProxyType({})
+    """Those that an entry of θ moves."""
 
 
 class Delta:
@@ -38,37 +44,81 @@ class Delta:
         marks = follow(self._jaxpr, [Mark(frozenset({i})) for i in range(leaves + count)])
         self.marks = dict(zip(problem.derived, marks, strict=True))
         self.uses = {name: sorted(i - leaves for i in mark.moves if i >= leaves) for name, mark in self.marks.items()}
-        """The measures that each derived one depends on, by index."""
+        """The measures that each one depends on, by index."""
         for name, mark in self.marks.items():
             for place in (place for i, place in mark.jumps.items() if i >= leaves):
                 raise InputError(f"derived measure {name!r} must be smooth in the means, but one reaches {place}.")
         self.used = sorted({m for uses in self.uses.values() for m in uses})
+        self.uses |= {name: [m] for m, name in enumerate(problem.measures)}
         self._edges: dict[str, list[Edge]] = {}
         self._linearised = {name: jax.jit(functools.partial(self._linearise, name)) for name in problem.derived}
+        self._second = jax.jit(self._second_derivatives, static_argnums=0)
 
-    def groups(self, entries: int) -> np.ndarray:
-        """The rows of a sampler whose joint moments are needed: for each entry of θ, the values and derivatives."""
-        used, count = np.array(self.used, int), len(self._program.problem.measures)
-        derivatives = count + used * entries + np.arange(entries)[:, None] if entries else used[None]
-        return np.hstack([np.broadcast_to(used, derivatives.shape), derivatives])
+    def objection(self, name: str, leaves: tuple[int, ...]) -> str | None:
+        """Why a measure's own formula has no derivative in these one or two leaves of θ."""
+        mark = self.marks.get(name, Mark())
+        for leaf in leaves:
+            if leaf in mark.jumps:
+                return f"reaches {mark.jumps[leaf]}, where a small change makes the result jump."
+        return None
 
     def line(
-        self, name: str, theta: list[Any], means: np.ndarray, slopes: np.ndarray, covariance: np.ndarray
-    ) -> tuple[Line, bool, dict[int, Edge]]:
-        """A derived measure, whether it is nearly linear over the means' intervals, and the edges that θ moves."""
+        self,
+        name: str,
+        theta: list[Any],
+        means: np.ndarray,
+        derivatives: np.ndarray,
+        covariance: np.ndarray,
+        pairs: np.ndarray,
+    ) -> Line:
+        """A derived measure. The arguments are laid out as `Columns` says."""
         own = np.array([self.used.index(m) for m in self.uses[name]], int)
-        both = np.concatenate([own, len(self.used) + own])
-        covariance = covariance[:, both][:, :, both]
-        of_values = covariance[0, : len(own), : len(own)]
-        linearised = self._linearised[name](theta, means, slopes[self.uses[name]], np.sqrt(np.diag(of_values)))
-        value, derivatives, by_mean, by_mean_of_derivatives, bends, moves = map(np.asarray, linearised)
-        weights = np.hstack([by_mean_of_derivatives, np.broadcast_to(by_mean, by_mean_of_derivatives.shape)])
+        blocks = np.concatenate([own + k * len(self.used) for k in range(4 if len(pairs) else 2)])
+        covariance, derivatives = covariance[:, blocks][:, :, blocks], derivatives[self.uses[name]]
+        of_values, count = covariance[0, : len(own), : len(own)], self._program.size(self._active)
+        mean, weights = [], []
         with np.errstate(invalid="ignore", over="ignore"):
-            variances = np.einsum("pi,pij,pj->p", weights, covariance[: len(weights)], weights)
-            stderr = np.sqrt(np.maximum(np.append(by_mean @ of_values @ by_mean, variances), 0))
-            nearly_linear = bool(np.all(bends <= stderr[0] + 1e-12 * abs(value)))
-        edges = {int(entry): self._edges[name][edge] for edge, entry in np.argwhere(moves)}
-        return Line(np.append(value, derivatives), stderr), nearly_linear, edges
+            # A window's shifts combine just as the first derivatives do.
+            for start in range(0, max(1, derivatives.shape[1] - len(pairs)), max(1, count)):
+                slopes = derivatives[:, start : start + count]
+                linearised = self._linearised[name](theta, means, slopes, np.sqrt(np.diag(of_values)))
+                value, first, by_mean, by_mean_of_first, bends, moves = map(np.asarray, linearised)
+                unused = np.zeros((count, len(blocks) - 2 * len(own)))
+                mean.append(first)
+                weights.append(np.hstack([by_mean_of_first, np.broadcast_to(by_mean, by_mean_of_first.shape), unused]))
+            if len(pairs):
+                second, by_moments = self._second(name, theta, means, derivatives, pairs)
+                mean.append(np.asarray(second))
+                weights.append(np.asarray(by_moments))
+            weight = np.concatenate(weights)
+            variances = np.einsum("pi,pij,pj->p", weight, covariance[: len(weight)], weight)
+            stderr = np.sqrt(np.maximum(np.append(by_mean @ of_values @ by_mean, variances), 0))  # pyright: ignore
+            nearly_linear = bool(np.all(bends <= stderr[0] + 1e-12 * abs(value)))  # pyright: ignore
+        edges = {int(entry): self._edges[name][edge] for edge, entry in np.argwhere(moves)}  # pyright: ignore
+        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges)  # pyright: ignore
+
+    def _second_derivatives(self, name: str, theta: list[Array], means: Array, derivatives: Array, pairs: Array) -> Any:
+        """Each, and its gradient in the means, their two first derivatives and their second."""
+        uses, which, count = (
+            np.array(self.uses[name], int),
+            list(self.marks).index(name),
+            derivatives.shape[1] - len(pairs),
+        )
+        flat, unflatten = ravel_pytree([theta[leaf] for leaf in self._active])
+
+        def mixed(moments: Array, pair: Array) -> Array:
+            def value(s: Array, t: Array) -> Array:
+                live = dict(zip(self._active, unflatten(flat.at[pair[0]].add(s).at[pair[1]].add(t)), strict=True))
+                own = moments[0] + s * moments[1] + t * moments[2] + s * t * moments[3]
+                return self._values([live.get(i, x) for i, x in enumerate(theta)], list(means.at[uses].set(own)))[which]
+
+            return jax.jacfwd(jax.jacfwd(value, 0), 1)(0.0, 0.0)
+
+        def one(pair: Array, second: Array) -> tuple[Array, Array]:
+            moments = jnp.stack([means[uses], derivatives[:, pair[0]], derivatives[:, pair[1]], second])
+            return mixed(moments, pair), jax.jacfwd(mixed)(moments, pair).ravel()
+
+        return jax.vmap(one)(pairs, derivatives[:, count:].T)
 
     def _values(self, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
         problem = self._program.problem
@@ -76,7 +126,8 @@ class Delta:
             problem.with_constants(self._program.layout.join(leaves)),
             dict(zip(problem.measures, means, strict=True)),
         )
-        for name, derived in problem.derived.items():
+        # Those with parts of their own need no other, and may be needed by any.
+        for name, derived in sorted(problem.derived.items(), key=lambda item: not item[1].parts(item[0])):
             known[name] = derived.value(name, theta, known)
         return [known[name] for name in problem.derived]
 

@@ -21,10 +21,11 @@ from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.errors import InputError, RefusedError
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
-from jaxlr.estimators.observed import as_rows, as_source, retraced
-from jaxlr.estimators.options import check_problem
+from jaxlr.estimators.observed import Retracing, as_rows, as_source, retraced
+from jaxlr.estimators.options import check_finite_horizon, check_problem
 from jaxlr.estimators.paths import unmeasured
-from jaxlr.estimators.validity import path_refusals
+from jaxlr.estimators.task import Task
+from jaxlr.estimators.validity import IF_FIXED, Plan, Reasons
 from jaxlr.models.retraced import Row
 
 
@@ -47,13 +48,19 @@ def score(problem: Problem, theta: Any, paths: Paths | Observed) -> Any:
     return layout.join(scores, keep_others=False)
 
 
+def score_refusals(problem: Problem, layout: Layout) -> Reasons:
+    """The leaves of θ for which the score does not describe how the paths' law changes."""
+    return Task(unmeasured(problem), layout).analysis.verdict(Plan()).refusals[0]
+
+
 def _of_paths(function: Any, problem: Problem, theta: Any, paths: Paths | Observed) -> tuple[Layout, Any]:
     check_problem(problem)
+    check_finite_horizon(problem, "A path's likelihood")
     leaves, layout = split(theta)
     problem = unmeasured(problem)
     if not isinstance(paths, Observed):
         return layout, function(problem, problem, layout, leaves, _checked(paths))[0]
-    retracing, rows = retraced(problem, paths), as_rows(paths, problem.model.event_names)
+    retracing, rows = retraced(problem, Retracing.of(problem, paths)), as_rows(paths, problem.model.event_names)
     result, failed = function(problem, retracing, layout, leaves, rows)
     if not any(isinstance(x, Tracer) for x in (*leaves, failed)) and failed.any():
         program = Program(retracing, layout)
@@ -124,9 +131,9 @@ def _score(
     problem: Problem, replayed: Problem, layout: Layout, leaves: list[Array], paths: Paths | Row
 ) -> tuple[list[Array], Array]:
     program = _replaying(replayed, layout, paths)
-    if reasons := path_refusals(program if replayed is problem else Program(problem, layout)):
-        raise RefusedError("\n".join(f"{layout.names[leaf]!r} {reason}" for leaf, reason in reasons.items()))
-    derivatives = Derivatives(program, range(len(leaves)), "censored")
+    if reasons := score_refusals(problem, layout):
+        raise RefusedError("\n".join(f"{layout.names[leaf]!r} {reason} {IF_FIXED}" for leaf, reason in reasons.items()))
+    derivatives = Derivatives(program, range(len(leaves)), replayed.model.likelihood or "censored")
     sums, failed = _replay(program, leaves, paths, LikelihoodRatio(derivatives, derivatives.probe()))
     fits = jnp.where(failed | derivatives.is_at_least(sums.edge, EdgeKind.STEEP), jnp.nan, 1)
     zeros = derivatives.zeros(derivatives.active)

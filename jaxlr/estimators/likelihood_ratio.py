@@ -8,6 +8,8 @@ With h a path's measure and s(t) the score of step t, whose sum is S:
 c(t) is a forecast of h made before step t: the rewards so far, which that step cannot change, plus a
 baseline for those to come. A score has mean 0 given the past, so any forecast leaves the estimate
 unbiased, for any measure; a good one removes most of the variance. `validity` says when either is valid.
+
+∇h passes through the pathwise draws, and S leaves them out. So the same formulas are IPA and the hybrids.
 """
 
 from collections.abc import Callable
@@ -60,8 +62,8 @@ class LikelihoodRatio:
         zeros = self.derivatives.zeros(self.derivatives.scored)
         extra = jnp.zeros(()) if self.weighted else None
         program = self.derivatives.program
-        names = program.finish.censored if self.derivatives.likelihood != "set" else ()
-        held = [{name: jnp.zeros(program.advance.sites[name].shape) for name in names}] * len(forecasts)
+        names = program.finish.censored.keys() - program.pathwise if self.derivatives.likelihood != "set" else ()
+        held = [{name: jnp.zeros(program.advance.sites[name].shape) for name in sorted(names)}] * len(forecasts)
         return Sums(zeros, forecasts, [zeros] * len(forecasts), held, jnp.zeros((), jnp.int32), extra, extra)
 
     def visit(
@@ -71,12 +73,12 @@ class LikelihoodRatio:
         pairs = list(zip(sums.held, sums.forecasts, strict=True))
         weights = [{name: then - now for name, then in held.items()} for held, now in pairs]
         step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe, weights)
-        controls = [_plus(control, now, step.score) for control, now in zip(sums.controls, sums.forecasts, strict=True)]
+        controls = [plus(control, now, step.score) for control, now in zip(sums.controls, sums.forecasts, strict=True)]
         if step.reweighted:
-            controls = [_plus(control, 1, part) for control, part in zip(controls, step.reweighted, strict=True)]
+            controls = [plus(control, 1, part) for control, part in zip(controls, step.reweighted, strict=True)]
         made, outlook = step.replay.made, step.replay.outlook
         sums = Sums(
-            _plus(sums.score, 1, step.score),
+            plus(sums.score, 1, step.score),
             sums.forecasts if outlook is None else self._forecasts(outlook),
             controls,
             [{n: jnp.where(made[n].when, now, x) if n in made else x for n, x in held.items()} for held, now in pairs],
@@ -87,7 +89,7 @@ class LikelihoodRatio:
         return step.replay, step.slopes, sums
 
     def _forecasts(self, outlook: Outlook) -> list[Array]:
-        return [jnp.asarray(forecast, float) for forecast in self.forecast(outlook)]
+        return [lax.stop_gradient(jnp.asarray(forecast, float)) for forecast in self.forecast(outlook)]
 
     def estimates(self, walked: Walked, controls: list[Gradient]) -> list[Gradient]:
         """For each measure, each path's ∇h + h S, less the measure's control if there are any."""
@@ -102,7 +104,7 @@ class LikelihoodRatio:
         return estimates
 
 
-def _plus(gradient: Gradient, factor: Any, other: Gradient) -> Gradient:
+def plus(gradient: Gradient, factor: Any, other: Gradient) -> Gradient:
     return gradient | {leaf: gradient[leaf] + factor * term for leaf, term in other.items()}
 
 
@@ -118,7 +120,7 @@ def centred_on_the_others(problem: Problem, walked: Walked, live: Array) -> list
     for measure, value, control in zip(problem.measures.values(), walked.values, earned, strict=True):
         value = jnp.where(live, lax.stop_gradient(value), 0)
         others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
-        controls.append(_plus(control, others, to_come if measure.accrues else whole))
+        controls.append(plus(control, others, to_come if measure.accrues else whole))
     return controls
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlr.core.measures import Sum
+from jaxlr.core.model import Model
 from jaxlr.core.observed import Observed, ObservedPath, by_element, step_count
 from jaxlr.core.problem import Problem
 from jaxlr.engine.loop import Recorded
@@ -18,26 +19,42 @@ from jaxlr.models.retraced import SEEN, Retraced, Row
 from jaxlr.models.retraced_jumps import RetracedJumps
 
 
-def retraced(problem: Problem, observed: Observed) -> Problem:
-    """The problem whose model follows these observations."""
-    if not isinstance(observed, Observed):
-        raise InputError("Observed paths must be given as jaxlr.Observed(states, times).")
-    first = observed.paths[0]
-    if problem.model.continuous and (first.times is None or first.states is None or first.draws is not None):
-        raise InputError("The observed paths of a continuous-time model need states and times, and no draws.")
-    if not problem.model.continuous and (first.times is not None or first.events is not None):
-        raise InputError("The observed paths of a discrete-time model have a state per step, and no times or events.")
-    draws = tuple((name, x.shape[1:]) for name, x in (first.draws or {}).items())
-    return _retraced(problem, tuple(by_element(first.states, 1)), draws, first.events is not None)
+@dataclasses.dataclass(frozen=True)
+class Retracing:
+    """Makes the model that follows observations of this form."""
+
+    variables: tuple[str, ...]
+    draws: tuple[Any, ...]
+    has_events: bool
+    counted: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, observed: Observed) -> "Retracing":
+        first = observed.paths[0]
+        if problem.model.continuous and (first.times is None or first.states is None or first.draws is not None):
+            raise InputError("The observed paths of a continuous-time model need states and times, and no draws.")
+        if not problem.model.continuous and (first.times is not None or first.events is not None):
+            raise InputError(
+                "The observed paths of a discrete-time model have a state per step, and no times or events."
+            )
+        draws = tuple((name, x.shape[1:]) for name, x in (first.draws or {}).items())
+        counted = tuple(measure.event for measure in problem.measures.values() if isinstance(measure, Sum))
+        return cls(tuple(by_element(first.states, 1)), draws, first.events is not None, counted)
+
+    def __call__(self, model: Model) -> Model:
+        blank = Row(
+            False, 0.0, 0, dict.fromkeys(self.variables, 0.0), {name: np.zeros(shape) for name, shape in self.draws}
+        )
+        return (
+            RetracedJumps(model, blank, self.counted, self.has_events)
+            if isinstance(model, GSMP)
+            else Retraced(model, blank)
+        )
 
 
 @functools.lru_cache(maxsize=32)
-def _retraced(problem: Problem, variables: tuple[str, ...], draws: tuple[Any, ...], has_events: bool) -> Problem:
-    blank = Row(False, 0.0, 0, dict.fromkeys(variables, 0.0), {name: np.zeros(shape) for name, shape in draws})
-    if not isinstance(problem.model, GSMP):
-        return dataclasses.replace(problem, model=Retraced(problem.model, blank))
-    counted = tuple(measure.event for measure in problem.measures.values() if isinstance(measure, Sum))
-    return dataclasses.replace(problem, model=RetracedJumps(problem.model, blank, counted, has_events))
+def retraced(problem: Problem, retracing: Retracing) -> Problem:
+    return dataclasses.replace(problem, model=retracing(problem.model))
 
 
 def as_rows(observed: Observed, event_names: tuple[str, ...]) -> Row:

@@ -19,7 +19,7 @@ from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, whole_number
-from jaxlr.estimators.options import check_problem
+from jaxlr.estimators.options import check_finite_horizon, check_problem
 
 _MOST_RECORDED_STEPS = 200_000_000
 
@@ -32,6 +32,7 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
     makes a path's times, values and real states NaN. Otherwise a fault raises.
     """
     check_problem(problem)
+    check_finite_horizon(problem, "simulate")
     count = whole_number("paths", paths, 1)
     leaves, layout = split(theta)
     leaves, words = lax.stop_gradient(leaves), jnp.asarray(seed_words(seed))

@@ -1,160 +1,207 @@
-"""Read a run: its estimates, the derivatives it refuses, and the reasons to doubt the rest."""
+"""Turn what was run into estimates, and the reasons to doubt them."""
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import stdtrit
 
 from jaxlr.errors import SimulationError, shorten
-from jaxlr.estimators.delta import Line
+from jaxlr.estimators.columns import Term
+from jaxlr.estimators.estimation import Estimation, Key, Outcome
+from jaxlr.estimators.input_error import Measured
+from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE, Estimate
-from jaxlr.estimators.run import Run
-from jaxlr.estimators.validity import Reasons, edge_reason, roughness
 
 _FEW_PATHS = 100
-_PATHS_TO_TRUST_ALARM = 1000
 # The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
 _VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
-_ROUNDING = 1e-11
+_FEW_EFFECTIVE_PATHS = 200
 
 
-class Report:
-    """`wanted` lists the (leaf, element) of θ to report, in order."""
+class Table:
+    """The estimates: values from `reading`, and the derivatives in `outcomes`, in their order."""
 
-    def __init__(self, run: Run, wanted: list[tuple[int, int]]) -> None:
-        self._run, self._sampler = run, run.sampler
-        self._spread = float(stdtrit(run.moments.paths - 1, (1 + CONFIDENCE) / 2))
-        self._alarm = float(stdtrit(run.moments.paths - 1, ndtr(5)))
-        self._mean, self._stderr, self._share = map(
-            run.sampler.rows, (run.moments.mean, run.moments.stderr, run.moments.largest_share)
-        )
-        layout, problem = run.sampler.program.layout, run.sampler.program.problem
-        names = [layout.entries(leaf) for leaf in range(len(layout.names))]
-        column = {entry: j for j, entry in enumerate(run.sampler.entries)}
-        self._wanted = [(names[leaf][element], leaf, column.get((leaf, element), -1)) for leaf, element in wanted]
-        self._theta: dict[str | None, float] = {names[leaf][j]: float(run.theta[leaf].flat[j]) for leaf, j in wanted}
-        self.estimates: list[Estimate] = []
-        self.warnings = list(run.sampler.program.begin.notes)
-        self._flat: list[str] = []
-        self._thin: list[str] = []
-        self._constant: list[str] = []
-        for measure in problem.reported:
-            if measure in problem.derived:
-                self._add_derived(measure)
-            else:
-                m = list(problem.measures).index(measure)
-                line = Line(*(np.append(rows.values[m], rows.gradients[m]) for rows in (self._mean, self._stderr)))
-                self._add(measure, line, [m], {})
-        self._warn()
+    def __init__(self, reading: Reading, outcomes: dict[Key, Outcome]) -> None:
+        self.reading, self.outcomes = reading, outcomes
+        layout, problem = reading.columns.program.layout, reading.columns.program.problem
+        self._names = [layout.entries(leaf) for leaf in range(len(layout.names))]
+        self.values = {measure: self._value(measure) for measure in problem.reported}
+        self.derivatives = {key: self._derivative(key, outcome) for key, outcome in outcomes.items()}
 
-    def _add_derived(self, measure: str) -> None:
-        delta, covariance = self._sampler.delta, self._run.moments.covariance
-        line, nearly_linear, edges = delta.line(
-            measure, self._run.theta, self._mean.values, self._mean.gradients, covariance
-        )
+    @property
+    def estimates(self) -> list[Estimate]:
+        rows = {measure: [value] for measure, value in self.values.items()}
+        for (measure, _), estimate in self.derivatives.items():
+            rows[measure].append(estimate)
+        return [estimate for own in rows.values() for estimate in own]
+
+    def measured(self) -> dict[str, Measured]:
+        found = {}
+        for measure, e in self.values.items():
+            own = {x.parameter or "": x for x in self.derivatives.values() if x.measure == measure and not x.second}
+            slopes, errors = ({name: getattr(x, field) for name, x in own.items()} for field in ("value", "stderr"))
+            found[measure] = Measured(e.value, e.stderr, slopes, errors, (e.low, e.high))
+        return found
+
+    def names(self, term: Term) -> list[str]:
+        return [self._names[leaf][element] for leaf, element in term]
+
+    def title(self, key: Key) -> str:
+        return f"{'d' if len(key[1]) == 1 else 'd²'} {key[0]}/" + " ".join(f"d {name}" for name in self.names(key[1]))
+
+    def _value(self, measure: str) -> Estimate:
+        line, derived = self.reading.line(measure), self.reading.columns.program.problem.derived
         if not np.isfinite([line.mean[0], line.stderr[0]]).all():
+            if measure not in derived:
+                raise SimulationError(f"measure {measure!r}: its variance overflows. Measure its log, or rescale it.")
             raise SimulationError(
-                f"{self._sampler.program.problem.derived[measure].label or f'derived measure {measure!r}'}: its value "
-                "is not finite. A mean that it divides by may be 0, as when an event never happened: run more paths."
+                f"{derived[measure].label or f'derived measure {measure!r}'}: its value is not finite. "
+                "A mean that it divides by may be 0, as when an event never happened: run more paths."
             )
-        if not nearly_linear:
-            self.warnings.append(
-                f"{shorten(measure)} is far from linear over the intervals of the means that it uses, "
-                "so its own intervals cannot be trusted. Run more paths."
-            )
-        reasons = {self._sampler.entries[j][0]: edge_reason(edge) for j, edge in edges.items()}
-        self._add(measure, line, delta.uses[measure], reasons | roughness(delta.marks[measure], 1))
+        return _with_interval(Estimate(measure, None), self.reading, line.mean[0], line.stderr[0])
 
-    def _add(self, measure: str, line: Line, uses: list[int], own_reasons: Reasons) -> None:
-        """The rows of one measure, which rests on the per-path measures that it `uses`."""
-        value = self._estimate(measure, None, line.mean[0], line.stderr[0])
-        if not math.isfinite(value.stderr):
-            raise SimulationError(f"measure {measure!r}: its variance overflows. Measure its log, or rescale it.")
-        self.estimates.append(value)
-        self._constant += [measure] * (value.stderr == 0 and bool(uses))
-        self._thin += [measure] * bool((self._share.values[uses] > _VALUE_SHARE).any())
-        for name, leaf, j in self._wanted:
-            known = [own_reasons, *(self._sampler.refusals[m] for m in (uses if j >= 0 else [*uses, 0]))]
-            reason = next((reasons[leaf] for reasons in known if leaf in reasons), None)
-            if reason := reason or self._found_reason(line, j, name):
-                self.estimates.append(Estimate(measure, name, refused=f"{name!r} {reason}"))
-                continue
-            self.estimates.append(self._estimate(measure, name, line.mean[1 + j], line.stderr[1 + j]))
-            real = line.stderr[1 + j] * abs(self._theta[name] or 1) > _ROUNDING * abs(value.value)
-            if real and (self._share.gradients[uses, j] > _DERIVATIVE_SHARE).any():
-                self._thin.append(f"d {measure}/d {name}")
-            marks = self._sampler.program.marks[self._sampler.program.finish].after
-            if value.stderr and line.mean[1 + j] == 0 and any(leaf in marks[m].kinks for m in uses):
-                self._flat.append(f"d {measure}/d {name}")
-
-    def _estimate(self, measure: str, parameter: str | None, mean: float, stderr: float) -> Estimate:
-        mean, stderr = float(mean), float(stderr)
-        half = self._spread * stderr
-        return Estimate(measure, parameter, mean, stderr, mean - half, mean + half, parameter and "lr")
-
-    def _found_reason(self, line: Line, j: int, name: str) -> str | None:
-        """Why the paths show this derivative to be untrustworthy, if they do."""
-        if j in self._run.edges:
-            return edge_reason(self._run.edges[j])
-        if not np.isfinite([line.mean[1 + j], line.stderr[1 + j]]).all():
-            return (
-                "has a derivative that is not finite on some path, as when a value overflows or a draw "
-                "underflows to 0. Rescale the model, or leave it out with wrt."
-            )
-        mean, stderr = self._mean.scores[j], self._stderr.scores[j]
-        if abs(mean) <= self._alarm * stderr or abs(mean) * abs(self._theta[name] or 1) < _ROUNDING:
-            return None
-        other_cause = (
-            "the paths do not come from this θ" if self._sampler.observed else "a law of your own is inconsistent"
-        )
-        reason = (
-            f"has a mean score of {mean:.3g} ± {stderr:.2g}, which should be 0. Either an outcome that it "
-            f"controls is too rare for this many paths, so use more, or {other_cause}."
-        )
-        trusted = self._run.moments.paths >= _PATHS_TO_TRUST_ALARM
-        start = f"The mean score of {name!r} is not 0." if trusted else f"{name!r} {reason}"
-        if (warning := f"{start} The values and the other derivatives may be off too.") not in self.warnings:
-            self.warnings.append(warning)
-        return reason if trusted else None
-
-    def _warn(self) -> None:
-        paths, thin, constant = self._run.moments.paths, self._thin, self._constant
-        if paths < _FEW_PATHS:
-            self.warnings.append(f"With only {paths} paths the intervals may be too narrow. Use thousands.")
-        elif thin:
-            self.warnings.append(
-                f"A few paths hold much of the variance of {shorten(', '.join(thin), 200)}, "
-                "so the interval may be too narrow. Run more paths."
-            )
-        if self._flat:
-            self.warnings.append(
-                f"{shorten(', '.join(self._flat), 200)} was 0 on every path, though the parameter reaches the measure. "
-                "If the measure jumps with it, or moves over a range that no path hit, the true derivative is not 0."
-            )
-        if constant:
-            self.warnings.append(
-                f"{shorten(', '.join(constant), 200)} had one value on every path. If it can take another, "
-                "that is too rare for this many paths, and its intervals are too narrow."
-            )
-        self.warnings += [
-            f"A parameter moves the sum of the probabilities in {label}. "
-            "Its derivative is for all of them rescaled to sum to 1."
-            for label in sorted(self._run.rescaled)
-        ]
+    def _derivative(self, key: Key, outcome: Outcome) -> Estimate:
+        names = self.names(key[1])
+        estimate = Estimate(key[0], names[0], second=names[1] if len(names) == 2 else None)
+        if outcome.reading is None:
+            return estimate._replace(refused=f"{' or '.join(map(repr, dict.fromkeys(names)))} {outcome.why}")
+        estimate = estimate._replace(method=outcome.label, why=outcome.why)
+        return _with_interval(estimate, outcome.reading, *outcome.reading.derivative(*key))
 
     def shortfall(self, precision: float) -> float:
         """How many times too wide the worst interval is.
 
         A value's half-width counts relative to the value, and that of θ × derivative relative to the
-        measure's largest such product.
+        measure's largest such product of the same order.
         """
         worst = 0.0
-        for value in (e for e in self.estimates if e.parameter is None):
-            rows = [e for e in self.estimates if e.measure == value.measure and e.parameter and not e.refused]
-            largest = max((abs(self._theta[e.parameter] * e.value) for e in rows), default=0)
-            widest = max((abs(self._theta[e.parameter] * e.stderr) for e in rows), default=0)
+        sizes: dict[tuple[str, int], list[tuple[float, float]]] = {}
+        for (measure, term), e in self.derivatives.items():
+            if not e.refused:
+                scale = math.prod(abs(self.reading.theta[leaf].flat[element]) for leaf, element in term)
+                sizes.setdefault((measure, len(term)), []).append((scale * abs(e.value), scale * (e.high - e.value)))
+        for e in self.values.values():
             # A value of exactly 0 is most likely an event that has not been seen yet.
-            worst = max(worst, value.stderr / abs(value.value) if value.value else math.inf)
-            if widest > _ROUNDING * abs(value.value):
+            worst = max(worst, (e.high - e.value) / abs(e.value) if e.value else math.inf)
+        for (measure, _), rows in sizes.items():
+            largest, widest = np.max(rows, axis=0)
+            if widest > ROUNDING * abs(self.values[measure].value):
                 worst = max(worst, widest / largest if largest else math.inf)
-        return worst * self._spread / precision
+        return float(worst / precision)
+
+
+def _with_interval(estimate: Estimate, reading: Reading, mean: Any, stderr: Any) -> Estimate:
+    mean, stderr = float(mean), float(stderr)
+    half = float(stdtrit(reading.moments.paths - 1, (1 + CONFIDENCE) / 2)) * stderr
+    return estimate._replace(value=mean, stderr=stderr, low=mean - half, high=mean + half)
+
+
+class Report(Table):
+    """The table of a simulation, with its `warnings` and `details`."""
+
+    def __init__(self, estimation: Estimation, keys: list[Key]) -> None:
+        plans = estimation.used()
+        self.run = run = estimation.runs[plans[0]]
+        reading = estimation.reading(plans[0])
+        if run.sampler.in_cycles and not np.isclose(run.moments.low[-1], run.moments.high[-1], rtol=1e-9, atol=1e-12):
+            raise SimulationError(
+                "regeneration: it holds in different states on different paths, so the system never forgets its "
+                "start. Start it in one state."
+            )
+        super().__init__(reading, {key: estimation.outcome(key) for key in keys})
+        self.warnings = list(dict.fromkeys(run.sampler.program.begin.notes))
+        self.details: dict[str, Any] = {}
+        self.short_windows = [key for key in keys if self._window_is_short(key)]
+        self._warn_of_scores(estimation)
+        self._warn_of_few_paths()
+        if run.sampler.weighted:
+            self._warn_of_weights()
+        self._warn(
+            [self.title(key) for key in estimation.disagreements],
+            "IPA and the likelihood ratio disagreed on a pilot for {}, so IPA was dropped. The measure may jump in "
+            "a way that its operations do not show, or be too rare for the pilot.",
+        )
+        self._warn(
+            [measure for measure in self.values if not reading.line(measure).nearly_linear],
+            "{} is far from linear over the intervals of the means that it uses, so its own intervals cannot be "
+            "trusted. Run more paths.",
+        )
+        self._warn(
+            [self.title(key) for key in keys if self._is_flat(key)],
+            "{} was 0 on every path, though the parameter reaches the measure. "
+            "If the measure jumps with it, or moves over a range that no path hit, the true derivative is not 0.",
+        )
+        self._warn(
+            [measure for measure, value in self.values.items() if value.stderr == 0 and reading.uses(measure)],
+            "{} had one value on every path. If it can take another, that is too rare for this many paths, and "
+            'its intervals are too narrow. For a rare event, try importance = "auto".',
+        )
+        for label in sorted({label for run in estimation.runs.values() for label in run.rescaled}):
+            self.warnings.append(
+                f"A parameter moves the sum of the probabilities in {label}. "
+                "Its derivative is for all of them rescaled to sum to 1."
+            )
+
+    def _warn(self, names: list[str], message: str) -> None:
+        if names:
+            self.warnings.append(message.format(shorten(", ".join(names), 200)))
+
+    def _warn_of_scores(self, estimation: Estimation) -> None:
+        for plan in estimation.used():
+            for entry in estimation.runs[plan].sampler.columns.entries:
+                is_explained = estimation.reading(plan).columns.column((entry,)) in estimation.runs[plan].edges
+                if not is_explained and (reason := estimation.odd_score(plan, (entry,))):
+                    [name] = self.names((entry,))
+                    self.warnings.append(f"{name!r} {reason} The values and the other derivatives may be off too.")
+
+    def _warn_of_few_paths(self) -> None:
+        if self.run.paths < _FEW_PATHS:
+            self.warnings.append(f"With only {self.run.paths} paths the intervals may be too narrow. Use thousands.")
+            return
+        reading = self.reading
+        thin = [
+            measure for measure in self.values if (reading.share.values[reading.uses(measure)] > _VALUE_SHARE).any()
+        ]
+        for (measure, term), (own, *_) in self.outcomes.items():
+            if own and own.derivative(measure, term)[1] * own.scale(term) > ROUNDING * abs(self.values[measure].value):
+                shares = own.share.derivatives[own.uses(measure), own.columns.column(term)]
+                thin += [self.title((measure, term))] * bool((shares > _DERIVATIVE_SHARE).any())
+        self._warn(
+            thin, "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
+        )
+
+    def _warn_of_weights(self) -> None:
+        """A measure's effective sample size is (Σ w |h|)² / Σ (w h)²: the paths that count for it."""
+        reading, paths = self.reading, self.run.paths
+        mean, variance = reading.mean.extras[1:], reading.stderr.extras[1:] ** 2 * (paths - 1)
+        sizes = paths * mean**2 / np.where(mean > 0, mean**2 + variance, 1)
+        effective = {measure: min(sizes[reading.uses(measure)], default=paths) for measure in self.values}
+        self.details |= {
+            "effective_paths": float(min(effective.values())),
+            "mean_weight": float(reading.mean.extras[0]),
+        }
+        self._warn(
+            [
+                f"{measure} ({size:.0f})"
+                for measure, size in effective.items()
+                if size < min(_FEW_EFFECTIVE_PATHS, paths / 4)
+            ],
+            "The effective sample size is small for {}: the weights degenerate, or the event was hardly seen. "
+            "The intervals may be far too narrow. Sample closer to what matters, or run more paths.",
+        )
+
+    def _is_flat(self, key: Key) -> bool:
+        own, (measure, term) = self.outcomes[key].reading, key
+        if own is None or len(term) == 2 or not self.values[measure].stderr or any(own.derivative(*key)):
+            return False
+        program = own.columns.program
+        return any(term[0][0] in program.marks[program.finish].after[m].kinks for m in own.uses(measure))
+
+    def _window_is_short(self, key: Key) -> bool:
+        """Whether doubling it moves the answer beyond chance, and by a fair part of its standard error."""
+        own = self.outcomes[key].reading
+        if own is None or not own.columns.has_shifts or not own.columns.program.problem.derived[key[0]].parts(key[0]):
+            return False
+        shift, error = own.shift(*key)
+        return abs(shift) > max(3.5 * error, 0.5 * own.derivative(*key)[1], ROUNDING * abs(self.values[key[0]].value))

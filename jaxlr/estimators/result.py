@@ -2,20 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import printable
+from jaxlr.estimators.input_error import InputUncertainty
 
 CONFIDENCE = 0.95
 FORMAT = 1
+_DETAILS = {
+    "warmup": "warm-up {:,g}",
+    "window": "window {:,} steps",
+    "effective_paths": "effective sample size {:,.0f}",
+}
 
 
 class Estimate(NamedTuple):
-    """One row of a result: a measure's value, or its derivative in one parameter."""
+    """One row of a result: a measure's value, or its derivative in a `parameter`, and perhaps a `second`."""
 
     measure: str
     parameter: str | None
@@ -25,6 +31,12 @@ class Estimate(NamedTuple):
     high: float = math.nan
     method: str | None = None
     refused: str | None = None
+    second: str | None = None
+    why: str | None = None
+    """Why that method. What follows a colon is left out of the table."""
+
+    def record(self) -> dict[str, Any]:
+        return {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in self._asdict().items()}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,6 +54,9 @@ class Result:
     _estimates: list[Estimate]
     _layout: Layout
     _keyed: bool
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
+    _from_data: dict[str, InputUncertainty] = dataclasses.field(default_factory=dict)
 
     @property
     def value(self) -> Any:
@@ -72,12 +87,36 @@ class Result:
         """The 95% intervals of `gradient`, with (low, high) in place of each leaf."""
         return self._of_gradients(lambda column: (column("low"), column("high")))
 
+    @property
+    def method(self) -> Any:
+        """The method that gave each of `gradient`."""
+        return self._of_gradients(lambda column: column("method"))
+
+    @property
+    def hessian(self) -> Any:
+        """With order 2, the second derivatives, shaped as `jax.hessian` shapes them."""
+        return self._of_hessians("value")
+
+    @property
+    def hessian_stderr(self) -> Any:
+        return self._of_hessians("stderr")
+
+    @property
+    def input_stderr(self) -> Any:
+        """With inputs, the standard error that their data put on `value`."""
+        return self._of_values(lambda e: self._data_error(e).input_stderr)
+
+    @property
+    def total_interval(self) -> Any:
+        """With inputs, the 95% interval of `value` for the errors of the simulation and of the data together."""
+        return self._of_values(lambda e: self._data_error(e).total_interval)
+
+    def _data_error(self, estimate: Estimate) -> InputUncertainty:
+        return self._from_data.get(estimate.measure, InputUncertainty(None, None, {}, None))
+
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values per row of the table, as `pandas.DataFrame` and `csv` take them."""
-        return [
-            {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in estimate._asdict().items()}
-            for estimate in self._estimates
-        ]
+        return [estimate.record() for estimate in self._estimates]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxlr grad --json` prints."""
@@ -85,34 +124,57 @@ class Result:
         for e in self._estimates:
             entry = {"value": e.value, "stderr": e.stderr, "interval": [e.low, e.high]}
             if e.parameter is None:
-                measures[e.measure] = entry | {"gradient": {}}
-            else:
-                entry = {"refused": e.refused} if e.refused else entry | {"method": e.method}
+                from_data = self._data_error(e).to_dict() if self._from_data else {}
+                measures[e.measure] = entry | from_data | {"gradient": {}}
+                continue
+            entry = {"refused": e.refused} if e.refused else entry | {"method": e.method, "why": e.why}
+            if e.second is None:
                 measures[e.measure]["gradient"][e.parameter] = entry
+                continue
+            hessian = measures[e.measure].setdefault("hessian", {})
+            hessian.setdefault(e.parameter, {})[e.second] = hessian.setdefault(e.second, {})[e.parameter] = entry
         head = {"format": FORMAT, "paths": self.paths, "events": self.events, "seed": self.seed}
         return head | {
             "confidence": CONFIDENCE,
             "seconds": dict(self.seconds),
+            **self.details,
             "measures": measures,
             "warnings": list(self.warnings),
         }
 
     def __repr__(self) -> str:
-        rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method")]
+        rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
         for e in self._estimates:
-            label = printable(e.measure if e.parameter is None else f"  d/d {e.parameter}")
             if e.refused:
-                rows.append((label, "refused", "", "", ""))
+                rows.append((row_label(e), "refused", "", "", "", ""))
             else:
-                value, stderr, low, high = _rounded(e)
-                rows.append((label, value, stderr, f"[{low}, {high}]", e.method or ""))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, "<>><<", widths, strict=True)) for row in rows]
-        footer = (
+                value, stderr, low, high = rounded(e)
+                why = "biased" if e.method == "fd" else "" if e.why == "asked for" else (e.why or "").partition(":")[0]
+                rows.append((row_label(e), value, stderr, f"[{low}, {high}]", e.method or "", why and f"({why})"))
+            if e.parameter is None:
+                rows += self._data_rows(e)
+        return "\n".join([*aligned(rows, "<>><<<"), "", *self._footer()])
+
+    def _data_rows(self, estimate: Estimate) -> list[Any]:
+        stderr, interval, shares, largest = self._data_error(estimate)
+        if stderr is None or interval is None or largest is None:
+            return []
+        _, own, *_ = rounded(estimate._replace(stderr=stderr))
+        _, both, low, high = rounded(
+            estimate._replace(stderr=math.hypot(stderr, estimate.stderr), low=interval[0], high=interval[1])
+        )
+        most = f"({shares[largest]:.0%} from {printable(largest)}, which most needs data)" * (len(shares) > 1)
+        return [("  error of the data", "", own, "", "", most), ("  both errors", "", both, f"[{low}, {high}]", "", "")]
+
+    def _footer(self) -> list[str]:
+        if "states" in self.details:
+            return [f"exact, on {self.details['states']:,} states, in {sum(self.seconds.values()):.1f} s"]
+        lines = [
             f"{self.paths:,} paths, {self.events:,} events, seed {self.seed}; "
             f"compiled in {self.seconds['compile']:.1f} s, ran in {self.seconds['run']:.1f} s"
-        )
-        return "\n".join([*map(str.rstrip, lines), "", footer])
+        ]
+        notes = [words.format(self.details[name]) for name, words in _DETAILS.items() if name in self.details]
+        return lines + [", ".join(notes)] * bool(notes)
 
     def _by_measure(self, values: dict[str, Any]) -> Any:
         return values if self._keyed else next(iter(values.values()))
@@ -121,7 +183,7 @@ class Result:
         return self._by_measure({e.measure: read(e) for e in self._estimates if e.parameter is None})
 
     def _of_gradients(self, read: Callable[[Callable[[str], Any]], Any]) -> Any:
-        found = {(e.measure, e.parameter): e for e in self._estimates}
+        found = {(e.measure, e.parameter): e for e in self._estimates if e.second is None}
 
         def leaf(measure: str, index: int) -> Any:
             shape = self._layout.shapes[index]
@@ -138,8 +200,45 @@ class Result:
             {m: self._layout.join([leaf(m, i) for i in indices], keep_others=False) for m in measures}
         )
 
+    def _of_hessians(self, field: str) -> Any:
+        layout, found = self._layout, {}
+        for e in (e for e in self._estimates if e.second):
+            found[e.measure, e.parameter, e.second] = found[e.measure, e.second, e.parameter] = getattr(e, field)
+        if not found:
+            raise AttributeError("This result has no second derivatives. Ask for order=2.")
 
-def _rounded(estimate: Estimate) -> list[str]:
+        def block(measure: str, i: int, j: int) -> Any:
+            rows = [found.get((measure, a, b), math.nan) for a in layout.entries(i) for b in layout.entries(j)]
+            return np.reshape(rows, layout.shapes[i] + layout.shapes[j])[()]
+
+        def like_theta(leaf: Callable[[int], Any]) -> Any:
+            return layout.join([leaf(i) for i in range(len(layout.names))], keep_others=False)
+
+        def hessian(measure: str) -> Any:
+            return like_theta(lambda i: like_theta(lambda j: block(measure, i, j)))
+
+        return self._by_measure({e.measure: hessian(e.measure) for e in self._estimates if e.parameter is None})
+
+
+def estimates_of(result: Result) -> list[Estimate]:
+    return result._estimates
+
+
+def row_label(estimate: Estimate) -> str:
+    if estimate.parameter is None:
+        return printable(estimate.measure)
+    return printable(
+        f"  d/d {estimate.parameter}" if estimate.second is None else f"  d²/d {estimate.parameter} d {estimate.second}"
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
+    """The lines of a table whose columns keep to these sides, each < or >."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, sides, widths, strict=True)).rstrip() for row in rows]
+
+
+def rounded(estimate: Estimate) -> list[str]:
     """The value, standard error and interval, down to the second digit of the standard error."""
     numbers = estimate.value, estimate.stderr, estimate.low, estimate.high
     size = max(abs(estimate.low), abs(estimate.high))

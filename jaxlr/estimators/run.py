@@ -1,8 +1,8 @@
-"""One run in progress: its pilot, its chunks, their merged moments, and what they reveal."""
+"""One sampler's run in progress: its chunks, their merged moments, and what they reveal."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,22 +11,32 @@ from jaxlr.engine.faults import diagnose, fault_of
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 from jaxlr.estimators.likelihood_ratio import fit_baseline, trial_baselines
-from jaxlr.estimators.sampler import Arguments, Sampler
+from jaxlr.estimators.sampler import Arguments, Job, Sampler
 
 _PILOT_SEED_FLIP = np.array([0x5EED5EED, 0x0B5E55ED], np.uint32)
 _MOST_PILOT_NUMBERS = 1 << 22
+_PILOT_CYCLES_PER_LANE = 32
 
 
 class PathsTooLongError(Exception):
     """A sound path outran the patience, or the length that was compiled for recording it."""
 
 
+class Workers(NamedTuple):
+    executor: Executor
+    threads: int
+
+
+def pilot_seed(seed: Any) -> Any:
+    """A pilot has paths of its own, as what it decides must not depend on those that it is used on."""
+    return seed ^ _PILOT_SEED_FLIP
+
+
 class Run:
-    def __init__(self, sampler: Sampler, arguments: Arguments, executor: Executor, workers: int) -> None:
-        self.sampler, self._arguments, self._executor, self._workers = sampler, arguments, executor, workers
-        self.theta = arguments.theta
+    def __init__(self, sampler: Sampler, arguments: Arguments, workers: Workers) -> None:
+        self.sampler, self.arguments, self._workers = sampler, arguments, workers
         self._moments: Moments | None = None
-        self.steps = 0
+        self.paths = self.steps = 0
         self.edges: dict[int, Edge] = {}
         """The entries of θ that were seen to move a boundary or to sit on a kink."""
         self.rescaled: set[str] = set()
@@ -37,60 +47,67 @@ class Run:
         assert self._moments is not None
         return self._moments
 
+    def pilot_size(self, paths: int) -> int:
+        columns, lanes = self.sampler.columns, self.sampler.runner.lanes
+        if self.sampler.in_cycles:
+            return max(lanes * _PILOT_CYCLES_PER_LANE, paths // 64)
+        affordable = _MOST_PILOT_NUMBERS // (columns.measures * max(1, columns.width))
+        return lanes * max(1, min(paths // 64, 4096, affordable) // lanes)
+
+    def pilot(self, paths: int) -> "Run":
+        """A short run like this one, for a run of this many paths."""
+        pilot = Run(self.sampler, self.arguments._replace(origin=pilot_seed(self.arguments.origin)), self._workers)
+        pilot.extend(self.pilot_size(paths))
+        return pilot
+
     def fit_baseline(self, paths: int) -> None:
-        """Fit the baseline on paths of its own, as it must not depend on those that it is used on."""
-        sampler, lanes = self.sampler, self.sampler.runner.lanes
-        affordable = _MOST_PILOT_NUMBERS // (sampler.measures * len(sampler.entries))
-        count = lanes * max(1, min(paths // 64, 4096, affordable) // lanes)
-        pilot = self._arguments._replace(origin=self._arguments.origin ^ _PILOT_SEED_FLIP)
-        trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(sampler.measures)]
-        jobs = ((trial, *span) for trial in trials for span in sampler.runner.spans(0, count))
-        chunks = self._checked(jobs, lambda chunk: chunk.samples.copy())
-        samples = np.concatenate([samples for _, samples in chunks], axis=1)
-        gradients = sampler.rows(samples).gradients.reshape(sampler.measures, -1, len(trials), count)
-        self._arguments = self._arguments._replace(baseline=fit_baseline(np.moveaxis(gradients, 2, 0)))
+        columns, count = self.sampler.columns, self.pilot_size(paths)
+        pilot = self.arguments._replace(origin=pilot_seed(self.arguments.origin))
+        trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
+        jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
+        samples = np.concatenate([x for *_, x in self._checked(jobs, lambda chunk: chunk.samples.copy())], axis=1)
+        gradients = columns.rows(samples).derivatives[:, : len(columns.entries)]
+        gradients = gradients.reshape(columns.measures, len(columns.entries), len(trials), -1)
+        self.arguments = self.arguments._replace(baseline=fit_baseline(np.moveaxis(gradients, 2, 0)))
 
-    def extend(self, paths: int, progress: Callable[[int, int], None] | None) -> None:
+    def extend(self, paths: int, progress: Callable[[int, int], None] | None = None) -> None:
         """Run on until there are `paths` in all."""
-        done = 0 if self._moments is None else self._moments.paths
-        jobs = ((self._arguments, *span) for span in self.sampler.runner.spans(done, paths - done))
-        groups = self.sampler.delta.groups(len(self.sampler.entries))
-        for chunk, moments in self._checked(jobs, lambda chunk: Moments.of(chunk.samples, groups)):
+        jobs, groups = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), self.sampler.columns.groups
+        for job, chunk, moments in self._checked(jobs, lambda chunk: Moments.of(chunk.samples, groups)):
             self._moments = moments if self._moments is None else self._moments.merge(moments)
-            self.steps += chunk.steps
+            self.paths, self.steps = self.paths + job.paths, self.steps + chunk.steps
             if chunk.edge:
-                self._trace_edges(chunk)
+                self._trace_edges(job, chunk)
             if progress:
-                progress(self.moments.paths, paths)
+                progress(self.paths, paths)
 
-    def _checked(
-        self, jobs: Iterator[tuple[Arguments, int, int]], digest: Callable[[Chunk], Any]
-    ) -> Iterator[tuple[Chunk, Any]]:
-        def work(arguments: Arguments, first: int, count: int) -> tuple[Arguments, Chunk, Any]:
-            chunk = self.sampler.runner.run(arguments, first, count)
-            return arguments, chunk, digest(chunk)
+    def _checked(self, jobs: Iterator[Job], digest: Callable[[Chunk], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
+        def work(job: Job) -> tuple[Job, Chunk, Any]:
+            chunk = self.sampler.run(job)
+            sound = chunk.failed_path is None and chunk.unfinished_path is None
+            return job, chunk, digest(chunk) if sound else None
 
-        for arguments, chunk, digested in in_order(self._executor, work, jobs, 2 * self._workers):
-            program = self.sampler.program
+        executor, workers = self._workers
+        for job, chunk, digested in in_order(executor, work, ((job,) for job in jobs), 2 * workers):
+            program, inputs, origin = self.sampler.program, job.arguments.inputs, job.arguments.origin
             if chunk.failed_path is not None:
-                raise diagnose(program, arguments.theta, arguments.origin, chunk.failed_path)
+                raise diagnose(program, inputs, origin, chunk.failed_path)
             if chunk.unfinished_path is not None and program.length is None:
                 # One path alone reaches max_steps far sooner than a whole tile would.
-                raise fault_of(program, arguments.theta, arguments.origin, chunk.unfinished_path) or PathsTooLongError
+                raise fault_of(program, inputs, origin, chunk.unfinished_path) or PathsTooLongError
             if chunk.unfinished_path is not None:
                 raise PathsTooLongError
-            yield chunk, digested
+            yield job, chunk, digested
 
-    def _trace_edges(self, chunk: Chunk) -> None:
+    def _trace_edges(self, job: Job, chunk: Chunk) -> None:
         """Find by bisection the entries of θ that moved an edge in this chunk, and stop watching them."""
-        probe = self._arguments.probe.copy()
+        probe = self.arguments.probe.copy()
 
         def search(entries: np.ndarray, code: int | None = None) -> None:
             if code is None:
                 direction = np.zeros_like(probe)
                 direction[entries] = probe[entries]
-                arguments = self._arguments._replace(probe=direction)
-                code = self.sampler.runner.run(arguments, chunk.first, chunk.samples.shape[1]).edge
+                code = self.sampler.run(job._replace(arguments=job.arguments._replace(probe=direction))).edge
             if not code:
                 return
             edge = self.sampler.derivatives.edge(code)
@@ -106,4 +123,4 @@ class Run:
         if probe.any():
             only_a_sum = self.sampler.derivatives.edge(chunk.edge).kind is EdgeKind.SUM
             search(np.flatnonzero(probe), chunk.edge if only_a_sum else None)
-        self._arguments = self._arguments._replace(probe=probe)
+        self.arguments = self.arguments._replace(probe=probe)

@@ -9,11 +9,8 @@ import numpy as np
 from jaxlr.core.observed import Observed, step_count
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
-from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, RefusedError
-from jaxlr.estimators.likelihood import log_likelihood
-from jaxlr.estimators.paths import unmeasured
-from jaxlr.estimators.validity import path_refusals
+from jaxlr.estimators.likelihood import log_likelihood, score_refusals
 from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.result import Fit, Fits, normal_interval
 
@@ -27,7 +24,7 @@ def fit_model(problem: Problem, observed: Observed, start: Any, wrt: str | Itera
         if not chosen:
             raise InputError("There is nothing to fit. Give start: a θ at which the observed paths are possible.")
         names = [layout.entries(leaf)[element] for leaf, element in chosen]
-        reasons = path_refusals(Program(unmeasured(problem), layout))
+        reasons = score_refusals(problem, layout)
         if refused := [f"{layout.names[at]!r} {reasons[at]}" for at in dict(chosen) if at in reasons]:
             raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
 

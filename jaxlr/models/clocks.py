@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction, ignores_argument
@@ -18,6 +18,8 @@ from jaxlr.distributions.continuous import Gamma
 from jaxlr.errors import InputError
 
 UNSET = -1.0
+MERGED = " and others"
+"""What the name of a bank of several timers ends with."""
 _MERGE_FROM = 9
 
 
@@ -102,7 +104,7 @@ def banks_of(timers: Sequence[Timer], sizes: Sequence[int], surveys: dict[int, S
     for (survey, _), members in alike.items():
         merged = survey.mergeable and len(members) >= _MERGE_FROM
         for group in [members] if merged else [[index] for index in members]:
-            name = timers[group[0]].name + (" and others" if merged else "")
+            name = timers[group[0]].name + MERGED * merged
             units = tuple(unit for index in group for unit in range(starts[index], starts[index + 1]))
             own = tuple(timers[index] for index in group), tuple(sizes[index] for index in group)
             banks.append(Bank(name, own[0], own[1], units, survey.steady, survey.continuous))
@@ -118,16 +120,25 @@ class Clocks(NamedTuple):
     arguments: Any = None
     """Those of the law that each was drawn from, unless they can be worked out again."""
 
+    @property
+    def running(self) -> Array:
+        return is_running(self.left)
+
+
+def is_running(left: Array) -> Array:
+    """Which clock runs, or is first, is no jump in θ: the model's structure says whether the order matters."""
+    return lax.stop_gradient(left) >= 0
+
 
 def renewed(
     bank: Bank, old: Clocks | None, enabled: Array, theta: Any, state: Any, t: Any, draw: Draw, censor: bool
 ) -> Clocks:
     """Discard the clocks that are disabled, and set those that are enabled and not running."""
     left = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left
-    needed = enabled & (left < 0)
+    needed = enabled & ~is_running(left)
     law = bank.law(theta, state, t, draw, needed)
     assert bank.timers[0].law is not None
-    labelled = draw.within(label=bank.timers[0].law.label + " and others" * (len(bank.timers) > 1))
+    labelled = draw.within(label=bank.timers[0].law.label + MERGED * (len(bank.timers) > 1))
     value = labelled(bank.name, law, shape=left.shape, when=needed).astype(float)
     message = "a clock cannot be negative, but it drew {}. Use a law that gives no negative values."
     labelled.require(value >= 0, message, value.min())
@@ -150,7 +161,7 @@ def cut_short(bank: Bank, clocks: Clocks, where: Any, law: Distribution, draw: D
     """Note that all that was seen of some running clocks is that they had not run out."""
     if clocks.drawn is not None:
         law = law if clocks.arguments is None else eqx.combine(clocks.arguments, law)
-        draw.censor(bank.name, law, clocks.drawn, clocks.drawn - clocks.left, where & (clocks.left >= 0), costly)
+        draw.censor(bank.name, law, clocks.drawn, clocks.drawn - clocks.left, where & clocks.running, costly)
 
 
 def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any) -> tuple[Array, Array]:
@@ -158,13 +169,15 @@ def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any
     waits = []
     for bank, (left, *_) in zip(banks, clocks, strict=True):
         speed = 1.0 if speeds is None else bank.take(speeds)
-        waits.append(jnp.where((left >= 0) & (speed > 0), left / speed, jnp.inf))
+        waits.append(jnp.where(is_running(left) & (lax.stop_gradient(speed) > 0), left / speed, jnp.inf))
     wait = functools.reduce(jnp.minimum, map(jnp.min, waits))
-    latest, none = wait + tie_width(t + wait), np.iinfo(np.int32).max
+    latest, none = lax.stop_gradient(wait) + tie_width(t + wait), np.iinfo(np.int32).max
+    waits = lax.stop_gradient(waits)
     tied = (jnp.where(own <= latest, bank.positions, none).min() for bank, own in zip(banks, waits, strict=True))
     return wait, functools.reduce(jnp.minimum, tied)
 
 
+@jax.jit
 def tie_width(t: Any) -> Array:
     """Times this close count as equal: three clocks of 0.1 must tie with one of 0.3."""
-    return t * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)
+    return lax.stop_gradient(t) * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)

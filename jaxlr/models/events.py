@@ -14,7 +14,7 @@ from jaxlr.core.model import Step, choose, updated
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
 from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Status
+from jaxlr.models.gsmp import GSMP, Fired, Status, as_successor_rule
 
 Number = Callable[..., Any] | float
 
@@ -47,11 +47,20 @@ class Events(GSMP):
 
     `initial` is a state, which may hold laws, or a function of (theta, draw) that gives one.
     `likelihood` is "set", for each clock's density when it is set, or "censored", for the survival of
-    those that do not run out. By default the estimator chooses.
+    those that do not run out. By default the estimator chooses. `common_successor(theta, x, y, z)` is for IPA on a
+    CTMC: a state one jump from both y and z, which are successors of x. By default both events take place.
     """
 
-    def __init__(self, initial: Any, events: Mapping[str, Event], *, likelihood: str | None = None) -> None:
+    def __init__(
+        self,
+        initial: Any,
+        events: Mapping[str, Event],
+        *,
+        likelihood: str | None = None,
+        common_successor: Callable[..., Any] | None = None,
+    ) -> None:
         super().__init__(initial, likelihood)
+        self.common_successor = as_successor_rule(common_successor)
         if not (isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())):
             raise InputError("events must be a dict from names to jaxlr.Event, with at least one entry.")
         self.event_names = tuple(events)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.draws import Draw, Named
-from jaxlr.core.functions import place
+from jaxlr.core.functions import UserFunction, place
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
 from jaxlr.core.model import ENDED, IDLE, Model, Step
 from jaxlr.distributions.continuous import Exponential
@@ -23,6 +23,8 @@ from jaxlr.errors import InputError, unknown
 from jaxlr.models import clocks
 from jaxlr.models.clocks import UNSET, Bank, Clocks, Survey, Timer
 
+JUMP = "jump"
+"""The name of the draw that races the rates."""
 LIKELIHOODS = ("censored", "set")
 _MOST_AT_ONE_INSTANT = 10_000
 # A rate on its bound would leave thinning no rejections, and the score infinite variance.
@@ -56,11 +58,25 @@ class Running(eqx.Module):
     rejections: Array | None
 
 
+class Order(NamedTuple):
+    """What a model's structure says of two events that change places."""
+
+    matters: str | None = None
+    """Why that changes what follows, if it is known to."""
+    commutes: bool = False
+    """Whether it is known not to. If neither is known, the paths are checked."""
+    never_changes: bool = False
+    """Whether only one event is ever under way."""
+
+
 class GSMP(Model):
     continuous = True
     timers: list[Timer]
     exponentials_as_rates = False
     """Whether, if every law is exponential and ignores the state, they race as rates."""
+
+    common_successor: UserFunction | None = None
+    """The user's K(x, y, z) for Glasserman's estimator."""
 
     def __init__(self, initial: Any, likelihood: str | None) -> None:
         super().__init__(initial)
@@ -98,6 +114,17 @@ class GSMP(Model):
             return unit
         return jnp.where(unit < 0, unit, (unit >= np.cumsum(sizes)).sum(dtype=jnp.int32))
 
+    def order(self, theta: Any, core: Any) -> Order:
+        return Order(never_changes=sum(self.sizes(core)) == 1)
+
+    def essence(self, core: Any) -> Any:
+        """All of the core that bears on what happens next, in a form that two like states share."""
+        return core
+
+    def meeting_point(self, x: Any, y: Any, z: Any) -> tuple[Any, Array] | None:
+        """The family's own common successor of the cores y and z, which follow x, and whether it has one."""
+        return None
+
     def visible(self, state: Running) -> Any:
         return self.shown(state.core)
 
@@ -132,10 +159,10 @@ class GSMP(Model):
         run_down = []
         for bank, reading in zip(state.banks, state.clocks, strict=True):
             used = stay if status.speeds is None else stay * bank.take(status.speeds)
-            left = jnp.where(reading.left < 0, UNSET, jnp.maximum(reading.left - used, 0))
+            left = jnp.where(reading.running, not_below_zero(reading.left - used), UNSET)
             run_down.append(reading._replace(left=jnp.where(bank.positions == unit, UNSET, left)))
         readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
-        stalls = self._count_stalls(state, t + stay == t, event, draw)
+        stalls = self._count_stalls(state, lax.stop_gradient(t + stay) == lax.stop_gradient(t), event, draw)
         return Step(Running(core, state.banks, readings, next_clock, *stalls), outputs, stay, event, details)
 
     def close(self, theta: Any, state: Running, t: Array, draw: Draw) -> None:
@@ -179,15 +206,18 @@ class GSMP(Model):
         limit, at_limit = remaining, jnp.int32(ENDED)
         if state.next_clock is not None:
             wait, unit = state.next_clock
-            in_time = wait <= remaining + clocks.tie_width(t + remaining)
-            limit, at_limit = jnp.minimum(wait, remaining), jnp.where(in_time, unit, ENDED)
+            in_time = lax.stop_gradient(wait) <= lax.stop_gradient(remaining) + clocks.tie_width(t + remaining)
+            limit, at_limit = (
+                jnp.where(lax.stop_gradient(wait - remaining) <= 0, wait, remaining),
+                jnp.where(in_time, unit, ENDED),
+            )
             if all(timer.law for timer in self.timers):
                 return Jump(limit, at_limit)
         rates, labels = self.rates(theta, state, status, None, draw)
-        stay, unit = draw.within(label="the rates")("jump", Race(rates, limit, labels))
+        stay, unit = draw.within(label="the rates")(JUMP, Race(rates, limit, labels))
         for index, timer in enumerate(self.timers):
             if timer.max_rate:
-                tried = draw.within(when=status.enabled[index] & (stay < jnp.inf))
+                tried = draw.within(when=status.enabled[index] & (lax.stop_gradient(stay) < jnp.inf))
                 kept = _thinned(timer, theta, self.shown(state.core), t + stay, unit == index, tried)
                 unit = jnp.where((unit == index) & ~kept, IDLE, unit)
         return Jump(stay, unit if state.next_clock is None else jnp.where(unit == ENDED, at_limit, unit))
@@ -202,7 +232,7 @@ class GSMP(Model):
             clocks.renewed(bank, reading, bank.take(status.enabled), theta, shown, t, draw, censor)
             for bank, reading in zip(banks, old, strict=True)
         ]
-        with place("the race of the clocks, as it sets a speed (scale the clock's law instead)"):
+        with place("the race of the clocks"):
             return readings, clocks.soonest(banks, readings, status.speeds, t)
 
     def _count_stalls(self, state: Running, at_once: Array, event: Array, draw: Draw) -> tuple[Any, Any]:
@@ -230,6 +260,15 @@ def _thinned(timer: Timer, theta: Any, state: Any, t: Array, proposed: Array, dr
     draw.require((rate >= 0) & (rate <= bound * (1 + 1e-6)), message, bound, rate, t)
     chance = rate / (_THINNING_HEADROOM * jnp.where(bound > 0, bound, 1))
     return draw(f"{timer.name}.kept", Bernoulli(chance), when=proposed | (bound == 0)) == 1
+
+
+def not_below_zero(x: Array) -> Array:
+    """x, less any rounding below 0. Unlike a maximum, it has no kink."""
+    return x - jnp.minimum(lax.stop_gradient(x), 0)
+
+
+def as_successor_rule(given: Any) -> UserFunction | None:
+    return None if given is None else UserFunction(given, "common_successor", "theta x y z")
 
 
 def require_an_end(stay: Array, draw: Draw) -> None:

@@ -13,7 +13,7 @@ from jaxlr.distributions.discrete import Categorical
 from jaxlr.distributions.weights import sums_to
 from jaxlr.errors import InputError
 from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Status
+from jaxlr.models.gsmp import GSMP, Fired, Order, Status, as_successor_rule
 
 
 class _Matrix:
@@ -79,17 +79,22 @@ class _Jumping(GSMP):
     def event_of(self, core: Any, unit: Array) -> Array:
         return jnp.minimum(unit, 0)
 
+    def order(self, theta: Any, core: Any) -> Order:
+        return Order(never_changes=True)
+
 
 class CTMC(_Jumping):
     """A continuous-time chain. `generator` holds its rates, or is a function of θ that does.
 
     Each diagonal entry is minus the sum of the rest of its row, or else the whole diagonal is 0.
     If the function names an argument `t`, `max_rate` must bound the total rate out of a state: a number,
-    or a function of (theta, state). There is one event, "jump".
+    or a function of (theta, state). There is one event, "jump". `common_successor` is as for `Events`; by
+    default it is y + z - x, which suits a birth-death chain.
     """
 
-    def __init__(self, initial: Any, generator: Any, *, max_rate: Any = None) -> None:
+    def __init__(self, initial: Any, generator: Any, *, max_rate: Any = None, common_successor: Any = None) -> None:
         super().__init__(initial, None)
+        self.common_successor = as_successor_rule(common_successor)
         self._matrix = _Matrix(generator, "the generator", "t")
         if bool(self._matrix.function.extras) != (max_rate is not None):
             raise InputError("A generator needs max_rate if it names an argument t, and only then.")

@@ -13,7 +13,7 @@ from jaxlr.core.model import Step
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, whole_number
 from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, SEPARATE_RATES_UP_TO, Fired, Status
+from jaxlr.models.gsmp import GSMP, SEPARATE_RATES_UP_TO, Fired, Order, Status
 from jaxlr.models.routing import Routing
 from jaxlr.models.servers import Customer, Floor, Servers
 from jaxlr.models.stations import Station, Topology
@@ -168,6 +168,35 @@ class Network(GSMP):
             "left": [(jnp.where(heading < 0, source, -1), self._times(customer, t, "entered"))],
         }
         return Fired(_Core(counts, floor), {}, happened)
+
+    def order(self, theta: Any, core: _Core) -> Order:
+        topology, shown = self._topology, self.shown(core)
+        if len(topology.queues) > len(topology.names):
+            return Order("classes share a station")
+        if any(topology.capacities):
+            return Order("a full station loses customers")
+        if not all(timer.survey(theta, shown).steady for timer in self.timers):
+            return Order("a law depends on the state or the time")
+        if not self._routing.ignores_state(theta, shown):
+            return Order("the routing depends on the state or the time")
+        return Order(commutes=True)
+
+    def essence(self, core: _Core) -> Any:
+        if core.floor is None:
+            return core
+        # Customers who are timed carry their arrivals into what follows.
+        arrivals = (
+            0.0 if core.floor.customers is None else jnp.where(core.floor.occupied, core.floor.customers.entered, 0)
+        )
+        return core.counts, self._servers().canonical(core.floor, jnp.zeros(())), arrivals
+
+    def meeting_point(self, x: _Core, y: _Core, z: _Core) -> tuple[_Core, Array]:
+        """Two departures from one station meet where both of their targets can send the customer on."""
+        outside = len(x.counts)
+        leaves = (y.counts < x.counts) & (z.counts < x.counts)
+        first, second = (jnp.append(other.counts > x.counts, True).argmax() for other in (y, z))
+        target = jnp.asarray(self._routing.common_targets())[first, second]
+        return _Core(x.counts - leaves + (np.arange(outside) == target), None), leaves.any() & (target >= 0)
 
     def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
         group, _, what = name.rpartition(".")

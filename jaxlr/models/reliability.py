@@ -17,7 +17,7 @@ from jaxlr.distributions.continuous import Uniform
 from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.errors import InputError, shorten, unknown, whole_number
 from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Status, first_of
+from jaxlr.models.gsmp import GSMP, Fired, Order, Status, first_of
 from jaxlr.models.servers import ranks
 
 _ORDERS = ("fcfs", "random")
@@ -189,6 +189,21 @@ class Reliability(GSMP):
         if index < len(self._counts):
             return [((failed & (self._type == index)).sum(), {})]
         return super().occurrences(name, step)
+
+    @property
+    def units(self) -> int:
+        return len(self._type)
+
+    def failed_units(self, shown: dict[str, Array]) -> Array:
+        return self.units - jnp.stack([shown[name] for name in self._components]).sum()
+
+    def order(self, theta: Any, core: _Core) -> Order:
+        if any(0 < crew.repairers < mine.sum() for crew, mine in self._crews):
+            return Order("units wait for a repairer")
+        return Order("a failure can cancel other lives") if self._spread else super().order(theta, core)
+
+    def essence(self, core: _Core) -> _Core:
+        return self.canonical(core)
 
     def canonical(self, core: _Core) -> _Core:
         """One core for all that have the same future when every law is exponential."""

@@ -68,6 +68,10 @@ class Retraced(Model):
     def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
         return self.model.occurrences(name, step)
 
+    @property
+    def base(self) -> Model:
+        return self.model
+
     def first(self, theta: Any, draw: Draw) -> tuple[Any, Any]:
         """The model's first state, and what is visible of it."""
         state = self.model.start(theta, draw)

@@ -4,9 +4,7 @@ Its likelihood is, for each stay, the chance that nothing visible happens, times
 all that could have made the jump. So it is the censored likelihood, with each rate integrated.
 """
 
-import itertools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,33 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw, Site
+from jaxlr.core.draws import Draw
 from jaxlr.core.functions import ignores_argument
 from jaxlr.core.model import ENDED, IDLE, Step, choose
 from jaxlr.core.observed import by_element
-from jaxlr.distributions.discrete import Bernoulli, Categorical
 from jaxlr.distributions.either import gated
-from jaxlr.distributions.weights import total, weight_at
 from jaxlr.errors import InputError
-from jaxlr.models import clocks
+from jaxlr.models import arcs, clocks
+from jaxlr.models.arcs import Candidates
 from jaxlr.models.clocks import UNSET, Bank, Clocks
-from jaxlr.models.gsmp import GSMP, Fired, Running, Status
+from jaxlr.models.gsmp import GSMP, Running, Status
 from jaxlr.models.retraced import Factor, Retraced, Row, agrees, require_more
 
-_MOST_CANDIDATES = 20_000
 _PANELS, _NODES = 8, 12
-
-
-class _Candidates(NamedTuple):
-    """Everything that could happen next: each unit, with each outcome of the draws that it makes."""
-
-    unit: Array
-    event: Array
-    chance: Array
-    fired: Fired
-    shown: Any
-    counted: Any
-    valid: Array
 
 
 class RetracedJumps(Retraced):
@@ -85,7 +69,7 @@ class RetracedJumps(Retraced):
             hazards = hazards.at[bank.positions].set(hazard)
             aged.append(ages._replace(left=age))
 
-        candidates = self._candidates(theta, state.core, t + stay)
+        candidates = arcs.candidates(model, theta, state.core, t + stay, self.counted)
         weights = hazards[candidates.unit] * candidates.chance
         pick, matches = self._explain(state, candidates, lax.stop_gradient(weights) > 0, row, fires, draw)
         jump = jnp.log(jnp.where(fires, jnp.where(matches, weights, 0).sum(), 1))
@@ -119,46 +103,14 @@ class RetracedJumps(Retraced):
             ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
         return Running(core, banks, ages, None, None, None)
 
-    def _candidates(self, theta: Any, core: Any, t: Array) -> _Candidates:
-        model = self.gsmp
-        model.fire(theta, core, jnp.int32(0), t, survey := Draw(None).forced(lambda _: 0))
-        sites = survey.ledger.sites
-        choices = [range(_outcomes(site)) for site in sites.values() for _ in range(math.prod(site.shape))]
-        units = range(sum(model.sizes(core)))
-        if math.prod(map(len, [units, *choices])) > _MOST_CANDIDATES:
-            raise InputError(
-                f"More than {_MOST_CANDIDATES:,} things can happen at a jump: too many to match with a path."
-            )
-        ends = np.cumsum([1, *(math.prod(site.shape) for site in sites.values())])
-
-        def one(choice: Array) -> _Candidates:
-            values = {
-                n: choice[a:b].reshape(s.shape) for (n, s), a, b in zip(sites.items(), ends, ends[1:], strict=False)
-            }
-            draw = Draw(lambda name, *_: values[name])
-            fired, event = model.fire(theta, core, choice[0], t, draw), model.event_of(core, choice[0])
-            chance = math.prod(_chance(site, values[name]) for name, site in draw.ledger.sites.items())
-            step = Step(None, fired.outputs, 0, event, fired.details)
-            counted = [
-                (n, jax.tree.map(lambda x, n=n: n * x, v))
-                for name in self.counted
-                for n, v in model.occurrences(name, step)
-            ]
-            valid = jnp.stack([jnp.asarray(True), *(check.holds for check in draw.ledger.checks)]).all()
-            return _Candidates(
-                choice[0], event, jnp.asarray(chance, float), fired, model.shown(fired.core), counted, valid
-            )
-
-        return jax.vmap(one)(jnp.asarray(np.array(list(itertools.product(units, *choices)), np.int32)))
-
-    def _unseen(self, state: Running, candidates: _Candidates, row: Row) -> Array:
+    def _unseen(self, state: Running, candidates: Candidates, row: Row) -> Array:
         """The candidates that would leave no trace in the observations."""
         now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.visible(state)))
         now = {name: lax.stop_gradient(x) for name, x in now.items() if name in row.state}
         return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
 
     def _explain(
-        self, state: Running, candidates: _Candidates, possible: Array, row: Row, fires: Array, draw: Draw
+        self, state: Running, candidates: Candidates, possible: Array, row: Row, fires: Array, draw: Draw
     ) -> tuple[Array, Array]:
         """The candidates that match the row, and one of them. They must not differ in anything that matters."""
         matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.shown) & possible
@@ -200,7 +152,7 @@ class RetracedJumps(Retraced):
         """The integral over the stay of the rate at which something would have been seen."""
 
         def rate(time: Array) -> Array:
-            candidates = self._candidates(theta, state.core, time)
+            candidates = arcs.candidates(self.gsmp, theta, state.core, time, self.counted)
             rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
             return jnp.where(
                 self._unseen(state, candidates, row) | (lax.stop_gradient(rates) == 0), 0, rates * candidates.chance
@@ -222,18 +174,3 @@ class RetracedJumps(Retraced):
         settled = jnp.abs(fine - coarse) <= jnp.sqrt(jnp.finfo(fine.dtype).eps) * (1 + fine)
         draw.require(settled, message, t, label="the observations")
         return fine
-
-
-def _outcomes(site: Site) -> int:
-    if isinstance(site.law, Bernoulli):
-        return 2
-    if isinstance(site.law, Categorical):
-        return len(site.law.p) if isinstance(site.law.p, tuple) else site.law.p.shape[-1]
-    raise InputError(f"{site.label}: in observed paths, an event may make only Bernoulli and categorical draws.")
-
-
-def _chance(site: Site, value: Array) -> Array:
-    """The probability of a value. A draw that is not made gives 0 for sure."""
-    p = site.law.p  # pyright: ignore[reportAttributeAccessIssue]
-    chance = jnp.where(value == 1, p, 1 - p) if isinstance(site.law, Bernoulli) else weight_at(p, value, 0) / total(p)
-    return math.prod(jnp.where(site.when, chance, value == 0).ravel())  # pyright: ignore[reportReturnType]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.functions import UserFunction
+from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.stations import Queue, Topology
@@ -42,6 +42,23 @@ class Routing:
             if row not in self._varying and total < 1 - _SLACK:
                 self._fixed[row, -1] = 1 - total
 
+    def ignores_state(self, theta: Any, state: Any) -> bool:
+        entries = [entry for row in self._varying.values() for entry in row.values()]
+        return ignores_argument(lambda at: [entry.number(theta, at[0], t=at[1]) for entry in entries], (state, 0.0))
+
+    def common_targets(self) -> np.ndarray:
+        """For two queues, a third to which both can send a customer, or -1. The last index is the outside."""
+        outside = len(self._queues)
+        sends = np.zeros((outside + 1, outside + 1), bool)
+        sends[outside, :outside] = [queue.arrivals is not None for queue in self._queues]
+        for row, (targets, chances) in enumerate(zip(self._targets, self._fixed, strict=True)):
+            sends[row, targets[chances > 0]] = True
+            sends[row, targets[list(self._varying.get(row, ()))]] = True
+            sends[row, outside] |= row in self._varying
+        np.fill_diagonal(sends, False)
+        shared = sends[:, None] & sends[None]
+        return np.where(shared.any(axis=2), shared.argmax(axis=2), -1)
+
     def target(self, theta: Any, state: Any, source: Array, t: Array, draw: Draw) -> Array:
         """The queue that a customer from `source` heads for, or -1 for the outside."""
         if not self._varying and (self._fixed.max(axis=1) == 1).all():
@@ -65,6 +82,7 @@ class Routing:
             for column in (*entries, -1):
                 chances[column] += jnp.where(source == row, own[column], 0)
         labelled = draw.within(label=shorten(", ".join(labels), 200) or "the routing")
+        labelled.owner = source, len(self._queues)
         return jnp.asarray(self._targets)[source, labelled("routing", Categorical(chances), when=source >= 0)]
 
 

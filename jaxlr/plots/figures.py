@@ -22,6 +22,14 @@ def new_figure(**options: Any) -> "Figure":
     return Figure(**{"layout": "constrained", "dpi": 150} | options)
 
 
+def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list[Any]]:
+    """A figure with a grid of this many axes, each `height` inches tall."""
+    columns = max(1, min(columns, count))
+    rows = max(1, -(-count // columns))
+    figure = new_figure(figsize=(4.6 * columns + 0.6, height * rows))
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
 def literal(text: str, width: int = 60) -> str:
     """A user's text as a label, which matplotlib will not read as mathematics."""
     return shorten(text, width).replace("$", r"\$")

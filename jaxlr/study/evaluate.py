@@ -63,6 +63,14 @@ class Evaluation:
         with place(self._expression.label), np.errstate(all="ignore"):
             return self._as_law(self._expression.tree)
 
+    def split(self) -> tuple[Any, Any]:
+        """The value of a call of split, and whether it is above the threshold."""
+        call = self._expression.tree
+        assert isinstance(call, ast.Call) and self._draw is not None
+        with place(self._expression.label), np.errstate(all="ignore"):
+            law, at = self._as_law(call.args[0]), self._real(call.keywords[0].value)
+            return self._draw.within(label=self._expression.label).split(self._name, law, at=self._spoilt(at))
+
     def _as_law(self, node: ast.expr) -> Distribution:
         if is_law(node):
             assert isinstance(node, ast.Call)
@@ -111,6 +119,8 @@ class Evaluation:
                 return self._entry(self._visit(sequence), self._real(index))
             case ast.Call(func=ast.Name(id=name)) if name in LAWS:
                 return self._drawn(node)
+            case ast.Call(func=ast.Name(id="split")):
+                raise self._expression.error("split must be the whole of an entry in let, whose name then has .above.")
             case ast.Call(func=ast.Name(id="min" | "max" as name), args=arguments):
                 return functools.reduce(functools.partial(_apply, f"{name}imum"), map(self._real, arguments))
             case ast.Call(func=ast.Name(id=name), args=[argument]):

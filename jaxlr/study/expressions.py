@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from jaxlr.distributions import continuous, discrete
@@ -48,6 +49,9 @@ _NODES = (
     *(ast.List, ast.Name, ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.boolop, ast.cmpop),
 )
 
+FittedLaws = Mapping[str, tuple[str, list[str]]]
+"""Each input's family and the names of its arguments."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Expression:
@@ -61,12 +65,13 @@ class Expression:
         return InputError(f"{self.label}: {cause}")
 
 
-def parse(key: str, source: Any) -> Expression:
+def parse(key: str, source: Any, inputs: FittedLaws | None = None) -> Expression:
     """The expression at `key`: a string, a number, or a list of them."""
     text = _as_text(source)
     label = f'{shorten(key)} = "{shorten(text)}"'
     try:
         tree = _syntax_tree(text)
+        _spell_out(tree, inputs or {})
         names: set[str] = set()
         draws = _check(tree, names, 0)
     except InputError as error:
@@ -76,6 +81,10 @@ def parse(key: str, source: Any) -> Expression:
 
 def is_law(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LAWS
+
+
+def is_split(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "split"
 
 
 def _as_text(source: Any) -> str:
@@ -113,6 +122,16 @@ def _syntax_tree(text: str) -> ast.expr:
         elif isinstance(node, ast.keyword) and node.arg:
             node.arg = words[node.arg]
     return tree
+
+
+def _spell_out(tree: ast.expr, inputs: FittedLaws) -> None:
+    """Turn an input's repair() into weibull(shape=repair.shape, scale=repair.scale)."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and (name := node.func.id) in inputs:
+            if node.args or node.keywords:
+                raise InputError(f"{name}() takes no arguments, as they are fitted to its data.")
+            node.func.id, arguments = inputs[name]
+            node.keywords = [ast.keyword(x, ast.Name(f"{name}.{x}", ast.Load())) for x in arguments]
 
 
 def _syntax_hint(tokens: list[str]) -> str:
@@ -158,8 +177,11 @@ def _check_call(call: ast.Call) -> str:
         if call.args or any(sum(map(given.count, slot)) != 1 for slot in slots):
             example = ", ".join(f"{slot[0]}=..." for slot in slots)
             raise InputError(f"{name}({signature}) takes its arguments by name, as in {name}({example}).")
+    elif name == "split":
+        if len(call.args) != 1 or given != ["at"] or not any(map(is_law, ast.walk(call.args[0]))):
+            raise InputError("split takes a distribution and a threshold, as in split(exponential(mean=1), at=2).")
     elif name not in FUNCTIONS:
-        raise InputError(unknown("function or distribution", name, [*FUNCTIONS, *LAWS]))
+        raise InputError(unknown("function or distribution", name, [*FUNCTIONS, *LAWS, "split"]))
     elif name in ("min", "max"):
         if given or len(call.args) < 2:
             raise InputError(f"{name} takes two or more arguments.")

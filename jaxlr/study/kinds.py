@@ -46,13 +46,33 @@ def recursion(table: RecursionTable, scope: Scope) -> Built:
     return Built(Recursion(initial, update), scope, step_scope)
 
 
-def events(table: EventsTable, scope: Scope) -> Built:
-    initial, scope = scope.initial("model.state", table.state), scope.plus("model.state", table.state)
+def events(table: EventsTable, fixed: Scope) -> Built:
+    initial, scope = fixed.initial("model.state", table.state), fixed.plus("model.state", table.state)
     built, scopes = {}, {}
     for name, event in table.events.items():
         built[name], scopes[name] = _event(f"model.events.{name}", event, table, scope)
+    rule = None if table.common_successor is None else _common_successor(table, fixed)
     scope.raise_mistakes()
-    return Built(Events(initial, built, likelihood=table.likelihood), scope, scope, scopes)
+    return Built(Events(initial, built, likelihood=table.likelihood, common_successor=rule), scope, scope, scopes)
+
+
+def _common_successor(table: EventsTable, fixed: Scope) -> Any:
+    """Its expressions call the three states' variables x.name, y.name and z.name."""
+    key, given = "model.common_successor", table.common_successor or {}
+    scope = fixed.plus(key, [f"{side}.{name}" for side in "xyz" for name in table.state])
+    readers = {name: scope.reader(f"{key}.{name}", source, time=False) for name, source in given.items()}
+    if given.keys() != table.state.keys():
+        scope.mistakes.append(f"{key}: give an expression for each state variable: {shorten(', '.join(table.state))}.")
+
+    def rule(theta: Any, x: Any, y: Any, z: Any) -> dict[str, Any]:
+        known = {
+            f"{side}.{name}": value
+            for side, state in zip("xyz", (x, y, z), strict=True)
+            for name, value in state.items()
+        }
+        return {name: reader(theta, known) for name, reader in readers.items()}
+
+    return labelled(rule, key)
 
 
 def _event(key: str, event: EventTable, table: EventsTable, scope: Scope) -> tuple[Event, Scope]:

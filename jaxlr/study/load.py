@@ -17,11 +17,13 @@ from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, printable, shorten, unknown
 from jaxlr.study import kinds, schema
 from jaxlr.study.files import read_toml
+from jaxlr.study.inputs import fitted_inputs, fitted_theta
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
 from jaxlr.study.scope import Scope
 
 _MOST_MISTAKES = 20
+_STEPS_OF_CYCLES_SHOWN = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +60,8 @@ def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool) -> S
 def _override(document: dict[str, Any], target: str, value: Any) -> None:
     name = target.partition("[")[0].strip()
     tables = [table for key in ("parameters", "constants") if isinstance(table := document.get(key), dict)]
+    if isinstance(inputs := document.get("inputs"), dict) and name.rpartition(".")[0] in inputs:
+        raise InputError(f"cannot set {shorten(target)}: it is fitted to data. To vary it, use [parameters].")
     holder: Any = next((table for table in tables if name in table), None)
     if holder is None or not re.fullmatch(r"[^\[]*(\[\d{1,9}\])*\s*", target):
         known = [name for table in tables for name in table]
@@ -73,7 +77,8 @@ def _override(document: dict[str, Any], target: str, value: Any) -> None:
 def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
     scope = Scope(file.constants).plus("parameters", file.parameters).plus("constants", file.constants)
     theta, constants = jax.tree.map(float, file.parameters), file.constants
-    theta = {name: theta[name] for name in file.parameters}
+    fits, scope = fitted_inputs(file.inputs, folder, scope) if file.inputs else ({}, scope)
+    theta = {name: theta[name] for name in file.parameters} | fitted_theta(fits)
     if isinstance(file.model, schema.PythonTable):
         built = kinds.python(file.model, scope, folder)
         theta, constants = _with_arrays(theta), _with_arrays(constants)
@@ -94,13 +99,33 @@ def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
     if not measures and measured:
         scope.mistakes.append('measures: there is nothing to measure. Add, say, [measures] and x = { final = "x" }.')
     measures = measures | derived(file.derived, list(measures), scope) if measured else {"": Final(0.0)}
+    if not measured and horizon is not None and horizon.steady_state:
+        horizon = _one_run(horizon)
     if file.run.paths and file.run.precision:
         scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
+    options = _options(file.run, built, scope) | ({"inputs": fits} if fits else {})
     scope.raise_mistakes()
     assert horizon is not None
     inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
     problem = Problem(built.model, measures, horizon, constants=inherited | constants)
-    return Study(problem, theta, file.run.model_dump(exclude_none=True))
+    return Study(problem, theta, options)
+
+
+def _options(run: schema.RunTable, built: Built, scope: Scope) -> dict[str, Any]:
+    options = run.model_dump(exclude_none=True)
+    if "convert_rate" in options:
+        options["convert"] = options.pop("convert_rate")
+    if run.level is not None:
+        options["level"] = built.state_scope.reader("run.level", run.level, time=False)
+    if isinstance(run.importance, dict):
+        options["importance"] = {name: scope.fixed(f"run.importance.{name}", x) for name, x in run.importance.items()}
+    return options
+
+
+def _one_run(horizon: Horizon) -> Horizon:
+    """A stretch of the long run, to look at."""
+    steps = _STEPS_OF_CYCLES_SHOWN if horizon.regeneration else horizon.steps
+    return Horizon(time=horizon.time, steps=steps, max_steps=horizon.max_steps)
 
 
 def _with_arrays(values: dict[str, Any]) -> dict[str, Any]:
@@ -116,8 +141,10 @@ def _horizon(file: schema.StudyFile, built: Built, scope: Scope) -> Horizon | No
 
     time, steps = scope.of_theta("horizon.time", table.time), scope.of_theta("horizon.steps", table.steps)
     until = built.state_scope.reader("horizon.until", table.until, time=not built.model.continuous)
+    regeneration = built.state_scope.reader("horizon.regeneration", table.regeneration, time=False)
+    fixed = {key: scope.constant(f"horizon.{key}", getattr(table, key)) for key in ("max_steps", "warmup")}
     with scope.noting("horizon"):
         return Horizon(
-            time=time, steps=steps, until=until, max_steps=scope.constant("horizon.max_steps", table.max_steps)
+            time=time, steps=steps, until=until, steady_state=table.steady_state, regeneration=regeneration, **fixed
         )
     return None

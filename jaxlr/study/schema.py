@@ -53,6 +53,14 @@ def _one_of_each(needs: Any) -> Any:
     return dict.fromkeys(names, 1) if isinstance(names, list) and all(isinstance(x, str) for x in names) else needs
 
 
+def _importance(given: Any) -> Any:
+    if isinstance(given, dict) and given:
+        return {name: _expression(value) for name, value in _dotted(given).items()}
+    if given not in ("auto", "balanced"):
+        raise ValueError('must be "auto", "balanced", or a table of values to sample at')
+    return given
+
+
 Source = Annotated[Any, AfterValidator(_expression)]
 Numbers = Annotated[Any, AfterValidator(_numbers)]
 Routes = Annotated[dict[str, Source], BeforeValidator(_dotted)]
@@ -89,6 +97,7 @@ class EventsTable(ClockedTable):
     kind: Literal["events"]
     state: dict[str, Source] = {}
     events: dict[str, EventTable] = Field(min_length=1)
+    common_successor: dict[str, Source] | None = None
 
 
 class ClassTable(Table):
@@ -151,6 +160,9 @@ class HorizonTable(Table):
     steps: Source = None
     until: Source = None
     max_steps: Source = None
+    steady_state: bool = False
+    regeneration: Source = None
+    warmup: Source = None
 
 
 class MeasureTable(Table):
@@ -166,13 +178,30 @@ class MeasureTable(Table):
     discount_factor: Source = None
 
 
+class InputTable(Table):
+    data: str
+    column: str | None = None
+    family: str | None = None
+    observed: str | None = None
+    instants: bool = False
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
 class RunTable(Table):
     paths: Whole | None = Field(default=None, ge=2)
     precision: float | None = Field(default=None, gt=0, lt=1)
     max_paths: Whole | None = Field(default=None, ge=2)
     seed: Whole | None = Field(default=None, ge=0)
     method: str | None = None
+    draws: Annotated[dict[str, Literal["ipa", "lr"]], BeforeValidator(_dotted)] | None = None
     plain: bool | None = None
+    convert: bool | None = None
+    convert_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    fd_step: float | None = Field(default=None, gt=0, lt=1)
+    importance: Annotated[Any, AfterValidator(_importance)] = None
+    level: Source = None
+    window: Whole | None = Field(default=None, ge=1)
 
 
 KINDS: dict[str, type[Table]] = {
@@ -188,6 +217,7 @@ class StudyFile(Table):
     format: Literal[1] = FORMAT
     parameters: dict[str, Numbers] = {}
     constants: dict[str, Numbers] = {}
+    inputs: dict[str, InputTable] = {}
     model: RecursionTable | EventsTable | NetworkTable | ReliabilityTable | PythonTable = Field(discriminator="kind")
     horizon: HorizonTable | None = None
     measures: dict[str, MeasureTable] = {}

@@ -14,7 +14,7 @@ from jaxlr.core.measures import named_variables
 from jaxlr.core.stages import NOT_FINITE
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.study.evaluate import Evaluation, as_float
-from jaxlr.study.expressions import KEYWORDS, NAME, Expression, parse
+from jaxlr.study.expressions import KEYWORDS, NAME, Expression, FittedLaws, is_split, parse
 
 _NO_TIME = "t changes between jumps, so it cannot stand here in continuous time."
 
@@ -27,6 +27,7 @@ class Scope:
         self.names: dict[str, str] = {}
         """Each name's key."""
         self.mistakes: list[str] = []
+        self.inputs: FittedLaws = {}
         self.is_open = False
         """Whether there are further names, known only once the model runs."""
 
@@ -66,13 +67,14 @@ class Scope:
     def expression(self, key: str, source: Any, *, time: bool = True, draws: bool = False) -> Expression:
         """A checked expression or, after a mistake, a stand-in."""
         with self.noting():
-            expression = parse(key, source)
+            expression = parse(key, source, self.inputs)
             if "t" in expression.names and not time:
                 raise expression.error(_NO_TIME)
             if expression.draws and not draws:
                 raise expression.error("a distribution cannot stand here. Draw it in let, or in the initial state.")
             if not self.is_open and (strangers := sorted(expression.names - {"t", *self.names})):
                 hint = " Infinity is written inf, with no quotes." * (strangers[0] == "inf")
+                hint += f" The fitted law is written {strangers[0]}()." * (strangers[0] in self.inputs)
                 raise expression.error(unknown("name", strangers[0], self.names) + hint)
             return expression
         return parse(key, 1)
@@ -108,6 +110,17 @@ class Scope:
                     f"only numbers and constants can stand here, and {others[0]!r} is not in [constants]."
                 )
             return float(Evaluation(expression, self.constants).number())
+        return 1
+
+    def fixed(self, key: str, source: Any) -> Any:
+        """A number, a list of numbers or a law, from constants alone."""
+        if isinstance(source, list):
+            return [self.fixed(key, entry) for entry in source]
+        expression = self.expression(key, source, draws=True)
+        if not expression.draws:
+            return self.constant(key, source)
+        with self.noting():
+            return Evaluation(expression, self.constants).law()
         return 1
 
     def of_theta(self, key: str, source: Any) -> Any:
@@ -157,7 +170,7 @@ class Scope:
         scope, lets = self, {}
         for name, source in let.items():
             lets[name] = scope.expression(f"{table}.let.{name}", source, draws=True)
-            scope = scope.plus(f"{table}.let", [name])
+            scope = scope.plus(f"{table}.let", [name, f"{name}.above"] if is_split(lets[name].tree) else [name])
         changes = {name: scope.expression(f"{table}.then.{name}", x, draws=True) for name, x in then.items()}
         for name in then:
             if name not in state:
@@ -167,7 +180,11 @@ class Scope:
             known, loose = environment(theta, state, t), {}
             for name, expression in lets.items():
                 # A let may be undefined where nothing uses it.
-                loose[name] = Evaluation(expression, known, loose, draw, name).value()
+                evaluation = Evaluation(expression, known, loose, draw, name)
+                if is_split(expression.tree):
+                    loose[name], loose[f"{name}.above"] = evaluation.split()
+                else:
+                    loose[name] = evaluation.value()
             return {name: _stored(x, known, loose, draw, name) for name, x in changes.items()}, loose
 
         return update, scope

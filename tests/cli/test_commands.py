@@ -52,7 +52,7 @@ def test_table_is_the_one_python_prints_and_flags_replace_the_precision():
 def test_partial_refusal(study):
     text = LINDLEY.read_text().replace("exponential(rate=1)", "uniform(low=0, high=wide)")
     path = study(text.replace("[parameters]", "[parameters]\nwide = 2"))
-    done = invoke("grad", path, *SHORT, "--json")
+    done = invoke("grad", path, *SHORT, "--json", "--method", "lr")
     gradient = json.loads(done.stdout)["measures"]["sojourn"]["gradient"]
     assert done.exit_code == 3 and "value" in gradient["service"] and list(gradient["wide"]) == ["refused"]
     for part in ("'wide'", "model.let.gap", "uniform", "--method ipa"):

@@ -9,7 +9,7 @@ from scipy.special import gamma
 
 import jaxlr
 from tests.exact import assert_matches
-from tests.examples import static
+from tests.examples import by_lr, static
 
 LAWS = {
     "exponential": (lambda a, b: jaxlr.Exponential(rate=a * b), lambda a, b: 1 / (a * b)),
@@ -34,7 +34,7 @@ LAWS = {
 def test_derivatives_of_the_mean():
     theta = {"a": 1.7, "b": 0.4}
     problem = static(lambda th, draw: {name: draw(name, law(th["a"], th["b"])) for name, (law, _) in LAWS.items()})
-    result = jaxlr.gradient(problem(*LAWS), theta, paths=1_000_000)
+    result = by_lr(problem(*LAWS), theta, paths=1_000_000)
     assert_matches(result, lambda th: {name: mean(**th) for name, (_, mean) in LAWS.items()}, theta)
 
 
@@ -59,7 +59,7 @@ class Inconsistent(Rayleigh):
 
 def test_a_law_of_ones_own():
     problem = static(lambda th, draw: draw("x", Rayleigh(th["s"]), shape=3).sum())()
-    result = jaxlr.gradient(problem, {"s": 2.0})
+    result = by_lr(problem, {"s": 2.0})
     assert_matches(result, lambda th: 3 * th["s"] * np.sqrt(np.pi / 2), {"s": 2.0})
 
 
@@ -74,4 +74,4 @@ def test_a_law_must_say_what_moves_its_support():
 @pytest.mark.filterwarnings("ignore:The mean score")
 def test_a_law_whose_density_and_quantile_disagree_sets_off_the_alarm():
     with pytest.raises(jaxlr.RefusedError, match=r"'s' has a mean score of .* should be 0"):
-        jaxlr.gradient(static(lambda th, draw: draw("x", Inconsistent(th["s"])))(), {"s": 2.0})
+        by_lr(static(lambda th, draw: draw("x", Inconsistent(th["s"])))(), {"s": 2.0})

@@ -12,13 +12,13 @@ import jaxlr
 from jaxlr.distributions.race import Race
 from jaxlr.engine import derivatives, guards, loop, stage
 from tests.exact import assert_close, assert_matches
-from tests.examples import static
+from tests.examples import by_lr, static
 
 
 def estimates(problem, theta, **options):
     """The result of a fresh compilation, even if some of it is refused."""
     try:
-        return jaxlr.gradient(dataclasses.replace(problem), theta, **options)
+        return by_lr(dataclasses.replace(problem), theta, **options)
     except jaxlr.RefusedError as error:
         return error.result
 

@@ -7,7 +7,7 @@ from scipy import integrate
 
 import jaxlr
 from tests.exact import assert_matches
-from tests.examples import immigration_death, run_study
+from tests.examples import by_lr, immigration_death, run_by_lr
 
 
 @pytest.mark.parametrize("rate", [0.3, 0.0])
@@ -24,7 +24,7 @@ def test_discounts_in_continuous_time(rate):
         return dict(zip(measures, integrate.quad_vec(flows, 0, 4)[0], strict=True))
 
     theta = {"a": 2.0, "b": 0.7, "r": rate}
-    assert_matches(jaxlr.gradient(immigration_death(measures, jaxlr.Horizon(time=4)), theta), truth, theta)
+    assert_matches(by_lr(immigration_death(measures, jaxlr.Horizon(time=4)), theta), truth, theta)
 
 
 CYCLES = """
@@ -53,7 +53,7 @@ def cycles(th):
 
 
 def test_derived_measures_and_a_discount_per_step(study):
-    result, theta = run_study(study(CYCLES))
+    result, theta = run_by_lr(study(CYCLES))
     assert_matches(result, cycles, theta)
     assert list(result.value) == ["spent", "length", "worth", "cost_rate", "mixed", "twice"]
 
@@ -62,7 +62,7 @@ def test_derived_measures_and_a_discount_per_step(study):
 def test_standard_errors_of_the_delta_method_match_the_spread_over_seeds(study):
     """Over 300 seeds a spread is known to about 4%, so 17% is four standard errors."""
     loaded = jaxlr.load_study(study(CYCLES))
-    runs = [jaxlr.gradient(loaded.problem, loaded.theta, paths=5000, seed=seed).to_records() for seed in range(300)]
+    runs = [by_lr(loaded.problem, loaded.theta, paths=5000, seed=seed).to_records() for seed in range(300)]
     for rows in zip(*runs, strict=True):
         if rows[0]["measure"] in ("cost_rate", "mixed") and rows[0]["stderr"]:
             stated = np.sqrt(np.mean([row["stderr"] ** 2 for row in rows]))
@@ -71,14 +71,14 @@ def test_standard_errors_of_the_delta_method_match_the_spread_over_seeds(study):
 
 def test_a_ratio_over_noise_warns(study):
     with pytest.warns(jaxlr.AccuracyWarning, match="bad is far from linear"):
-        run_study(study(CYCLES + 'bad = "1 / (cost_rate - mean)"'), order=0)
+        run_by_lr(study(CYCLES + 'bad = "1 / (cost_rate - mean)"'), order=0)
 
 
 def test_refusals_reach_derived_measures(study):
     text = CYCLES.replace("total = 1", 'total = "cost > price"') + 'stepped = "floor(beta) + worth"\n'
     text += 'kinked = "max(mean, 2) * worth + sqrt(price - 1.5)"'
     with pytest.raises(jaxlr.RefusedError) as caught:
-        run_study(study(text))
+        run_by_lr(study(text))
     refused = {(row["measure"], row["parameter"]) for row in caught.value.result.to_records() if row["refused"]}
     assert refused - {("kinked", "mean"), ("kinked", "price")} == {
         ("length", "price"),
@@ -100,4 +100,4 @@ def test_refusals_reach_derived_measures(study):
 )
 def test_mistakes(study, line, error, message):
     with pytest.raises(error, match=message):
-        run_study(study(CYCLES + line), paths=1000, order=0)
+        run_by_lr(study(CYCLES + line), paths=1000, order=0)

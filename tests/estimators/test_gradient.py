@@ -10,7 +10,7 @@ import pytest
 
 import jaxlr
 from tests.exact import assert_close
-from tests.examples import customer, lindley, static
+from tests.examples import by_lr, customer, lindley, static
 
 TEN, HUNDRED = lindley(10), lindley(100)
 
@@ -25,7 +25,7 @@ def variance(result):
 )
 @pytest.mark.parametrize("plain", [False, True])
 def test_lecuyer_4_1(service, value, derivative, plain):
-    result = jaxlr.gradient(TEN, {"service": service}, paths=400_000, plain=plain)
+    result = by_lr(TEN, {"service": service}, paths=400_000, plain=plain)
     assert_close(result.value, result.value_stderr, value, 0.003)
     assert_close(result.gradient["service"], result.stderr["service"], derivative, 0.025)
     assert (result.paths, result.events) == (400_000, 4_000_000)
@@ -37,22 +37,22 @@ def test_lecuyer_4_1(service, value, derivative, plain):
 )
 def test_variances(problem, service, plain, causal_centred):
     theta = {"service": service}
-    assert variance(jaxlr.gradient(problem, theta, paths=400_000, plain=True)) == pytest.approx(plain, rel=0.1)
-    assert variance(jaxlr.gradient(problem, theta)) <= causal_centred
+    assert variance(by_lr(problem, theta, paths=400_000, plain=True)) == pytest.approx(plain, rel=0.1)
+    assert variance(by_lr(problem, theta)) <= causal_centred
 
 
 @pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 def test_intervals_cover():
     """Of 400 intervals at 95%, under 364 or over 394 cover with probability below 0.001."""
-    results = [jaxlr.gradient(TEN, {"service": 0.5}, paths=5000, seed=seed) for seed in range(400)]
+    results = [by_lr(TEN, {"service": 0.5}, paths=5000, seed=seed) for seed in range(400)]
     assert 364 <= sum(low < 2.46339888 < high for low, high in (r.interval["service"] for r in results)) <= 394
     assert 364 <= sum(low < 0.82347517 < high for low, high in (r.value_interval for r in results)) <= 394
 
 
 def test_digits_do_not_depend_on_the_workers():
-    one, three = (jaxlr.gradient(TEN, {"service": 0.5}, paths=123_457, workers=n) for n in (1, 3))
+    one, three = (by_lr(TEN, {"service": 0.5}, paths=123_457, workers=n) for n in (1, 3))
     assert one.to_records() == three.to_records()
-    assert one.to_records() != jaxlr.gradient(TEN, {"service": 0.5}, paths=123_457, seed=1).to_records()
+    assert one.to_records() != by_lr(TEN, {"service": 0.5}, paths=123_457, seed=1).to_records()
 
 
 def test_theta_seed_and_paths_do_not_recompile():
@@ -60,11 +60,11 @@ def test_theta_seed_and_paths_do_not_recompile():
     problem = jaxlr.Problem(
         jaxlr.Recursion(0.0, lambda *args: calls.append(1) or customer(*args)), TEN.measure, TEN.horizon
     )
-    jaxlr.gradient(problem, {"service": 0.5}, paths=5000)
+    by_lr(problem, {"service": 0.5}, paths=5000)
     traces, compiles = len(calls), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiles.append(name))
-    jaxlr.gradient(problem, {"service": 1}, paths=70_001, seed=2**40)
-    jaxlr.gradient(problem, {"service": np.float64(0.7)}, precision=0.05)
+    by_lr(problem, {"service": 1}, paths=70_001, seed=2**40)
+    by_lr(problem, {"service": np.float64(0.7)}, precision=0.05)
     assert len(calls) == traces
     assert not [name for name in compiles if "backend_compile" in name]
 
@@ -72,13 +72,13 @@ def test_theta_seed_and_paths_do_not_recompile():
 def test_long_paths_that_do_end_are_run_whole():
     count = jaxlr.Recursion(0, lambda th, n, draw: (n + 1, {"x": draw("x", jaxlr.Bernoulli(th["p"]))}))
     problem = jaxlr.Problem(count, jaxlr.Total("x"), jaxlr.Horizon(until=lambda th, n: n == 40_000))
-    result = jaxlr.gradient(problem, {"p": 0.25}, paths=1000, order=0)
+    result = by_lr(problem, {"p": 0.25}, paths=1000, order=0)
     assert result.events == 40_000_000
     assert_close(result.value, result.value_stderr, 10_000, 3)
 
 
 def test_precision():
-    result = jaxlr.gradient(TEN, {"service": 0.5}, precision=0.005)
+    result = by_lr(TEN, {"service": 0.5}, precision=0.005)
     low, high = result.interval["service"]
     assert 0.003 < (high - low) / 2 / result.gradient["service"] <= 0.005
     assert_close(result.gradient["service"], result.stderr["service"], 2.46339888, 0.01)
@@ -86,7 +86,7 @@ def test_precision():
 
 def test_precision_that_is_not_reached_warns():
     with pytest.warns(jaxlr.AccuracyWarning, match="not reached in max_paths = 9,000"):
-        assert jaxlr.gradient(TEN, {"service": 0.5}, precision=1e-4, max_paths=9000).paths == 9000
+        assert by_lr(TEN, {"service": 0.5}, precision=1e-4, max_paths=9000).paths == 9000
 
 
 RARE = static(lambda th, draw: draw("x", jaxlr.Exponential(rate=th["rate"])) > 1)()
@@ -102,20 +102,20 @@ RARE = static(lambda th, draw: draw("x", jaxlr.Exponential(rate=th["rate"])) > 1
 )
 def test_doubtful_intervals_warn(rate, options, message):
     with pytest.warns(jaxlr.AccuracyWarning) as caught:
-        result = jaxlr.gradient(RARE, {"rate": rate}, **options)
+        result = by_lr(RARE, {"rate": rate}, **options)
     assert [str(warning.message) for warning in caught] == result.warnings
     assert any(message in warning for warning in result.warnings)
 
 
 def test_a_heavy_tail_warns():
     with pytest.warns(jaxlr.AccuracyWarning, match="A few paths hold much of the variance of x"):
-        jaxlr.gradient(static(lambda th, draw: draw("x", jaxlr.Pareto(th["shape"], 1)))(), {"shape": 1.05})
+        by_lr(static(lambda th, draw: draw("x", jaxlr.Pareto(th["shape"], 1)))(), {"shape": 1.05})
 
 
 def test_theta_as_a_network():
     network = eqx.nn.MLP(2, "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     problem = static(lambda net, draw: draw("x", jaxlr.Normal(net(jnp.array([1.0, -2.0])), 1)))()
-    result = jaxlr.gradient(problem, network)
+    result = by_lr(problem, network)
     truth = eqx.filter_grad(lambda net: net(jnp.array([1.0, -2.0])))(network)
     for triple in zip(*map(jax.tree.leaves, (result.gradient, result.stderr, truth)), strict=True):
         assert_close(*triple, 0.02)
@@ -128,7 +128,7 @@ def test_forms_of_a_result():
         return {"mean": x, "tiny\x1b": 1e-9 * x}
 
     theta = {"z": 1, "mu": np.array([0.5, 0.25]), "unused": 3.0}
-    result = jaxlr.gradient(static(rewards)("mean", "tiny\x1b"), theta, wrt=["z", "mu[1]", "unused"])
+    result = by_lr(static(rewards)("mean", "tiny\x1b"), theta, wrt=["z", "mu[1]", "unused"])
     assert_close(result.gradient["mean"]["mu"][1], result.stderr["mean"]["mu"][1], 2, 0.03)
     assert np.isnan(result.gradient["mean"]["mu"][0])
     assert result.interval["mean"]["unused"] == (0, 0)

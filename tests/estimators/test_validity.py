@@ -7,12 +7,12 @@ import pytest
 
 import jaxlr
 from tests.exact import assert_close, assert_matches
-from tests.examples import immigration_death, static
+from tests.examples import by_lr, immigration_death, static
 
 
 def refusals(problem, theta):
     with pytest.raises(jaxlr.RefusedError) as caught:
-        jaxlr.gradient(problem, theta, paths=400_000)
+        by_lr(problem, theta, paths=400_000)
     records = caught.value.result.to_records()
     return caught.value.result, {(r["measure"], r["parameter"]): r["refused"] for r in records if r["refused"]}
 
@@ -57,7 +57,7 @@ def test_a_threshold_in_one_measure_spares_the_other():
     result, reasons = refusals(problem, {"level": 0.5})
     assert list(reasons) == [("chance", "level")]
     assert_close(result.gradient["excess"]["level"], result.stderr["excess"]["level"], -np.exp(-0.5), 0.01)
-    assert jaxlr.gradient(problem, {"level": 0.5}, paths=400_000, order=0).value == result.value
+    assert by_lr(problem, {"level": 0.5}, paths=400_000, order=0).value == result.value
 
 
 def test_theta_reaches_until_through_two_variables():
@@ -93,7 +93,7 @@ def test_a_jump_written_without_a_comparison(study):
 
 def test_a_probit_is_smooth_and_a_large_offset_is_centred_away():
     problem = static(lambda th, draw: 1e9 + draw("x", jaxlr.Bernoulli(jax.scipy.stats.norm.cdf(th["z"]))))()
-    result = jaxlr.gradient(problem, {"z": 0.0})
+    result = by_lr(problem, {"z": 0.0})
     assert_close(result.gradient["z"], result.stderr["z"] + 1e-6, 1 / np.sqrt(2 * np.pi), 0.005)
 
 
@@ -105,13 +105,13 @@ def test_a_draw_that_underflows_gives_no_number():
 
 def test_the_rewritten_draw_that_the_refusal_suggests():
     problem = static(lambda th, draw: th["a"] * draw("u", jaxlr.Uniform(0, 1), shape=8).max())()
-    assert_matches(jaxlr.gradient(problem, {"a": 2.0}), lambda th: th["a"] * 8 / 9, {"a": 2.0})
+    assert_matches(by_lr(problem, {"a": 2.0}), lambda th: th["a"] * 8 / 9, {"a": 2.0})
 
 
 def test_free_probabilities_are_rescaled_with_a_warning():
     problem = static(lambda th, draw: draw("x", jaxlr.Categorical([th["p"], th["q"]])))()
     with pytest.warns(jaxlr.AccuracyWarning, match="rescaled to sum to 1"):
-        result = jaxlr.gradient(problem, {"p": 0.3, "q": 0.7})
+        result = by_lr(problem, {"p": 0.3, "q": 0.7})
     assert_matches(result, lambda th: th["q"] / (th["p"] + th["q"]), {"p": 0.3, "q": 0.7})
 
 
@@ -146,4 +146,4 @@ def never(theta, x):
 )
 def test_faults(problem, message):
     with pytest.raises(jaxlr.SimulationError, match=message):
-        jaxlr.gradient(problem, {"a": 1.0, "b": -1.0}, paths=2000, order=0)
+        by_lr(problem, {"a": 1.0, "b": -1.0}, paths=2000, order=0)

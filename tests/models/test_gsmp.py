@@ -8,7 +8,7 @@ from scipy import integrate, special
 
 import jaxlr
 from tests.exact import assert_close, assert_matches, explore
-from tests.examples import run_study
+from tests.examples import by_lr, run_by_lr
 
 WORKSHOP = """
 parameters = { arrival = 1.1, work = 0.4, patience = 0.6, again = 0.3, start = 0.6, pause = 0.7 }
@@ -71,7 +71,7 @@ def workshop(th):
 @pytest.mark.parametrize(("likelihood", "plain"), [(None, False), (None, True), ("censored", False)])
 def test_speeds_cancellation_random_transitions_and_rates_together(study, likelihood, plain):
     text = WORKSHOP.replace("[model]", f'[model]\nlikelihood = "{likelihood}"') if likelihood else WORKSHOP
-    result, theta = run_study(study(text), plain=plain, paths=200_000 if plain else 60_000)
+    result, theta = run_by_lr(study(text), plain=plain, paths=200_000 if plain else 60_000)
     assert_matches(result, workshop, theta)
 
 
@@ -98,7 +98,7 @@ def test_censoring_lowers_the_variance():
         }
 
     theta = {"a": 3.0, "b": 2.0, "shape": 1.7}
-    censored, when_set = (jaxlr.gradient(race(likelihood), theta, paths=400_000) for likelihood in (None, "set"))
+    censored, when_set = (by_lr(race(likelihood), theta, paths=400_000) for likelihood in (None, "set"))
     assert_matches(censored, truth, theta)
     assert_matches(when_set, truth, theta)
     assert censored.stderr["a first"]["b"] < 0.6 * when_set.stderr["a first"]["b"]
@@ -111,7 +111,7 @@ def test_renewal_count_in_the_gamma_shape_and_in_the_pure_layer():
     def truth(th):
         return special.gammainc(th["shape"] * np.arange(1, 60), 3 / th["scale"]).sum()
 
-    assert_matches(jaxlr.gradient(problem, theta), truth, theta)
+    assert_matches(by_lr(problem, theta), truth, theta)
     keys = jax.random.split(jax.random.key(0), 50)
     hessians = jax.vmap(jax.hessian(jaxlr.expectation(problem, 4000)), (None, 0))(theta, keys)["shape"]["shape"]
     second = (truth(theta | {"shape": 1.601}) - 2 * truth(theta) + truth(theta | {"shape": 1.599})) / 1e-6
@@ -132,7 +132,7 @@ CHIME = 'events.chime = { clock = 0.3, then.order = "order + n % 3" }\n'
 @pytest.mark.filterwarnings("ignore:.*had one value")
 @pytest.mark.parametrize(("events", "order"), [(TICK + CHIME, 0), (CHIME + TICK, 20)])
 def test_ties_go_to_the_first_event_despite_rounding(study, events, order):
-    assert run_study(study(TIES + events), paths=100)[0].value == {"order": order, "ticks": 30, "chimes": 10}
+    assert run_by_lr(study(TIES + events), paths=100)[0].value == {"order": order, "ticks": 30, "chimes": 10}
 
 
 def test_deterministic_dead_time(study):
@@ -147,7 +147,7 @@ def test_deterministic_dead_time(study):
     events.recover = { when = "blind", clock = "deterministic(value=dead)", speed = "fast", then.blind = 0 }
     """
     with pytest.raises(jaxlr.RefusedError, match=r"(?s)'dead' moves the support.*recover.*'fast' .*speed") as caught:
-        run_study(study(text))
+        run_by_lr(study(text))
     k = np.arange(1, 6)
     slope = ((2 - 0.4 * (k - 1)) ** k * 2.0 ** (k - 1) * np.exp(-2 * (2 - 0.4 * (k - 1))) / special.gamma(k)).sum()
     assert_close(caught.value.result.gradient["seen"]["rate"], caught.value.result.stderr["seen"]["rate"], slope, 0.005)
@@ -176,7 +176,7 @@ def test_semi_markov(listed):
         total, _, counts = explore({(0, 2): 1}, moves, 3)
         return {"total": total(lambda s: s[0]), **counts}
 
-    assert_matches(jaxlr.gradient(problem, {"p": 0.3, "scale": 0.4}), truth, {"p": 0.3, "scale": 0.4})
+    assert_matches(by_lr(problem, {"p": 0.3, "scale": 0.4}), truth, {"p": 0.3, "scale": 0.4})
 
 
 SEASONS = """
@@ -198,14 +198,14 @@ def test_time_varying_rate(study):
 
         return {"x": integrate.quad(survivors, 0, 4)[0]}
 
-    result, theta = run_study(study(SEASONS))
+    result, theta = run_by_lr(study(SEASONS))
     assert_matches(result, truth, theta)
 
 
 def test_a_rate_that_sits_on_its_bound_and_rejections_that_are_not_steps():
     event = jaxlr.Event(rate=lambda th, s, t: th["rate"] + 0 * t, max_rate=lambda th, s: th["rate"])
     problem = jaxlr.Problem(jaxlr.Events((), {"tick": event}), jaxlr.Total(1), jaxlr.Horizon(steps=3))
-    result = jaxlr.gradient(problem, {"rate": 2.0})
+    result = by_lr(problem, {"rate": 2.0})
     assert_matches(result, lambda th: 3 / th["rate"], {"rate": 2.0})
     assert result.events == 3 * result.paths
     assert ((jaxlr.simulate(problem, {"rate": 2.0}, paths=50).events >= 0).sum(axis=1) == 3).all()
@@ -218,13 +218,13 @@ def test_time_varying_generator():
     def truth(th):
         return integrate.quad(lambda t: th["a"] * t * np.exp(-th["a"] * t * t / 2 - th["b"] * t), 0, 2)[0]
 
-    assert_matches(jaxlr.gradient(problem, {"a": 1.0, "b": 0.5}), truth, {"a": 1.0, "b": 0.5})
+    assert_matches(by_lr(problem, {"a": 1.0, "b": 0.5}), truth, {"a": 1.0, "b": 0.5})
 
 
 @pytest.mark.filterwarnings("ignore:.*had one value")
 def test_a_time_varying_rate_that_is_zero_is_refused(study):
     with pytest.raises(jaxlr.RefusedError, match="'base' moves a rate or probability that is exactly 0"):
-        run_study(study(SEASONS), {"base": 0}, paths=1000)
+        run_by_lr(study(SEASONS), {"base": 0}, paths=1000)
 
 
 @pytest.mark.parametrize(
@@ -256,4 +256,4 @@ def test_a_time_varying_rate_that_is_zero_is_refused(study):
 )
 def test_models_that_cannot_work(study, text, error, message):
     with pytest.raises(error, match=message):
-        run_study(study(text), paths=1000, order=0)
+        run_by_lr(study(text), paths=1000, order=0)

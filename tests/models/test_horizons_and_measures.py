@@ -6,7 +6,7 @@ import pytest
 
 import jaxlr
 from tests import exact
-from tests.examples import immigration_death
+from tests.examples import by_lr, immigration_death
 
 THETA = {"up": 0.45, "down": 0.3, "start": 0.35, "price": 1.5}
 
@@ -57,7 +57,7 @@ def test_discrete_time(horizon, steps, stops):
     def truth(th):
         return exact.dtmc(lambda t: transitions(th, t, np), start(th), reward(th, np.arange(4)), steps, stops)
 
-    exact.assert_matches(jaxlr.gradient(problem, THETA, paths=200_000), truth, THETA)
+    exact.assert_matches(by_lr(problem, THETA, paths=200_000), truth, THETA)
 
 
 QUEUE = jaxlr.Events(
@@ -95,7 +95,7 @@ def continuous_truth(horizon, count_all=False):
 @pytest.mark.filterwarnings("ignore:final had one value")
 def test_continuous_time(horizon, plain):
     problem = jaxlr.Problem(QUEUE, MEASURES | {"count": jaxlr.Count("down")}, jaxlr.Horizon(**horizon))
-    result = jaxlr.gradient(problem, THETA, paths=300_000, plain=plain)
+    result = by_lr(problem, THETA, paths=300_000, plain=plain)
     exact.assert_matches(result, continuous_truth(horizon), THETA)
 
 
@@ -106,7 +106,7 @@ def test_generator_matrix():
 
     measures = MEASURES | {"count": jaxlr.Count("jump")}
     problem = jaxlr.Problem(jaxlr.CTMC(initial, generator), measures, jaxlr.Horizon(time=2.5))
-    exact.assert_matches(jaxlr.gradient(problem, THETA), continuous_truth({"time": 2.5}, count_all=True), THETA)
+    exact.assert_matches(by_lr(problem, THETA), continuous_truth({"time": 2.5}, count_all=True), THETA)
 
 
 def test_a_chain_of_many_states():
@@ -120,7 +120,7 @@ def test_a_chain_of_many_states():
     def truth(th):
         return np.linalg.matrix_power(matrix(th, np), 30)[20] @ np.arange(40)
 
-    exact.assert_matches(jaxlr.gradient(problem, theta, paths=50_000), truth, theta)
+    exact.assert_matches(by_lr(problem, theta, paths=50_000), truth, theta)
 
 
 def test_absorbing_state_keeps_earning_until_the_time():
@@ -131,18 +131,18 @@ def test_absorbing_state_keeps_earning_until_the_time():
         died = 1 - np.exp(-3 * th["rate"])
         return {"dead": 3 - died / th["rate"], "end": died}
 
-    exact.assert_matches(jaxlr.gradient(problem, {"rate": 0.5}), truth, {"rate": 0.5})
+    exact.assert_matches(by_lr(problem, {"rate": 0.5}), truth, {"rate": 0.5})
 
 
 def test_until_is_checked_at_the_start():
     walk = jaxlr.DTMC(lambda th, draw: jaxlr.Bernoulli(th["p"]), [[0.5, 0.5], [0.5, 0.5]])
     problem = jaxlr.Problem(walk, jaxlr.Total(1), jaxlr.Horizon(until=lambda th, x: x == 1))
-    exact.assert_matches(jaxlr.gradient(problem, {"p": 0.3}), lambda th: 2 * (1 - th["p"]), {"p": 0.3})
+    exact.assert_matches(by_lr(problem, {"p": 0.3}), lambda th: 2 * (1 - th["p"]), {"p": 0.3})
 
 
 def test_rate_that_vanishes_with_the_state():
     theta = {"a": 3.0, "b": 0.7}
-    result = jaxlr.gradient(immigration_death(jaxlr.Final(), jaxlr.Horizon(time=2)), theta)
+    result = by_lr(immigration_death(jaxlr.Final(), jaxlr.Horizon(time=2)), theta)
     exact.assert_matches(result, lambda th: th["a"] / th["b"] * (1 - np.exp(-2 * th["b"])), theta)
 
 
@@ -154,7 +154,7 @@ def test_draws_and_time_at_a_firing():
     measure = jaxlr.Final(lambda th, state, t: state["paid"] / t)
     problem = jaxlr.Problem(jaxlr.Events({"paid": 0, "idle": 0}, events), measure, jaxlr.Horizon(time=3))
     theta = {"rate": 1.2, "size": 2.0}
-    exact.assert_matches(jaxlr.gradient(problem, theta), lambda th: 1.5 * th["rate"] * th["size"], theta)
+    exact.assert_matches(by_lr(problem, theta), lambda th: 1.5 * th["rate"] * th["size"], theta)
 
 
 def test_function_of_the_whole_path():
@@ -171,7 +171,7 @@ def test_function_of_the_whole_path():
         ]
         return {"peak": th["price"] * sum(reached)} | continuous_truth({"time": 2.5})(th)
 
-    exact.assert_matches(jaxlr.gradient(problem, THETA), truth, THETA)
+    exact.assert_matches(by_lr(problem, THETA), truth, THETA)
 
 
 def test_paths_longer_than_the_first_guess_are_recorded_whole():
@@ -182,5 +182,5 @@ def test_paths_longer_than_the_first_guess_are_recorded_whole():
     horizon = jaxlr.Horizon(until=lambda th, s: s["n"] >= jnp.where(s["stuck"], 100, 1))
     length = jaxlr.PathFunction(lambda th, path: path.mask.sum())
     problem = jaxlr.Problem(jaxlr.Recursion({"stuck": False, "n": 0}, step), length, horizon)
-    result = jaxlr.gradient(problem, {"p": 2e-4}, paths=500_000, plain=True)
+    result = by_lr(problem, {"p": 2e-4}, paths=500_000, plain=True)
     exact.assert_matches(result, lambda th: 1 + 99 * th["p"], {"p": 2e-4}, cap=0.15)

@@ -9,7 +9,7 @@ from scipy import integrate, linalg, special
 
 import jaxlr
 from tests.exact import CONFIGS, assert_close, assert_matches, explore
-from tests.examples import run_study
+from tests.examples import by_lr, run_by_lr
 
 
 def by_listing(stations, priority, arrivals, routing, start, time):
@@ -102,7 +102,7 @@ def test_servers_buffers_and_state_dependent_routing(study, servers, phases):
         return {"desk": total(lambda s: len(s[0])) / 4, "office": final(lambda s: len(s[1])), "begun": begun, **counts}
 
     text = ONE_CLASS.replace("gamma(shape=phases, ", "exponential(") if phases == 1 else ONE_CLASS
-    result, theta = run_study(study(text), {"servers": servers}, paths=100_000 if servers > 1 else 250_000)
+    result, theta = run_by_lr(study(text), {"servers": servers}, paths=100_000 if servers > 1 else 250_000)
     assert_matches(result, truth, theta)
     if phases == 1:
         loaded = jaxlr.load_study(study(text))
@@ -152,7 +152,7 @@ def test_classes_in_a_mixed_network(study, servers, rank, preemptive):
         return {kind: total(lambda s, k=kind: sum(c[0] == k for c in s[0])) for kind in ("gold", "plain")} | counts
 
     text = CLASSES.replace("false", str(preemptive).lower())
-    result, theta = run_study(study(text), {"servers": servers, "rank": rank})
+    result, theta = run_by_lr(study(text), {"servers": servers, "rank": rank})
     assert_matches(result, truth, theta)
 
 
@@ -191,7 +191,7 @@ def test_waits_sojourns_and_overflow():
         overflow = 1 - linalg.expm(generator[:3, :3] * 5)[0].sum()
         return {"wait": wait / started, "long": long / started, "sojourn": sojourn / served, "overflow": overflow}
 
-    assert_matches(jaxlr.gradient(problem, theta := {"arrival": 1.0, "mu": 1.25}), truth, theta)
+    assert_matches(by_lr(problem, theta := {"arrival": 1.0, "mu": 1.25}), truth, theta)
 
 
 def test_random_start_renewal_arrivals_and_endless_servers():
@@ -211,7 +211,7 @@ def test_random_start_renewal_arrivals_and_endless_servers():
 
         return th["first"] * np.exp(-2) + integrate.quad(survivors, 0, 2)[0]
 
-    assert_matches(jaxlr.gradient(problem, theta := {"gap": 0.4, "first": 2.0}), truth, theta)
+    assert_matches(by_lr(problem, theta := {"gap": 0.4, "first": 2.0}), truth, theta)
 
 
 def test_a_rate_that_is_frozen_warns_and_endless_servers_drop_no_one():
@@ -220,9 +220,9 @@ def test_a_rate_that_is_frozen_warns_and_endless_servers_drop_no_one():
     )
     network = jaxlr.Network({"pool": station}, max_tracked=12)
     with pytest.warns(jaxlr.AccuracyWarning, match="arrivals of 'pool' is read once"):
-        jaxlr.gradient(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=1)), {}, paths=2000)
+        by_lr(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=1)), {}, paths=2000)
     with pytest.raises(jaxlr.SimulationError, match="more than 12 customers were at a station with endless servers"):
-        jaxlr.gradient(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=30)), {}, paths=2000)
+        by_lr(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=30)), {}, paths=2000)
 
 
 def test_sojourn_in_the_network_of_a_line_of_many_stations():
@@ -237,7 +237,7 @@ def test_sojourn_in_the_network_of_a_line_of_many_stations():
         for i in range(10)
     }
     problem = jaxlr.Problem(jaxlr.Network(stations), jaxlr.Mean("sojourn", at="left"), jaxlr.Horizon(steps=20))
-    result = jaxlr.gradient(problem, {"scale": 0.1}, paths=20_000)
+    result = by_lr(problem, {"scale": 0.1}, paths=20_000)
     assert_matches(result, lambda th: 55 * th["scale"] * special.gamma(1.5), {"scale": 0.1})
 
 
@@ -246,7 +246,7 @@ def test_closed_network_of_twenty_stations():
     study = jaxlr.load_study(CONFIGS / "jackson-20.toml")
     paths = jaxlr.simulate(study.problem, study.theta, paths=2)
     assert (sum(paths.states.values()) == 100).all() and paths.mask.shape == (2, 1000)
-    result = jaxlr.gradient(study.problem, study.theta, paths=4000)
+    result = by_lr(study.problem, study.theta, paths=4000)
     slopes, errors = (np.array(x["slowest_queue"]["mu"]) * study.theta["mu"] for x in (result.gradient, result.stderr))
     assert_close(slopes.sum(), np.linalg.norm(errors), 0, 0.1 * abs(slopes[0]))
 
@@ -270,7 +270,7 @@ def test_preemptive_classes_agree_with_ciw():
     cells = [(node, name, kind) for node, name in enumerate(("front", "back"), 1) for kind in ("high", "low")]
     measures = {f"{name}.{kind}": jaxlr.Sum("sojourn", at=f"{name}.{kind}.served") for _, name, kind in cells}
     measures |= {f"served {name}.{kind}": jaxlr.Count(f"{name}.{kind}.served") for _, name, kind in cells}
-    ours = jaxlr.gradient(jaxlr.Problem(network, measures, jaxlr.Horizon(time=20)), {}, paths=20_000)
+    ours = by_lr(jaxlr.Problem(network, measures, jaxlr.Horizon(time=20)), {}, paths=20_000)
 
     def one_run(seed):
         ciw.seed(seed)
@@ -334,4 +334,4 @@ def test_preemptive_classes_agree_with_ciw():
 def test_networks_that_cannot_work(study, text, old, new, error, message):
     assert old in text
     with pytest.raises(error, match=message):
-        run_study(study(text.replace(old, new).replace("gamma(shape=phases, ", "exponential(")), paths=1000, order=0)
+        run_by_lr(study(text.replace(old, new).replace("gamma(shape=phases, ", "exponential(")), paths=1000, order=0)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxlr
 from tests.exact import assert_matches, explore
-from tests.examples import run_study
+from tests.examples import by_lr, run_by_lr
 
 PLANT = """
 parameters = { life = 1.2, fix = 0.8, grid_life = 1.5, surge = 0.35 }
@@ -121,13 +121,13 @@ def test_crews_dependencies_and_propagation(study, rules):
     phases, rank, repairers, order, preemptive = rules
     text = PLANT.replace("fcfs", order).replace("false", str(preemptive).lower())
     text = text.replace("gamma(shape=phases, ", "exponential(") if phases == 1 else text
-    result, theta = run_study(study(text), {"rank": rank, "repairers": repairers}, paths=150_000)
+    result, theta = run_by_lr(study(text), {"rank": rank, "repairers": repairers}, paths=150_000)
     assert_matches(result, lambda th: plant(th, *rules) | {"unreliability": plant(th, *rules, True)["down"]}, theta)
 
 
 def test_mean_time_to_failure(study):
     text = PLANT.replace("horizon.time = 3", 'horizon.until = "not up"').replace("gamma(shape=phases, ", "exponential(")
-    result, theta = run_study(study(text[: text.index("unavailability")] + "uptime = { total = 1 }"))
+    result, theta = run_by_lr(study(text[: text.index("unavailability")] + "uptime = { total = 1 }"))
     assert_matches(result, lambda th: plant(th, 1, 0, 1, "fcfs", False, True, time=30), theta)
 
 
@@ -142,9 +142,9 @@ def test_many_distinct_components_without_repair():
     def truth(th):
         return sum((1 + i % 2) * np.exp(-((3 / (th["scale"] + i)) ** th["shape"])) for i in range(12))
 
-    assert_matches(jaxlr.gradient(problem, theta), truth, theta, cap=0.002)
+    assert_matches(by_lr(problem, theta), truth, theta, cap=0.002)
     with pytest.raises(jaxlr.SimulationError, match="the life of 'c0': scale must be positive"):
-        jaxlr.gradient(problem, theta | {"scale": -0.5})
+        by_lr(problem, theta | {"scale": -0.5})
 
 
 @pytest.mark.parametrize(
@@ -168,4 +168,4 @@ def test_many_distinct_components_without_repair():
 def test_systems_that_cannot_work(study, old, new, error, message):
     assert old in PLANT
     with pytest.raises(error, match=message):
-        run_study(study(PLANT.replace(old, new).replace("gamma(shape=phases, ", "exponential(")), paths=1000, order=0)
+        run_by_lr(study(PLANT.replace(old, new).replace("gamma(shape=phases, ", "exponential(")), paths=1000, order=0)

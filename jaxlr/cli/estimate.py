@@ -1,0 +1,124 @@
+"""The commands that estimate: grad, compare and sweep."""
+
+import math
+from typing import Annotated
+
+import typer
+
+import jaxlr
+from jaxlr.cli import flags
+from jaxlr.cli.terminal import parse_settings, reporting_errors, show, working
+from jaxlr.errors import InputError, RefusedError, shorten, whole_number
+
+
+def grad(
+    study_path: flags.StudyPath,
+    method: flags.Method = None,
+    plain: flags.Plain = False,
+    order: flags.Order = 1,
+    wrt: flags.Wrt = None,
+    paths: flags.Paths = None,
+    precision: flags.Precision = None,
+    max_paths: flags.MaxPaths = None,
+    seed: flags.Seed = None,
+    settings: flags.Settings = None,
+    importance: flags.Importance = None,
+    window: Annotated[int | None, typer.Option(help="In the long run, the steps that a score covers.")] = None,
+    convert: Annotated[bool, typer.Option("--convert", help="Replace holding times by their means.")] = False,
+    convert_rate: flags.ConvertRate = None,
+    fd_step: flags.FdStep = None,
+    unchecked: Annotated[bool, typer.Option("--unchecked", help="Use the method even where it is biased.")] = False,
+    workers: flags.Workers = None,
+    as_json: flags.Json = False,
+    plot: flags.Plot = None,
+) -> None:
+    """Estimate a study's measures and their derivatives."""
+    refusal = None
+    with reporting_errors():
+        with working(plot) as progress:
+            study = jaxlr.load_study(study_path, parse_settings(settings))
+            options = flags.joined(study.options, method=method, plain=plain, order=order, wrt=wrt, unchecked=unchecked)
+            options = flags.joined(options, paths=paths, precision=precision, max_paths=max_paths, seed=seed)
+            options = flags.joined(options, importance=importance, window=window, fd_step=fd_step, workers=workers)
+            options = flags.joined(options, convert=convert if convert_rate is None else convert_rate)
+            try:
+                result = jaxlr.gradient(study.problem, study.theta, progress=progress, **options)
+            except RefusedError as error:
+                if error.result is None:
+                    raise
+                result, refusal = error.result, error
+        show(result, as_json, plot)
+        if refusal:
+            raise refusal
+
+
+def compare(
+    study_path: flags.StudyPath,
+    order: flags.Order = 1,
+    wrt: flags.Wrt = None,
+    paths: flags.Paths = None,
+    precision: flags.Precision = None,
+    seed: flags.Seed = None,
+    settings: flags.Settings = None,
+    importance: flags.Importance = None,
+    convert_rate: flags.ConvertRate = None,
+    fd_step: flags.FdStep = None,
+    workers: flags.Workers = None,
+    as_json: flags.Json = False,
+    plot: flags.Plot = None,
+) -> None:
+    """Run every method side by side, with its efficiency or the reason that it does not apply."""
+    with reporting_errors():
+        with working(plot) as progress:
+            study = jaxlr.load_study(study_path, parse_settings(settings))
+            options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, precision=precision, seed=seed)
+            options = flags.joined(
+                options, importance=importance, convert=convert_rate, fd_step=fd_step, workers=workers
+            )
+            comparison = jaxlr.compare(study.problem, study.theta, progress=progress, **options)
+        show(comparison, as_json, plot)
+        if not comparison.results:
+            raise RefusedError("no method applies.")
+
+
+def sweep(
+    study_path: flags.StudyPath,
+    span: Annotated[str, typer.Argument(metavar="NAME=LOW:HIGH", help="The parameter and its range.")],
+    points: Annotated[int, typer.Option(help="How many values, evenly spaced.")] = 11,
+    method: flags.Method = None,
+    order: Annotated[int, typer.Option(help="0 for values alone.")] = 1,
+    paths: flags.Paths = None,
+    precision: flags.Precision = None,
+    seed: flags.Seed = None,
+    settings: flags.Settings = None,
+    importance: flags.Importance = None,
+    workers: flags.Workers = None,
+    as_json: flags.Json = False,
+    plot: flags.Plot = None,
+) -> None:
+    """Trace the measures over a range of one parameter, from one set of paths where reweighting allows."""
+    with reporting_errors():
+        name, values = _grid(span, whole_number("--points", points, 2, 10_000))
+        with working(plot, "values") as progress:
+            study = jaxlr.load_study(study_path, parse_settings(settings))
+            if name in study.problem.constants:
+                raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
+            options = flags.joined(
+                study.options, method=method, order=order, paths=paths, precision=precision, seed=seed
+            )
+            options = flags.joined(options, importance=importance, workers=workers)
+            swept = jaxlr.sweep(study.problem, study.theta, name, values, progress=progress, **options)
+        show(swept, as_json, plot)
+        if swept.refusals:
+            raise RefusedError("\n".join(swept.refusals))
+
+
+def _grid(span: str, points: int) -> tuple[str, list[float]]:
+    name, _, ends = span.partition("=")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"{shorten(span)}: write the range as rate=0.5:2, with the lower end first.")
+    return name.strip(), [float(f"{low + (high - low) * k / (points - 1):.14g}") for k in range(points)]

@@ -1,0 +1,37 @@
+"""The flags that several commands take, and how they join a study's own options."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Replace a parameter or a constant.")
+]
+Seed = Annotated[int | None, typer.Option(help="The same seed gives the same digits.  [default: 0]")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result, as in plot.png.")]
+Method = Annotated[str | None, typer.Option(help="auto, lr, ipa, hybrid, fd or exact.  [default: auto]")]
+Plain = Annotated[bool, typer.Option("--plain", help="The textbook estimator: no variance reduction.")]
+Order = Annotated[int, typer.Option(help="0 for values alone, 2 for second derivatives too.")]
+Wrt = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Differentiate only in these.")]
+Paths = Annotated[float | None, typer.Option(metavar="N", help="How many paths to run.  [default: 100000]")]
+Precision = Annotated[float | None, typer.Option(help="Run until the intervals are this tight, as 0.01.")]
+MaxPaths = Annotated[float | None, typer.Option(metavar="N", help="Where a run to a precision gives up.")]
+Workers = Annotated[int | None, typer.Option(help="Threads to use.  [default: all cores]")]
+ConvertRate = Annotated[float | None, typer.Option(metavar="RATE", help="Convert up to a time, uniformized at this.")]
+FdStep = Annotated[float | None, typer.Option(help="The step of fd, as a share of each parameter.  [default: 0.02]")]
+Importance = Annotated[str | None, typer.Option(help="auto, balanced, or none to ignore the study's.")]
+
+
+def joined(of_study: dict[str, Any], **flags: Any) -> dict[str, Any]:
+    """Flags override the study. Either way of stopping replaces the other."""
+    given = {name: value for name, value in flags.items() if value is not None and value is not False}
+    if "wrt" in given:
+        given["wrt"] = [name.strip() for names in given["wrt"] for name in names.split(",")] or None
+    if given.get("importance") == "none":
+        given["importance"] = None
+    replaced = {"paths", "precision"} if given.keys() & {"paths", "precision"} else set()
+    replaced |= {"draws"} if given.get("method", "hybrid") != "hybrid" else set()
+    return {name: value for name, value in of_study.items() if name not in replaced} | given

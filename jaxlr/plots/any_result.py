@@ -1,0 +1,36 @@
+"""One way in to every plot."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from jaxlr.core.paths import Paths
+from jaxlr.errors import InputError
+from jaxlr.estimators.compare import Comparison
+from jaxlr.estimators.result import Result
+from jaxlr.estimators.sweep import Sweep
+from jaxlr.inputs.result import Fits
+from jaxlr.plots.curves import paths_figure, sweep_figure
+from jaxlr.plots.figures import save
+from jaxlr.plots.fit import fit_figure
+from jaxlr.plots.intervals import comparison_figure, result_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURES: dict[type, Any] = {
+    Result: result_figure,
+    Comparison: comparison_figure,
+    Sweep: sweep_figure,
+    Fits: fit_figure,
+    Paths: paths_figure,
+}
+
+
+def plot(result: Any, path: str | os.PathLike[str] | None = None) -> "Figure":
+    """A matplotlib figure of anything that jaxlr returns, saved to `path` if that is given."""
+    if type(result) not in _FIGURES:
+        raise InputError(f"plot takes one of {', '.join(x.__name__ for x in _FIGURES)}, not a {type(result).__name__}.")
+    figure = _FIGURES[type(result)](result)
+    if path is not None:
+        save(figure, path)
+    return figure
