@@ -34,7 +34,7 @@ def unit_log(x: Array) -> Array:
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
-    return jnp.where((x > 0) & (x < jnp.inf), unit_log(x), jnp.where(x == 0, -jnp.inf, jnp.sqrt(x)))
+    return jnp.where((x > 0) & (x < jnp.inf), unit_log(x), jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
 
 
 _log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] * (1 / primals[0])))

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
-_MOST_TILES = 32
+_CACHED_NUMBERS, _TILE_NUMBERS = 24_000, 1 << 22
+_ACCELERATOR_LANES = 1 << 15
+_MOST_PATHS = 1 << 15
 _CHUNK_NUMBERS = 1 << 20
 _SERIES_OPERATIONS = 200
 
@@ -45,7 +47,7 @@ class Runner:
     def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
         self.lanes, self.operations = lanes, 0.0
         """The operations that a path's block of steps takes. Unlike a time, that is the same on any machine."""
-        self.most_tiles = max(1, min(_MOST_TILES, _CHUNK_NUMBERS // (rows * lanes)))
+        self.most_tiles = max(1, min(_MOST_PATHS // lanes, _CHUNK_NUMBERS // (rows * lanes)))
 
         def chunk(arguments: Any, first: Array, count: Array) -> Tile:
             def one_tile(carry: tuple[Array, Tile]) -> tuple[Array, Tile]:
@@ -101,8 +103,16 @@ class Runner:
 
     def spans(self, first: int, count: int) -> Iterator[tuple[int, int]]:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
-        size = self.lanes * max(1, min(self.most_tiles, count // (32 * self.lanes)))
+        size = self.lanes * max(1, min(self.most_tiles, max(1024, count // 32) // self.lanes))
         return ((start, min(size, first + count - start)) for start in range(first, first + count, size))
+
+
+def lanes_for(numbers: int, most: int, least: int) -> int:
+    """How many paths to run side by side, if each carries this many numbers: on a CPU, what stays in its cache."""
+    fitting = max(least, _CACHED_NUMBERS // numbers)
+    if jax.default_backend() != "cpu":
+        fitting, most = _ACCELERATOR_LANES, most * _ACCELERATOR_LANES // 1024
+    return 1 << max(8, min(most, fitting, _TILE_NUMBERS // numbers)).bit_length() - 1
 
 
 def _shapes(arguments: Any) -> Any:

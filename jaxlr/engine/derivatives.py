@@ -21,8 +21,11 @@ from jaxlr.engine.stage import Replay, Stage
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
 
-Slopes = dict[int, Gradient]
-"""The derivatives of some leaves of a cursor, or of some measures, by their index."""
+Slopes = dict[int, Any]
+"""The `Gradient` of some leaves of a cursor, or of some measures, by their index.
+
+Where going forward is cheaper, a cursor's are packed: each is one array, whose first axis runs over all entries.
+"""
 
 
 class StageDerivatives(NamedTuple):
@@ -65,13 +68,22 @@ class Derivatives:
         self.direction = np.random.default_rng(0).uniform(1, 2, program.size(self.active))
         """One in which no two parameters' effects cancel, short of a coincidence."""
         self._edges: list[Edge] = []
+        carried = self.reach(program.advance)
+        moving = [i in self.active for i in range(len(program.inputs))]
+        moving += [k in carried for k in range(len(program.cursor_marks))]
+        self._packs = bool(carried) and program.length is None and self._forward_is_cheaper(program.advance, carried, moving)
 
     def probe(self, direction: Any = None) -> Gradient:
         """The step in θ along which edges are watched, from a flat `direction`."""
-        flat, probe = self.direction if direction is None else direction, {}
-        for leaf, zero in self.zeros(self.active).items():
-            probe[leaf], flat = jnp.asarray(flat[: zero.size], float).reshape(zero.shape), flat[zero.size :]
-        return probe
+        return self.unpacked(jnp.asarray(self.direction if direction is None else direction, float))
+
+    def unpacked(self, packed: Array) -> Gradient:
+        """By leaf of θ, from an array whose first axis runs over the active entries."""
+        gradient, start = {}, 0
+        for leaf in self.active:
+            shape, end = self.program.layout.shapes[leaf], start + self.program.size([leaf])
+            gradient[leaf], start = jnp.moveaxis(packed[start:end], 0, -1).reshape(packed.shape[1:] + shape), end
+        return gradient
 
     def edge(self, code: int) -> Edge:
         return self._edges[code % _CODES_PER_KIND - 1]
@@ -123,10 +135,15 @@ class Derivatives:
         (_, likelihoods, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
 
         def change(step: Gradient) -> Any:
-            moved = {k: sum(_contract(slope[i], step[i]) for i in slope) for k, slope in slopes.items()}
-            return linear(step, moved)
+            if self._packs:
+                flat = jnp.concatenate([jnp.ravel(step[i]) for i in self.active])
+                return linear(step, {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in slopes.items()})
+            return linear(step, {k: sum(_contract(slope[i], step[i]) for i in slope) for k, slope in slopes.items()})
 
-        new_slopes, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
+        if self._packs:
+            new_slopes, scores = self._packed_jacobians(stage, linear, slopes)
+        else:
+            new_slopes, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
         # In proportion to θ, so that rounding is judged alike at every scale.
         probe = {
             i: step * lax.stop_gradient(jnp.where(theta[i] == 0, 1, jnp.abs(theta[i]))) for i, step in probe.items()
@@ -141,6 +158,13 @@ class Derivatives:
         return StageDerivatives(
             replay, new_slopes, scores[0], scores[1:], likelihoods[0], code.astype(jnp.int32), boundary
         )
+
+    def _packed_jacobians(self, stage: Stage, linear: Callable[..., Any], slopes: Slopes) -> tuple[Slopes, list[Gradient]]:
+        basis = self.unpacked(jnp.eye(self.program.size(self.active)))
+        slopes, scores = jax.vmap(lambda step, moved: linear(step, moved)[:2])(basis, slopes)
+        scored = self.scored if stage.sites or stage.censored else []
+        scores = [{i: x for i, x in self.unpacked(score).items() if i in scored} for score in scores]
+        return ({k: self.unpacked(x) for k, x in slopes.items()} if stage is self.program.finish else slopes), scores
 
     def _jacobians(
         self,
@@ -175,8 +199,9 @@ class Derivatives:
             else:
                 shared += size
         results = jax.tree.leaves(stage.shapes.after)
-        reverse_passes = 1 + sum(results[k].size for k in reach)
-        return self.program.size(self.active) * (own + 1) < reverse_passes * (own + shared)
+        carried, entries = sum(results[k].size for k in reach), self.program.size(self.active)
+        # Each reverse pass ends by meeting the slopes of all that is carried.
+        return entries * (own + 1) < (1 + carried) * (own + shared + 2 * carried * entries)
 
     def _edges_of_laws(self, stage: Stage, replay: Replay) -> Watched:
         found: Watched = []

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
 from jaxlr.core.streams import path_address
+from jaxlr.engine.lanes import SideBySide
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 
@@ -137,10 +138,12 @@ def walk(
     tally: Tally,
     patience: Any = np.inf,
     overseer: Overseer = _Nobody(),  # noqa: B008
+    last: bool = False,
 ) -> Walked:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
-    It stops early if one fails, or after `patience` steps.
+    It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
+    or vmap the results, which allows faster code.
     """
     advance = program.advance
 
@@ -166,34 +169,40 @@ def walk(
 
     size = _block_size(program)
 
+    def noise_at(steps: Array) -> Any:
+        return jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(steps)
+
+    first, initial_draws = _across(begin)(source, live)
+    step_all = _across(step)
+    if last and jax.default_backend() == "cpu":
+        noise = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], noise_at(jnp.zeros(1, jnp.uint32))))
+        step_all = SideBySide(step, (first, noise), live.any())
+
     def block(lane: _Lane, first_step: Array) -> tuple[_Lane, Any]:
         def one_step(lane: _Lane, noise: Any) -> tuple[_Lane, Any]:
-            lane = _across(step)(lane, noise)
+            lane = step_all(lane, noise)
             return lane, None if program.length is None else lane[:2]
 
-        upcoming_steps = first_step + jnp.arange(1, size + 1, dtype=jnp.uint32)
-        noise = jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
-        return lax.scan(one_step, lane, noise, length=size)
+        return lax.scan(one_step, lane, noise_at(first_step + jnp.arange(1, size + 1, dtype=jnp.uint32)), length=size)
 
     def overseen_block(carry: tuple[_Lane, Array, Any]) -> tuple[_Lane, Array, Any]:
         lane, rounds = block(*carry[:2])[0], carry[1] + size
         cursor, notes = overseer.after_block(lane.cursor, lane.sums, carry[2], rounds // size)
         return lane._replace(cursor=cursor), rounds, notes
 
-    first, initial_draws = _across(begin)(source, live)
     cursor, notes = overseer.start(first.cursor, first.sums)
     if program.length is None:
-        last, rounds, notes = lax.while_loop(
+        final, rounds, notes = lax.while_loop(
             lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any() & (carry[1] < patience),
             overseen_block,
             (first._replace(cursor=cursor), jnp.zeros((), jnp.uint32), notes),
         )
-        trail = last[:2]
+        trail = final[:2]
     else:
         rounds = jnp.asarray(program.length)
-        last, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
+        final, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
         trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
-    return _across(finish)(last, trail, initial_draws, live)._replace(notes=notes)
+    return _across(finish)(final, trail, initial_draws, live)._replace(notes=notes)
 
 
 def _across(function: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.model import layer_of
 from jaxlr.distributions.base import moved
-from jaxlr.engine.chunks import Chunk, Runner, Tile
+from jaxlr.engine.chunks import Chunk, Runner, Tile, lanes_for
 from jaxlr.engine.derivatives import Derivatives, Gradient
 from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
@@ -35,7 +35,6 @@ from jaxlr.models.weighted import Weight, Weighted
 _MOST_LANES = 1024
 _OBSERVED_LANES = 128
 _LONG_RUN_LANES = 256
-_TILE_NUMBERS = 1 << 22
 _CYCLES_PER_LANE = 128, 4096
 
 
@@ -82,6 +81,7 @@ class Sampler:
         self.program = program = task.program(plan)
         self.observed, horizon, model = task.observed, task.problem.horizon, program.problem.model
         self.in_cycles = horizon.regeneration is not None
+        self.in_long_runs = horizon.steady_state and not self.in_cycles
         self.weighted = layer_of(model, Weighted)
         uniformized = layer_of(model, Uniformized) is not None
         self._plain, self._order = plain or uniformized, order
@@ -89,7 +89,7 @@ class Sampler:
         likelihood = "set" if order == 2 else model.likelihood or ("set" if plain else "cheap")
         self.derivatives = Derivatives(program, active, likelihood, last=order == 1)
         scored = bool(self.derivatives.scored)
-        self._windowed = horizon.steady_state and not self.in_cycles and scored
+        self._windowed = self.in_long_runs and scored
         self.columns = Columns(program, active, order, self._windowed)
         self.fits_baseline = scored and not (self._plain or self.observed or self.weighted)
         self.scores_have_mean_zero = not (self.weighted or uniformized)
@@ -100,7 +100,7 @@ class Sampler:
         slopes = sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
         per_path = rows + (sum(sizes) + slopes) * (task.length or 1) * (1 + entries * (order - 1))
         most = _OBSERVED_LANES if self.observed else _LONG_RUN_LANES if horizon.steady_state else _MOST_LANES
-        self.runner = Runner(self.tile, max(8, min(most, _TILE_NUMBERS // per_path // 8 * 8)), rows)
+        self.runner = Runner(self.tile, lanes_for(per_path, most, _LONG_RUN_LANES if self.in_cycles else 64), rows)
 
     def arguments(
         self, theta: list[Any], settings: dict[str, Any], origin: Any, patience: float, window: Window
@@ -148,7 +148,7 @@ class Sampler:
     def _first_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
         program, derivatives = self.program, self.derivatives
         run = functools.partial(
-            walk, program, arguments.inputs, source_of(arguments.origin, paths), live, patience=arguments.patience
+            walk, program, arguments.inputs, source_of(arguments.origin, paths), live, patience=arguments.patience, last=self._order == 1
         )
         overseen = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
         if not derivatives.active:
@@ -184,7 +184,7 @@ class Sampler:
 
         def weighted(flat: Array) -> tuple[Any, _Estimates]:
             theta = list(arguments.theta)
-            for leaf, x in self.derivatives.probe(flat).items():
+            for leaf, x in self.derivatives.unpacked(flat).items():
                 theta[leaf] = x
             found = self._first_order(arguments._replace(theta=theta), paths, live)
             assert found.sums is not None
