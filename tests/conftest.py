@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
@@ -5,6 +7,8 @@ from hypothesis import settings
 import jaxlr
 
 jaxlr.tune_cpu()
+# The command would otherwise keep its compiled code in the home folder.
+os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ _CACHED_NUMBERS, _TILE_NUMBERS = 24_000, 1 << 22
 _ACCELERATOR_LANES = 1 << 15
 _MOST_PATHS = 1 << 15
 _CHUNK_NUMBERS = 1 << 20
-_SERIES_OPERATIONS = 200
+_SERIES_OPERATIONS, _USUAL_ROUNDS = 200, 8
 
 
 class Tile(NamedTuple):
@@ -42,11 +43,11 @@ class Chunk(NamedTuple):
 
 
 class Runner:
-    """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in float64."""
+    """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in the precision that it was made in."""
 
     def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
         self.lanes, self.operations = lanes, 0.0
-        """The operations that a path's block of steps takes. Unlike a time, that is the same on any machine."""
+        """The operations that some steps of a path take. Unlike a time, that is the same on any machine."""
         self.most_tiles = max(1, min(_MOST_PATHS // lanes, _CHUNK_NUMBERS // (rows * lanes)))
 
         def chunk(arguments: Any, first: Array, count: Array) -> Tile:
@@ -77,29 +78,33 @@ class Runner:
         options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
         self._chunk = jax.jit(chunk, compiler_options=options)
         self._compiled: dict[Any, Any] = {}
+        self._x64, self._turns, self._lock = jnp.result_type(float) == jnp.float64, itertools.count(), threading.Lock()
 
-    def prepare(self, arguments: Any) -> Callable[[], None]:
+    def prepare(self, arguments: Any, device: Any = None) -> Callable[[], None]:
         """Trace the code for arguments of these shapes. What comes back compiles it, on any thread."""
-        shapes = _shapes(arguments)
-        if shapes in self._compiled:
+        key = _shapes(arguments), device or jax.local_devices()[0]
+        if key in self._compiled:
             return lambda: None
-        traced = self._chunk.trace(arguments, np.uint32(0), np.uint32(0))
+        traced = self._chunk.trace(*jax.device_put((arguments, np.uint32(0), np.uint32(0)), key[1]))
         self.operations, lowered = _operations(traced.jaxpr.jaxpr) / self.lanes, traced.lower()
 
         def compile_() -> None:
-            with jax.enable_x64(True):
-                self._compiled[shapes] = lowered.compile()
+            with jax.enable_x64(self._x64):
+                self._compiled[key] = lowered.compile()
 
         return compile_
 
     def run(self, arguments: Any, first: int, count: int) -> Chunk:
-        """One chunk. Safe to call from any thread."""
-        with jax.enable_x64(True):
-            samples, steps, failed, unfinished, edge = map(
-                np.asarray, self._compiled[_shapes(arguments)](arguments, np.uint32(first), np.uint32(count))
-            )
+        """One chunk, on the local device whose turn it is. Safe to call from any thread."""
+        devices = jax.local_devices()
+        device = devices[next(self._turns) % len(devices)]
+        with jax.enable_x64(self._x64):
+            with self._lock:
+                self.prepare(arguments, device)()
+            results = self._compiled[_shapes(arguments), device](arguments, np.uint32(first), np.uint32(count))
+            samples, steps, failed, unfinished, edge = map(np.asarray, results)
         failed, unfinished = (None if path < 0 else int(path) for path in (failed, unfinished))
-        return Chunk(first, samples[:, :count], int(steps), failed, unfinished, int(edge))
+        return Chunk(first, np.asarray(samples[:, :count], float), int(steps), failed, unfinished, int(edge))
 
     def spans(self, first: int, count: int) -> Iterator[tuple[int, int]]:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
@@ -124,7 +129,8 @@ def _operations(jaxpr: Any) -> int:
     for eqn in jaxpr.eqns:
         inner = sum(map(_operations, jaxprs_in_params(eqn.params)))
         weight = _SERIES_OPERATIONS if "gamma" in eqn.primitive.name and eqn.primitive.name != "lgamma" else 1
-        count += inner * eqn.params.get("length", 1) or weight * sum(x.aval.size for x in eqn.outvars)
+        rounds = _USUAL_ROUNDS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+        count += inner * rounds or weight * sum(x.aval.size for x in eqn.outvars)
     return count
 
 

@@ -71,7 +71,9 @@ class Derivatives:
         carried = self.reach(program.advance)
         moving = [i in self.active for i in range(len(program.inputs))]
         moving += [k in carried for k in range(len(program.cursor_marks))]
-        self._packs = bool(carried) and program.length is None and self._forward_is_cheaper(program.advance, carried, moving)
+        self._packs = (
+            bool(carried) and program.length is None and self._forward_is_cheaper(program.advance, carried, moving)
+        )
 
     def probe(self, direction: Any = None) -> Gradient:
         """The step in θ along which edges are watched, from a flat `direction`."""
@@ -159,7 +161,9 @@ class Derivatives:
             replay, new_slopes, scores[0], scores[1:], likelihoods[0], code.astype(jnp.int32), boundary
         )
 
-    def _packed_jacobians(self, stage: Stage, linear: Callable[..., Any], slopes: Slopes) -> tuple[Slopes, list[Gradient]]:
+    def _packed_jacobians(
+        self, stage: Stage, linear: Callable[..., Any], slopes: Slopes
+    ) -> tuple[Slopes, list[Gradient]]:
         basis = self.unpacked(jnp.eye(self.program.size(self.active)))
         slopes, scores = jax.vmap(lambda step, moved: linear(step, moved)[:2])(basis, slopes)
         scored = self.scored if stage.sites or stage.censored else []

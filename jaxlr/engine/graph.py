@@ -60,7 +60,9 @@ class Graph:
         name, params = eqn.primitive.name, eqn.params
         if name in _CALLS:
             return self._add(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], list(inputs))
-        if name == "stop_gradient" or (name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype):
+        if name == "stop_gradient" or (
+            name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype
+        ):
             return inputs
         if name == "select_n" and len(set(inputs[1:])) == 1:
             return inputs[1:2]

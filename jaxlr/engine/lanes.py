@@ -7,7 +7,6 @@ and would work them out again in every one. Nothing here can be differentiated a
 
 import collections
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +28,7 @@ _FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice"})
 _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
 _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
 _SELECT_UP_TO = 8
-_WORTH_STORING = int(os.environ.get("W", 40))
+_WORTH_STORING = 40
 
 
 class SideBySide:
@@ -93,7 +92,13 @@ class SideBySide:
         (eqn, inputs, outputs), avals = operation, self._graph.avals
         name, params, shape = eqn.primitive.name, eqn.params, avals[outputs[0]].shape
         if name in _ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
-            return bind(eqn, [self._spread(k, own, shape) if k in own or avals[k].ndim or name == "select_n" else self._shared[k] for k in inputs])
+            return bind(
+                eqn,
+                [
+                    self._spread(k, own, shape) if k in own or avals[k].ndim or name == "select_n" else self._shared[k]
+                    for k in inputs
+                ],
+            )
 
         def whole(k: int) -> Array:
             return self._spread(k, own, avals[k].shape)
@@ -111,14 +116,18 @@ class SideBySide:
             case "transpose" if x is not None:
                 return [lax.transpose(x, (*params["permutation"], len(shape)))]
             case kind if kind in _REDUCTIONS and x is not None and x.size:
-                return [functools.reduce(functools.partial(_folded, _REDUCTIONS[kind]), sorted(params["axes"])[::-1], x)]
+                return [
+                    functools.reduce(functools.partial(_folded, _REDUCTIONS[kind]), sorted(params["axes"])[::-1], x)
+                ]
             case "argmax" | "argmin" if x is not None:
                 return [_first_extreme(x, params["axes"][0], name == "argmax").astype(params["index_dtype"])]
             case "dynamic_slice" if self._is_lookup(operation, own):
                 table = self._shared[inputs[0]] if x is None else x
                 return [_looked_up(table, own[inputs[1]], x is not None).reshape(full)]
         axes = [-1 if k in own else None for k in inputs]
-        return jax.vmap(lambda *x: bind(eqn, list(x)), axes, -1)(*(own[k] if k in own else self._shared[k] for k in inputs))
+        return jax.vmap(lambda *x: bind(eqn, list(x)), axes, -1)(
+            *(own[k] if k in own else self._shared[k] for k in inputs)
+        )
 
     def _is_lookup(self, operation: Operation, own: dict[int, Array]) -> bool:
         """Whether a slice takes one whole entry of the first axis, at an index of the path's own."""
@@ -136,7 +145,9 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Ar
     parts = [lax.slice_in_dim(x, k, k + size, axis=axis) for k in range(0, count - size + 1, size)]
     total = _folded(combine, functools.reduce(combine, parts), axis)
     rest = len(parts) * size
-    return total if rest == count else combine(total, _folded(combine, lax.slice_in_dim(x, rest, count, axis=axis), axis))
+    return (
+        total if rest == count else combine(total, _folded(combine, lax.slice_in_dim(x, rest, count, axis=axis), axis))
+    )
 
 
 def _first_extreme(x: Array, axis: int, largest: bool) -> Array:
@@ -150,7 +161,9 @@ def _looked_up(table: Any, index: Array, is_per_path: bool) -> Array:
     index = jnp.clip(index, 0, len(table) - 1)
     if len(table) > _SELECT_UP_TO:
         if is_per_path:
-            return jnp.take_along_axis(table, jnp.expand_dims(index, range(table.ndim - 1)), 0, mode="promise_in_bounds")
+            return jnp.take_along_axis(
+                table, jnp.expand_dims(index, range(table.ndim - 1)), 0, mode="promise_in_bounds"
+            )
         return jnp.moveaxis(jnp.asarray(table), 0, -1).at[..., index].get(mode="promise_in_bounds")
     rows = [row if is_per_path else row[..., None] for row in jnp.asarray(table)]
     found = jnp.broadcast_to(rows[0], (*rows[0].shape[:-1], len(index)))

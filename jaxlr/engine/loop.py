@@ -143,7 +143,7 @@ def walk(
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
-    or vmap the results, which allows faster code.
+    the results, which allows faster code.
     """
     advance = program.advance
 

@@ -1,4 +1,4 @@
-"""The one XLA setting that cannot be made per function."""
+"""The settings of JAX that cannot be made per function. Both must come before it starts."""
 
 import importlib.metadata
 import os
@@ -16,3 +16,17 @@ def tune_cpu() -> None:
     version = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
     if version < (0, 12) and "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_FLAG}".strip()
+
+
+def keep_compiled_code() -> None:
+    """Turn on JAX's compilation cache, unless its variable is set already. Set to nothing, that turns it off."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxlr")
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

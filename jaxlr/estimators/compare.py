@@ -95,7 +95,7 @@ def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
     shared = {
         name: x
         for name, x in options.items()
-        if name not in ("method", "draws", "plain", "convert", "unchecked", "inputs")
+        if name not in ("method", "draws", "plain", "convert", "unchecked", "inputs", "checkpoint")
     }
     ways: dict[str, dict[str, Any]] = {"lr, plain": {"method": "lr", "plain": True}, "lr": {"method": "lr"}}
     ways |= {"ipa": {"method": "ipa"}, "hybrid": {"method": "hybrid", "draws": options.get("draws")}}

@@ -135,7 +135,7 @@ class _Learner:
 
     def _tile(self, inputs: list[Array], seed: Array, first: Array) -> Any:
         source = source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32))
-        walked = walk(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly())
+        walked = walk(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), last=True)
         return walked.values, final_weights(self.program, inputs, walked), walked.failed
 
 

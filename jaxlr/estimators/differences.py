@@ -41,6 +41,7 @@ class Differences(Sampler):
                 "Finite differences cannot keep cycles in step. Give the horizon a time or steps instead."
             )
         super().__init__(dataclasses.replace(task, variant=_Coupling(task)), Plan(), (), 1, True)
+        self.recipe = Differences, task, active, step
         self.columns, self._step = Columns(self.program, active), step
 
     def run(self, job: Job) -> Chunk:

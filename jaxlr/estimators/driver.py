@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax.core import Tracer
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
+from jaxlr.engine.checkpoints import Checkpoint, fingerprint, problem_fingerprint
 from jaxlr.errors import InputError, shorten
 from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.conversion import analysis_of_converted, converted
@@ -28,14 +28,16 @@ from jaxlr.estimators.observed import Retracing, as_rows, as_source
 from jaxlr.estimators.options import DEFAULT_PATHS, Options
 from jaxlr.estimators.paths import room_for_paths
 from jaxlr.estimators.planner import Cell, Option, Planner
+from jaxlr.estimators.progress import Progress
 from jaxlr.estimators.report import Report
 from jaxlr.estimators.result import Result
-from jaxlr.estimators.run import PathsTooLongError, Workers, pilot_seed
+from jaxlr.estimators.run import PathsTooLongError, pilot_seed
 from jaxlr.estimators.sampler import Sampler, compiled_sampler
 from jaxlr.estimators.steady_state import Window
 from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.task import Task
 from jaxlr.estimators.validity import IF_FIXED, Plan
+from jaxlr.estimators.workers import Workers, workers_for
 
 _FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256
 _PATIENCE = 30_000
@@ -51,7 +53,7 @@ def estimate(
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     stopwatch, keyed = Stopwatch(), isinstance(problem.measure, Mapping)
-    with jax.enable_x64(True), ThreadPoolExecutor(options.workers) as executor:
+    with jax.enable_x64(not options.float32), workers_for(options.executor, options.workers) as workers:
         leaves, layout = checked_theta(theta)
         entries = in_users_order(layout.select(wrt), theta, layout) if options.order else []
         if options.order == 2 and len(entries) > _MOST_SECOND_ORDER_ENTRIES:
@@ -68,7 +70,7 @@ def estimate(
             table, details = exact_table(problem, leaves, layout, entries)
             counts, warnings = (0, 0), []
         else:
-            driver = Driver(problem, leaves, layout, options, Workers(executor, options.workers), stopwatch)
+            driver = Driver(problem, leaves, layout, options, workers, stopwatch)
             table = driver.report(keys, progress)
             details, warnings = driver.details | table.details, driver.warnings + table.warnings
             counts = table.run.paths, table.run.steps
@@ -105,7 +107,7 @@ class Driver:
                 length = (
                     len(self._rows.exists) - 1 if self._rows else room_for_paths(problem, leaves, layout, options.seed)
                 )
-            self.task = Task(problem, layout, length, variant, observed is not None)
+            self.task = Task(problem, layout, length, variant, observed is not None, options.float32)
             self._derived = Delta(self.task.analysis.program, ())
             if options.convert:
                 self.task = converted(self.task, options.convert, options.order)
@@ -172,15 +174,19 @@ class Driver:
 
     def report(self, keys: list[Key], progress: Callable[[int, int], None] | None) -> Report:
         options, doublings = self._options, 0
+        kept = None if options.checkpoint is None else Progress(Checkpoint(options.checkpoint, self._identity(keys)))
         while True:
             with self._stopwatch.compiling():
                 cells = self.cells(keys)
             try:
-                report = self._reach(self.estimation(cells), keys, progress)
+                report = self._reach(self.estimation(cells), keys, progress, kept)
             except PathsTooLongError:
                 self.task = dataclasses.replace(self.task, length=self.task.length and 2 * self.task.length)
                 self._patience = math.inf
                 continue
+            finally:
+                if kept is not None:
+                    kept.save()
             if not report.short_windows or options.window is not None or doublings == _MOST_DOUBLINGS:
                 break
             self.window, doublings = Window.of_about(2 * self.window.steps), doublings + 1
@@ -200,12 +206,28 @@ class Driver:
             )
         return report
 
-    def _reach(self, estimation: Estimation, keys: list[Key], progress: Callable[[int, int], None] | None) -> Report:
+    def _identity(self, keys: list[Key]) -> dict[str, str]:
+        """What a checkpoint must share with this run."""
+        free = ("workers", "executor", "checkpoint", "inputs", "level", "observed", "importance")
+        options = {name: x for name, x in vars(self._options).items() if name not in free}
+        return {
+            "study": fingerprint(problem_fingerprint(self.task.program(Plan())), self._rows),
+            "parameters": fingerprint(self._leaves),
+            "options": fingerprint(options, keys, self.settings),
+        }
+
+    def _reach(
+        self,
+        estimation: Estimation,
+        keys: list[Key],
+        progress: Callable[[int, int], None] | None,
+        kept: Progress | None,
+    ) -> Report:
         """Stop at the most paths, or sooner at the precision."""
         most, precision = self._options.paths, self._options.precision
         target = most if precision is None else min(most, _FIRST_LONG_RUNS if self._long_runs else _FIRST_ROUND)
         while True:
-            estimation.extend(target, progress)
+            estimation.extend(target, progress, kept)
             report = Report(estimation, keys)
             if precision is None or (shortfall := report.shortfall(precision)) <= 1:
                 return report

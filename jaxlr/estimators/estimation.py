@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 from jaxlr.estimators.columns import Term
 from jaxlr.estimators.planner import Cell, Option
+from jaxlr.estimators.progress import Progress
 from jaxlr.estimators.reading import ROUNDING, Reading
-from jaxlr.estimators.run import Run, Workers
+from jaxlr.estimators.run import Run
 from jaxlr.estimators.sampler import Arguments, Sampler
 from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.validity import Plan
+from jaxlr.estimators.workers import Workers
 
 Key = tuple[str, Term]
 """A measure's name and a derivative of it."""
@@ -98,10 +100,10 @@ class Estimation:
         why = f"{gain} as efficient as {second.label}: by variance × operations on a pilot"
         return cell._replace(options=(best, second, *rest), why=why)
 
-    def extend(self, paths: int, progress: Callable[[int, int], None] | None) -> None:
+    def extend(self, paths: int, progress: Callable[[int, int], None] | None, kept: Progress | None = None) -> None:
         """Run on, until each derivative has this many paths of a plan that is not at fault, if it has one."""
         while due := [plan for plan in self.used() if self.runs[plan].paths < paths]:
-            self.runs[due[0]].extend(paths, progress)
+            self.runs[due[0]].extend(paths, progress, kept)
 
     def used(self) -> list[Plan]:
         """The plans in use. The first gives the values."""

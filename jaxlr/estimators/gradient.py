@@ -1,5 +1,6 @@
 """The main driver: values and derivatives, with intervals."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -33,7 +34,10 @@ def gradient(
     level: Callable[..., Any] | None = None,
     window: int | None = None,
     inputs: Mapping[str, Any] | None = None,
+    float32: bool = False,
     workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Estimate the problem's measures and their derivatives in θ, in float64, on all cores.
@@ -57,7 +61,10 @@ def gradient(
         level: a function of (theta, state) that grows towards the rare event, for "auto" to climb.
         window: in the long run, how many steps of the past a reward's score covers. By default it is chosen.
         inputs: by name, what `fit` gave for the parameters name.shape and so on. Their error is then reported too.
-        workers: threads to use. The digits do not depend on it.
+        float32: simulate in float32, for an accelerator. Sums over paths are still in float64.
+        workers: threads to use. The digits do not depend on it, nor on `executor`.
+        executor: where to run the paths: a `concurrent.futures.Executor`, a Dask client or a scheduler's address.
+        checkpoint: a file that keeps what has been run. The same call goes on from there, to the same digits.
         progress: called with the paths done and the paths planned.
 
     Raises:
@@ -79,7 +86,10 @@ def gradient(
         level=level,
         window=window,
         inputs=inputs,
+        float32=float32,
         workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
     )
     result = estimate(problem, theta, wrt, options.check(problem), progress)
     for warning in result.warnings:

@@ -26,8 +26,6 @@ from jaxlr.engine.loop import Walked
 from jaxlr.engine.stage import Replay, Stage
 
 BASELINE_TERMS = 4
-# So large that a term's effect is not lost in the rounding of the estimate, whatever the measure's scale.
-_TRIAL_SIZE = 2.0**200
 
 
 class Sums(NamedTuple):
@@ -139,9 +137,14 @@ def fitted_forecast(baseline: Array) -> Callable[[Outlook], list[Any]]:
     return forecast
 
 
+def _trial_size() -> float:
+    """So large that a term's effect is not lost in the rounding of the estimate, whatever the measure's scale."""
+    return 2.0 ** (200 if jnp.result_type(float) == jnp.float64 else 40)
+
+
 def trial_baselines(measures: int) -> list[np.ndarray]:
     """No baseline, then each term alone. The estimate is linear in the baseline, so these tell all."""
-    return [np.tile(_TRIAL_SIZE * row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
+    return [np.tile(_trial_size() * row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
 
 
 def fit_baseline(trials: np.ndarray) -> np.ndarray:
@@ -149,7 +152,7 @@ def fit_baseline(trials: np.ndarray) -> np.ndarray:
     baseline = np.zeros((trials.shape[1], BASELINE_TERMS))
     for m in range(len(baseline)):
         runs = trials[:, m, np.isfinite(trials[:, m]).all(axis=(0, 2))]
-        plain, terms = _centred(runs[0]), _centred((runs[0] - runs[1:]) / _TRIAL_SIZE)
+        plain, terms = _centred(runs[0]), _centred((runs[0] - runs[1:]) / _trial_size())
         # The first term is the score: dividing by its spread makes parameters count alike.
         spread = terms[0].std(axis=-1)
         scored = spread > 0
@@ -164,6 +167,7 @@ def fit_baseline(trials: np.ndarray) -> np.ndarray:
 
 def _centred(samples: np.ndarray) -> np.ndarray:
     """Deviations from the mean over paths; exactly 0 where they are only rounding, which must not be fitted."""
+    rounding = 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-5
     deviations = samples - samples.mean(axis=-1, keepdims=True)
-    real = np.abs(deviations).max(axis=-1, keepdims=True) > 1e-9 * np.abs(samples).max(axis=-1, keepdims=True)
+    real = np.abs(deviations).max(axis=-1, keepdims=True) > rounding * np.abs(samples).max(axis=-1, keepdims=True)
     return np.where(real, deviations, 0)

@@ -50,7 +50,7 @@ def _recorder(task: Task) -> tuple[Program, Any]:
 
     def record(theta: list[Array], seed: Array, blocks: Array) -> tuple[Array, Array]:
         source, steps = source_of(seed, jnp.arange(_LANES, dtype=jnp.uint32)), blocks * BLOCK * _SEGMENTS
-        walked = walk(program, theta, source, jnp.ones(_LANES, bool), ValueOnly(), steps, _Series(blocks))
+        walked = walk(program, theta, source, jnp.ones(_LANES, bool), ValueOnly(), steps, _Series(blocks), last=True)
         return walked.notes, walked.failed
 
     return program, jax.jit(record).lower(program.inputs, np.zeros(2, np.uint32), np.int64(1)).compile()

@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
 from jaxlr.core.observed import Observed
 from jaxlr.core.problem import Problem
 from jaxlr.engine.chunks import available_cores
@@ -67,11 +69,18 @@ class Options:
     level: Any = None
     window: int | None = None
     inputs: Any = None
+    float32: bool = False
     workers: Any = None
+    executor: Any = None
+    checkpoint: Any = None
 
     def check(self, problem: Problem) -> "Options":
         self.seed = whole_number("seed", self.seed, 0, 2**64 - 1)
-        self.workers = available_cores() if self.workers is None else whole_number("workers", self.workers, 1, 4096)
+        self.workers = (
+            max(available_cores(), jax.local_device_count())
+            if self.workers is None
+            else whole_number("workers", self.workers, 1, 4096)
+        )
         self.fd_step = positive_number("fd_step", self.fd_step, 1)
         if self.order not in (0, 1, 2):
             raise InputError(
@@ -110,6 +119,7 @@ class Options:
             "convert": bool(self.convert),
             "importance": self.importance is not None,
             "steady_state": problem.horizon.steady_state,
+            "float32": self.float32,
             "order 2": self.order == 2,
             f"method {self.method.name}": self.method.name in ("exact", "fd"),
         }

@@ -1,17 +1,20 @@
 """One sampler's run in progress: its chunks, their merged moments, and what they reveal."""
 
+import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxlr.engine.checkpoints import fingerprint
 from jaxlr.engine.chunks import Chunk, in_order
 from jaxlr.engine.faults import diagnose, fault_of
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 from jaxlr.estimators.likelihood_ratio import fit_baseline, trial_baselines
+from jaxlr.estimators.progress import Progress, Reached
 from jaxlr.estimators.sampler import Arguments, Job, Sampler
+from jaxlr.estimators.workers import Workers, packed, run_job
 
 _PILOT_SEED_FLIP = np.array([0x5EED5EED, 0x0B5E55ED], np.uint32)
 _MOST_PILOT_NUMBERS = 1 << 22
@@ -20,11 +23,6 @@ _PILOT_CYCLES_PER_LANE = 32
 
 class PathsTooLongError(Exception):
     """A sound path outran the patience, or the length that was compiled for recording it."""
-
-
-class Workers(NamedTuple):
-    executor: Executor
-    threads: int
 
 
 def pilot_seed(seed: Any) -> Any:
@@ -66,30 +64,42 @@ class Run:
         pilot = self.arguments._replace(origin=pilot_seed(self.arguments.origin))
         trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
         jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
-        samples = np.concatenate([x for *_, x in self._checked(jobs, lambda chunk: chunk.samples.copy())], axis=1)
+        samples = np.concatenate([x for *_, x in self._checked(jobs, np.copy)], axis=1)
         gradients = columns.rows(samples).derivatives[:, : len(columns.entries)]
         gradients = gradients.reshape(columns.measures, len(columns.entries), len(trials), -1)
         self.arguments = self.arguments._replace(baseline=fit_baseline(np.moveaxis(gradients, 2, 0)))
 
-    def extend(self, paths: int, progress: Callable[[int, int], None] | None = None) -> None:
-        """Run on until there are `paths` in all."""
-        jobs, groups = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), self.sampler.columns.groups
-        for job, chunk, moments in self._checked(jobs, lambda chunk: Moments.of(chunk.samples, groups)):
+    def extend(
+        self, paths: int, progress: Callable[[int, int], None] | None = None, kept: Progress | None = None
+    ) -> None:
+        """Run on until there are `paths` in all. What is `kept` of this stretch is not run again."""
+        jobs, key = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), ""
+        if kept is not None:
+            key = fingerprint(self.sampler.recipe[2:], self.arguments, self.sampler.runner.lanes, self.paths, paths)
+            if reached := kept.reached(key):
+                self.paths, self.steps, self._moments, probe, self.edges, self.rescaled = reached
+                self.arguments = self.arguments._replace(probe=probe)
+                jobs = (job for job in jobs if job.first >= reached.paths)
+        for job, chunk, moments in self._checked(
+            jobs, functools.partial(Moments.of, groups=self.sampler.columns.groups)
+        ):
             self._moments = moments if self._moments is None else self._moments.merge(moments)
             self.paths, self.steps = self.paths + job.paths, self.steps + chunk.steps
             if chunk.edge:
                 self._trace_edges(job, chunk)
+            if kept is not None:
+                kept.note(
+                    key, Reached(self.paths, self.steps, self.moments, self.arguments.probe, self.edges, self.rescaled)
+                )
             if progress:
                 progress(self.paths, paths)
 
-    def _checked(self, jobs: Iterator[Job], digest: Callable[[Chunk], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
-        def work(job: Job) -> tuple[Job, Chunk, Any]:
-            chunk = self.sampler.run(job)
-            sound = chunk.failed_path is None and chunk.unfinished_path is None
-            return job, chunk, digest(chunk) if sound else None
-
-        executor, workers = self._workers
-        for job, chunk, digested in in_order(executor, work, ((job,) for job in jobs), 2 * workers):
+    def _checked(self, jobs: Iterator[Job], digest: Callable[[np.ndarray], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
+        local, threads, remote = self._workers
+        sampler = self.sampler if remote is None else packed(self.sampler.recipe)
+        for job, chunk, digested in in_order(
+            remote or local, run_job, ((sampler, digest, job) for job in jobs), 2 * threads
+        ):
             program, inputs, origin = self.sampler.program, job.arguments.inputs, job.arguments.origin
             if chunk.failed_path is not None:
                 raise diagnose(program, inputs, origin, chunk.failed_path)

@@ -78,6 +78,8 @@ class Sampler:
     """The extra rows are a fingerprint of the state that starts a cycle; or the weight, and each |value|."""
 
     def __init__(self, task: Task, plan: Plan, active: tuple[int, ...], order: int, plain: bool) -> None:
+        self.recipe: tuple[Any, ...] = Sampler, task, plan, active, order, plain
+        """How to make it again in another process."""
         self.program = program = task.program(plan)
         self.observed, horizon, model = task.observed, task.problem.horizon, program.problem.model
         self.in_cycles = horizon.regeneration is not None
@@ -148,7 +150,13 @@ class Sampler:
     def _first_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
         program, derivatives = self.program, self.derivatives
         run = functools.partial(
-            walk, program, arguments.inputs, source_of(arguments.origin, paths), live, patience=arguments.patience, last=self._order == 1
+            walk,
+            program,
+            arguments.inputs,
+            source_of(arguments.origin, paths),
+            live,
+            patience=arguments.patience,
+            last=self._order == 1,
         )
         overseen = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
         if not derivatives.active:

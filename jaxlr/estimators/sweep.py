@@ -100,7 +100,9 @@ def sweep(
         return layout.join(moved)
 
     def run(value: float, origin: float | None) -> Result:
-        own = {"wrt": parameter, "inputs": None} | ({} if origin is None else {"importance": at(origin)})
+        own = {"wrt": parameter, "inputs": None, "checkpoint": None} | (
+            {} if origin is None else {"importance": at(origin)}
+        )
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)

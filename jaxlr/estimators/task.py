@@ -35,6 +35,7 @@ class Task:
     """How many steps to record, if a measure needs whole paths."""
     variant: Variant | None = None
     observed: bool = False
+    float32: bool = False
 
     @property
     def analysis(self) -> Analysis:

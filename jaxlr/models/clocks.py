@@ -136,7 +136,8 @@ def renewed(
     """Discard the clocks that are disabled, and set those that are enabled and not running."""
     left = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left
     needed = enabled & ~is_running(left)
-    law = bank.law(theta, state, t, draw, needed)
+    # Laws that ignore the state need checking one by one only at the start.
+    law = bank.law(theta, state, t, None if bank.steady and old else draw, needed | bank.steady)
     assert bank.timers[0].law is not None
     labelled = draw.within(label=bank.timers[0].law.label + MERGED * (len(bank.timers) > 1))
     value = labelled(bank.name, law, shape=left.shape, when=needed).astype(float)

@@ -1,0 +1,94 @@
+"""Where chunks run: on threads over the local devices, on any executor, or on a Dask cluster."""
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from jaxlr.engine.chunks import Chunk
+from jaxlr.engine.tuning import tune_cpu
+from jaxlr.errors import InputError, shorten
+
+_NEEDS_EXTRA = 'Running on other processes needs the extra: pip install "jaxlr[cluster]"'
+_SECONDS_TO_CONNECT = 10
+
+
+class Workers(NamedTuple):
+    """`executor` is local. If there is a `remote` one, the chunks go to that, `threads` at a time or more."""
+
+    executor: Executor
+    threads: int
+    remote: Executor | None = None
+
+
+@contextlib.contextmanager
+def workers_for(given: Any, threads: int) -> Iterator[Workers]:
+    """`given` is None, an `Executor`, a Dask client, or the address of a Dask scheduler."""
+    with contextlib.ExitStack() as stack:
+        local = stack.enter_context(ThreadPoolExecutor(threads))
+        if isinstance(given, str):
+            given = stack.enter_context(_client(given))
+        if given is None or isinstance(given, ThreadPoolExecutor):
+            yield Workers(given or local, threads)
+        elif isinstance(given, Executor):
+            yield Workers(local, threads, given)
+        elif hasattr(given, "get_executor"):
+            yield Workers(local, max(threads, sum(given.nthreads().values())), given.get_executor(pure=False))
+        else:
+            raise InputError("executor must be a concurrent.futures.Executor, a Dask client or a scheduler's address.")
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(_NEEDS_EXTRA) from None
+    try:
+        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        cause = shorten(str(error), 120)
+        raise InputError(f"No Dask scheduler answers at {shorten(address)}: {cause}. Check the address.") from None
+    if not client.nthreads():
+        print(f"The scheduler at {shorten(address)} has no workers yet. Waiting for one.", file=sys.stderr)
+    return client
+
+
+def packed(recipe: tuple[Any, ...]) -> tuple[bool, bytes]:
+    """A function and its arguments, by which another process can make a sampler. Users' functions go by value."""
+    try:
+        import cloudpickle
+    except ImportError:
+        raise InputError(_NEEDS_EXTRA) from None
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxlr_study_"):
+            cloudpickle.register_pickle_by_value(module)
+    try:
+        return "small_while_loop" in os.environ.get("XLA_FLAGS", ""), cloudpickle.dumps(recipe)
+    except Exception as error:
+        raise InputError(f"The model cannot be sent to other processes: {shorten(str(error), 200)}.") from None
+
+
+def run_job(sampler: Any, digest: Any, job: Any) -> tuple[Any, Chunk, Any]:
+    """One chunk and the `digest` of its samples. `sampler` may be `packed`."""
+    if isinstance(sampler, tuple):
+        sampler = _unpacked(*sampler)
+    chunk = sampler.run(job)
+    sound = chunk.failed_path is None and chunk.unfinished_path is None
+    return job, chunk._replace(samples=chunk.samples[:0]), digest(chunk.samples) if sound else None
+
+
+@functools.lru_cache(maxsize=8)
+def _unpacked(is_tuned: bool, recipe: bytes) -> Any:
+    import cloudpickle
+    import jax
+
+    # The same compiler settings give the same digits.
+    if is_tuned:
+        tune_cpu()
+    with jax.enable_x64(True):
+        make, *arguments = cloudpickle.loads(recipe)
+    with jax.enable_x64(not arguments[0].float32):
+        return make(*arguments)

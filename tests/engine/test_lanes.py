@@ -1,0 +1,42 @@
+"""Paths side by side give what vmap gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlr.engine.lanes import SideBySide
+
+
+@pytest.mark.parametrize("size", [1, 3, 9, 37])
+def test_it_agrees_with_vmap(size, x64):
+    random = np.random.default_rng(size)
+    table = random.normal(size=(size, 2))
+
+    def step(row, matrix, index):
+        shared = row
+        for k in range(25):
+            shared = jnp.where(shared > row[k % size], shared * 0.5, shared + 1)
+        return {
+            "reductions": (
+                matrix.sum(),
+                matrix.max(axis=0),
+                matrix.min(axis=1),
+                (matrix > 0).any(axis=0),
+                (row > -1).all(),
+            ),
+            "extremes": (jnp.round(row).argmax(), matrix.argmin(axis=1), (row > 0).argmax()),
+            "lookups": (row[index], matrix[index], jnp.asarray(table)[index], row.at[index].set(2), matrix[index, 1]),
+            "shapes": (
+                jnp.stack([row, row * 2], 1).T.ravel(),
+                jnp.concatenate([row, np.ones(2)]),
+                matrix[:, :1] * table,
+            ),
+            "stored": [shared * k + row for k in range(5)],
+            "others": (jnp.sort(row), jnp.cumsum(row), row @ matrix, jnp.clip(row, -0.5, index), table.sum()),
+        }
+
+    arguments = random.normal(size=(size, 16)), random.normal(size=(size, 2, 16)), random.integers(-size, size + 2, 16)
+    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
