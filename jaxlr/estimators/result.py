@@ -3,13 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import printable
 from jaxlr.estimators.input_error import InputUncertainty
+
+if TYPE_CHECKING:
+    from jaxlr.estimators.elasticities import Elasticities
 
 CONFIDENCE = 0.95
 FORMAT = 1
@@ -57,6 +60,7 @@ class Result:
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
     _from_data: dict[str, InputUncertainty] = dataclasses.field(default_factory=dict)
+    _theta: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def value(self) -> Any:
@@ -91,6 +95,13 @@ class Result:
     def method(self) -> Any:
         """The method that gave each of `gradient`."""
         return self._of_gradients(lambda column: column("method"))
+
+    @property
+    def elasticities(self) -> "Elasticities":
+        """θ / value × derivative, with intervals, ranked for each measure."""
+        from jaxlr.estimators.elasticities import Elasticities
+
+        return Elasticities.of(self._estimates, self._theta)
 
     @property
     def hessian(self) -> Any:
@@ -133,6 +144,8 @@ class Result:
                 continue
             hessian = measures[e.measure].setdefault("hessian", {})
             hessian.setdefault(e.parameter, {})[e.second] = hessian.setdefault(e.second, {})[e.parameter] = entry
+        for name, ranked in self.elasticities.to_dict().items():
+            measures[name] |= {"elasticities": ranked} if ranked else {}
         head = {"format": FORMAT, "paths": self.paths, "events": self.events, "seed": self.seed}
         return head | {
             "confidence": CONFIDENCE,
@@ -169,10 +182,7 @@ class Result:
     def _footer(self) -> list[str]:
         if "states" in self.details:
             return [f"exact, on {self.details['states']:,} states, in {sum(self.seconds.values()):.1f} s"]
-        lines = [
-            f"{self.paths:,} paths, {self.events:,} events, seed {self.seed}; "
-            f"compiled in {self.seconds['compile']:.1f} s, ran in {self.seconds['run']:.1f} s"
-        ]
+        lines = [summary(self.paths, self.events, self.seed, self.seconds)]
         notes = [words.format(self.details[name]) for name, words in _DETAILS.items() if name in self.details]
         return lines + [", ".join(notes)] * bool(notes)
 
@@ -222,6 +232,13 @@ class Result:
 
 def estimates_of(result: Result) -> list[Estimate]:
     return result._estimates
+
+
+def summary(paths: int, events: int, seed: int, seconds: dict[str, float]) -> str:
+    return (
+        f"{paths:,} paths, {events:,} events, seed {seed}; "
+        f"compiled in {seconds['compile']:.1f} s, ran in {seconds['run']:.1f} s"
+    )
 
 
 def row_label(estimate: Estimate) -> str:

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
 from jaxlr.estimators.compare import Comparison
+from jaxlr.estimators.curve_result import Curves
+from jaxlr.estimators.elasticities import Elasticities
 from jaxlr.estimators.result import Result
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fits
-from jaxlr.plots.curves import paths_figure, sweep_figure
+from jaxlr.plots.curves import curves_figure, paths_figure, sweep_figure
 from jaxlr.plots.figures import save
 from jaxlr.plots.fit import fit_figure
-from jaxlr.plots.intervals import comparison_figure, result_figure
+from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +23,8 @@ _FIGURES: dict[type, Any] = {
     Result: result_figure,
     Comparison: comparison_figure,
     Sweep: sweep_figure,
+    Curves: curves_figure,
+    Elasticities: elasticities_figure,
     Fits: fit_figure,
     Paths: paths_figure,
 }

@@ -1,12 +1,13 @@
-"""Curves: a sweep with its band, and sample paths."""
+"""Curves: a sweep or a grid of times with their bands, and sample paths."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlr.core.observed import by_element
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
+from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.result import estimates_of
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.plots.figures import literal, panels
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_PATHS = 24, 50
+_MOST_MEASURES, _MOST_SLOPES = 12, 6
 
 
 def sweep_figure(sweep: Sweep) -> "Figure":
@@ -33,6 +35,48 @@ def sweep_figure(sweep: Sweep) -> "Figure":
         axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else f"d {measure} / d {name}{refused}")
     axes[0].legend(fontsize="small")
     return figure
+
+
+def curves_figure(curves: Curves) -> "Figure":
+    """A row for each measure: its mean and spread, and its derivatives, scaled so that they can be compared."""
+    means, columns = list(curves.mean.items())[:_MOST_MEASURES], 1 + any(curves.gradient.values())
+    figure, axes = panels(columns * len(means), height=2.9, columns=columns)
+    for row, (name, mean) in enumerate(means):
+        axis = axes[columns * row]
+        _band(axis, curves.times, mean, "mean")
+        if name in curves.sd:
+            _band(axis, curves.times, curves.sd[name], "standard deviation")
+        axis.set(xlabel="t", ylabel=literal(name, 30))
+        axis.legend(fontsize="x-small")
+        if columns == 2:
+            _slopes(axes[2 * row + 1], curves, name)
+    part = f". The first {len(means)} of {len(curves.mean):,} measures" * (len(means) < len(curves.mean))
+    figure.suptitle(f"Bands are 95% intervals at each time{part}", fontsize="medium")
+    return figure
+
+
+def _slopes(axis: Any, curves: Curves, measure: str) -> None:
+    slopes = curves.gradient[measure]
+    scales = {name: curves.theta[name] for name, x in slopes.items() if not x.refused}
+    ranked = sorted(scales, key=lambda name: -np.abs(np.nan_to_num(scales[name] * slopes[name].value)).mean())
+    for name in ranked[:_MOST_SLOPES]:
+        label = literal(name, 25) + " (θ = 0: not scaled)" * (scales[name] == 0)
+        _band(axis, curves.times, slopes[name], label, scales[name] or 1)
+    notes = [f"the {_MOST_SLOPES} largest of {len(ranked):,}"] * (len(ranked) > _MOST_SLOPES)
+    if refused := [name for name in slopes if name not in scales]:
+        notes.append(f"refused: {literal(', '.join(refused), 30)}")
+    axis.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    axis.set(xlabel="t", ylabel=f"θ × d {literal(measure, 20)} / dθ")
+    axis.set_title("; ".join(notes), fontsize="small")
+    if ranked:
+        # Given outright, as matplotlib would leave out a label that starts with _.
+        lines = axis.lines[:-1]
+        axis.legend(lines, [f" {line.get_label()}" for line in lines], fontsize="x-small", loc=(1.02, 0.2))
+
+
+def _band(axis: Any, times: np.ndarray, curve: Curve, label: str, scale: float = 1) -> None:
+    [line] = axis.plot(times, scale * curve.value, ".-", markersize=2, linewidth=1, label=label)
+    axis.fill_between(times, scale * curve.low, scale * curve.high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def paths_figure(paths: Paths) -> "Figure":

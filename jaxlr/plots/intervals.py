@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from jaxlr.estimators.compare import Comparison
+from jaxlr.estimators.elasticities import Elasticities
 from jaxlr.estimators.result import Estimate, Result, estimates_of, rounded
 from jaxlr.plots.figures import literal, panels
 
@@ -34,6 +35,22 @@ def result_figure(result: Result) -> "Figure":
         axis.set_xlabel(f"{'derivative' if rows else 'value'} and 95% interval{part}")
         if rows:
             axis.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    return figure
+
+
+def elasticities_figure(elasticities: Elasticities) -> "Figure":
+    """A panel for each measure, with the parameter that matters most at the top."""
+    measures = list(elasticities.ranked.items())[:_MOST_PANELS]
+    tallest = min(_MOST_ROWS, max(len(rows) for _, rows in measures))
+    figure, axes = panels(len(measures), height=1.3 + 0.22 * tallest)
+    for axis, (name, rows) in zip(axes, measures, strict=True):
+        shown = rows[:_MOST_ROWS]
+        axis.barh(range(len(shown)), [0 if e.refused else e.value for e in shown], height=0.6, color="0.85")
+        _draw(axis, shown, [literal(e.parameter or "", 30) + " (none)" * bool(e.refused) for e in shown])
+        axis.axvline(0, color="0.6", linewidth=0.8)
+        axis.set_title(literal(name, 30), fontsize="medium")
+        part = f", the {len(shown)} largest of {len(rows):,}" * (len(shown) < len(rows))
+        axis.set_xlabel(f"elasticity and 95% interval{part}")
     return figure
 
 
