@@ -22,12 +22,14 @@ def grad(
     max_paths: flags.MaxPaths = None,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
+    time: flags.Time = None,
     importance: flags.Importance = None,
     window: Annotated[int | None, typer.Option(help="In the long run, the steps that a score covers.")] = None,
     convert: Annotated[bool, typer.Option("--convert", help="Replace holding times by their means.")] = False,
     convert_rate: flags.ConvertRate = None,
     fd_step: flags.FdStep = None,
     unchecked: Annotated[bool, typer.Option("--unchecked", help="Use the method even where it is biased.")] = False,
+    elasticities: Annotated[bool, typer.Option("--elasticities", help="Rank θ / value × derivative too.")] = False,
     workers: flags.Workers = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
@@ -35,8 +37,10 @@ def grad(
     """Estimate a study's measures and their derivatives."""
     refusal = None
     with reporting_errors():
+        if elasticities and order == 0:
+            raise InputError("--elasticities needs derivatives. Leave out --order 0.")
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings))
+            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
             options = flags.joined(study.options, method=method, plain=plain, order=order, wrt=wrt, unchecked=unchecked)
             options = flags.joined(options, paths=paths, precision=precision, max_paths=max_paths, seed=seed)
             options = flags.joined(options, importance=importance, window=window, fd_step=fd_step, workers=workers)
@@ -47,7 +51,11 @@ def grad(
                 if error.result is None:
                     raise
                 result, refusal = error.result, error
-        show(result, as_json, plot)
+        show(result, as_json, None if elasticities else plot)
+        if elasticities and not as_json:
+            print(f"\n{result.elasticities}", flush=True)
+        if elasticities and plot:
+            jaxlr.plot(result.elasticities, plot)
         if refusal:
             raise refusal
 
@@ -60,6 +68,7 @@ def compare(
     precision: flags.Precision = None,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
+    time: flags.Time = None,
     importance: flags.Importance = None,
     convert_rate: flags.ConvertRate = None,
     fd_step: flags.FdStep = None,
@@ -70,7 +79,7 @@ def compare(
     """Run every method side by side, with its efficiency or the reason that it does not apply."""
     with reporting_errors():
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings))
+            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
             options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, precision=precision, seed=seed)
             options = flags.joined(
                 options, importance=importance, convert=convert_rate, fd_step=fd_step, workers=workers
@@ -91,6 +100,7 @@ def sweep(
     precision: flags.Precision = None,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
+    time: flags.Time = None,
     importance: flags.Importance = None,
     workers: flags.Workers = None,
     as_json: flags.Json = False,
@@ -100,7 +110,7 @@ def sweep(
     with reporting_errors():
         name, values = _grid(span, whole_number("--points", points, 2, 10_000))
         with working(plot, "values") as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings))
+            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
             if name in study.problem.constants:
                 raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
             options = flags.joined(

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML), or an SBML model.")]
+Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon's time, which an SBML model needs.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Replace a parameter or a constant.")
 ]

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 import jaxlr
+from jaxlr.cli.curves import curves
 from jaxlr.cli.estimate import compare, grad, sweep
 from jaxlr.cli.fit import fit
-from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath
+from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath, Time
 from jaxlr.cli.terminal import parse_settings, reporting_errors, working
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -31,7 +32,7 @@ def _root(
     """
 
 
-for command in (grad, compare, sweep, fit):
+for command in (grad, curves, compare, sweep, fit):
     app.command()(command)
 
 
@@ -41,6 +42,7 @@ def simulate(
     paths: Annotated[int, typer.Option(help="How many paths to print.")] = 1,
     seed: Seed = None,
     settings: Settings = None,
+    time: Time = None,
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
@@ -52,7 +54,7 @@ def simulate(
 
     with reporting_errors():
         with working(plot):
-            study = read_study(study_path, parse_settings(settings), measured=False)
+            study = read_study(study_path, parse_settings(settings), measured=False, time=time)
             used_seed: int = study.options.get("seed", 0) if seed is None else seed
             with jax.enable_x64(True):
                 sampled = jaxlr.simulate(study.problem, study.theta, paths=paths, seed=used_seed)
@@ -63,6 +65,14 @@ def simulate(
             table.write_csv(sys.stdout)
         if plot:
             jaxlr.plot(sampled, plot)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of study files, which gives an editor completion and checks."""
+    from jaxlr.study.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
 
 
 def main() -> None:

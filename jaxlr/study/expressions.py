@@ -35,10 +35,11 @@ NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<name>{NAME})|(?P<symbol>\*\*|//|[<>=!]=|[-+*/%<>=(),\[\]])|(?P<other>\S)"
+    rf"|(?P<name>{NAME})|(?P<symbol>\*\*|//|[<>=!]=|[-+*/%^<>=(),\[\]])|(?P<other>\S)"
 )
+TOKEN_NAME = re.compile(rf"(?<![\w.])(?>{NAME})(?!\s*(?:\(|=(?!=)))")
+"""A name that stands for a value, and not for a function or an argument."""
 _HINTS = {
-    "^": "write a power as **",
     "&": "write `and`",
     "|": "write `or`",
     "!": "write `not`",
@@ -65,18 +66,26 @@ class Expression:
         return InputError(f"{self.label}: {cause}")
 
 
-def parse(key: str, source: Any, inputs: FittedLaws | None = None) -> Expression:
-    """The expression at `key`: a string, a number, or a list of them."""
+def parse(
+    key: str, source: Any, inputs: FittedLaws | None = None, definitions: Mapping[str, str] | None = None
+) -> Expression:
+    """The expression at `key`: a string, a number, or a list of them. `definitions` are names for other ones."""
     text = _as_text(source)
     label = f'{shorten(key)} = "{shorten(text)}"'
     try:
-        tree = _syntax_tree(text)
+        tree = _syntax_tree(written_out(text, definitions) if definitions else text)
         _spell_out(tree, inputs or {})
         names: set[str] = set()
         draws = _check(tree, names, 0)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return Expression(label, tree, frozenset(names), draws)
+
+
+def written_out(text: str, definitions: Mapping[str, str]) -> str:
+    if len(text) + sum(len(definitions.get(name, "")) for name in TOKEN_NAME.findall(text)) > MOST_CHARACTERS:
+        raise InputError(f"with its rules written out, it is longer than {MOST_CHARACTERS:,} characters. Simplify it.")
+    return TOKEN_NAME.sub(lambda name: f"({definitions[name[0]]})" if name[0] in definitions else name[0], text)
 
 
 def is_law(node: ast.AST) -> bool:
@@ -109,12 +118,14 @@ def _syntax_tree(text: str) -> ast.expr:
             token = _as_text(float(token))
         elif match.lastgroup == "name" and token not in KEYWORDS:
             words[token := f"_{len(words)}"] = match.group()
-        tokens.append(token)
+        tokens.append("**" if token == "^" else token)
     try:
         tree = ast.parse(" ".join(tokens), mode="eval").body
     except (RecursionError, MemoryError):
         raise InputError("it is nested too deeply. Split it into parts.") from None
-    except SyntaxError:
+    except SyntaxError as error:
+        if "too many nested" in error.msg:
+            raise InputError("it is nested too deeply. Split it into parts.") from None
         raise InputError(f"it is not a valid expression. {_syntax_hint(tokens)}") from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):

@@ -1,8 +1,10 @@
 """Read a study file's text, however it was saved."""
 
 import codecs
+import contextlib
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -14,41 +16,112 @@ _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
     *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
 )
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257")
+_PIECES = re.compile(
+    r'''(?P<string>"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'{3}(?:[^']++|'(?!''))*+'{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)'''
+    r"|(?P<comment>#[^\n]*+)|(?P<word>[\w-]++)|(?P<space>[^\S\n\t ])",
+    re.DOTALL,
+)
+# The time that TOML's reader takes grows as the square of a key's parts.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){50}""")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = _read_text(path)
+    text = _decoded(read_bytes(path, MOST_BYTES, "a study"))
+    # Invisible marks come with pasted text, and old programs end a file with Ctrl-Z.
+    text = re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text)
     try:
-        return tomllib.loads(text)
+        strict = text if text.isascii() else _PIECES.sub(_as_toml, text)
+        if _LONG_KEY.search(strict):
+            raise RecursionError
+        return tomllib.loads(strict)
     except RecursionError:
         raise InputError("its lists or tables are nested too deeply.") from None
     except ValueError as error:
         message = f"it is not valid TOML: {shorten(str(error), 200)}."
-        if at := re.search(r"at line (\d+)", message):
+        if at := re.search(r"\(at line (\d+), column \d+\)$", str(error)):
             line = text.split("\n")[int(at[1]) - 1]
             message += f"\nline {at[1]}: {shorten(line)}"
-            if not line.isascii():
-                message += '\nUse straight quotes and plain spaces, and put a key with accents in quotes: "λ" = 1.'
+            if re.search("[“”„‘’«»]", line):
+                message += '\nUse straight quotes: "x".'
+            elif "\\" in line:
+                message += "\nWrite a path with /, or put it in single quotes."
             elif re.search(r"=\s*[^\"'\s{\[]", line):
                 message += "\nExpressions go in quotes, and numbers are written like 0.5."
         raise InputError(message) from None
 
 
-def _read_text(path: Path) -> str:
+def read_bytes(path: Path, most: int, what: str) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"it cannot be read: {error.strerror}. Check the path.") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"it is larger than {MOST_BYTES:,} bytes, the limit for a study.")
+            data = file.read(most + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"it cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if len(data) > most:
+        raise InputError(f"it is larger than {most:,} bytes, the limit for {what}.")
+    return data
+
+
+def is_xml(path: Path) -> bool:
+    # A pipe can be read only once.
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(200)
+            return start.decode(marked_encoding(start), "ignore").lstrip().startswith("<")
+    return False
+
+
+def marked_encoding(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _as_toml(piece: re.Match[str]) -> str:
+    """TOML wants quotes round a key with accents, and knows only the plain space."""
+    if piece.lastgroup == "word" and piece[0][0].isalpha() | (piece[0][0] == "_") and not piece[0].isascii():
+        return f'"{piece[0]}"'
+    return " " if piece.lastgroup == "space" else piece[0]
+
+
+def _decoded(data: bytes) -> str:
+    encoding = marked_encoding(data)
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        # Code pages cannot be told apart, and a guess could garble names.
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
-    return re.sub(r"\r\n?", "\n", text)
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            raise InputError(
+                f"it starts as {encoding.upper()}, but is damaged or not text. Save it as UTF-8."
+            ) from None
+    return _in_code_page(data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+
+
+def _in_code_page(data: bytes) -> str:
+    """The text less its comments, if all the code pages in which it spells words agree on it."""
+    bare = _PIECES.sub(lambda piece: "" if piece.lastgroup == "comment" else piece[0], data.decode("latin-1"))
+    data = bare.encode("latin-1")
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+    readings = list(dict.fromkeys(filter(_spells_words, (data.decode(page, "replace") for page in _CODE_PAGES))))
+    if len(readings) == 1:
+        return readings[0]
+    if not readings:
+        line = next(k for k, line in enumerate(data.split(b"\n"), 1) if not line.isascii())
+        raise InputError(f"line {line} is not UTF-8 or UTF-16 text, and its code page is unknown. Save it as UTF-8.")
+    pairs = enumerate(zip(readings[0].split("\n"), readings[1].split("\n"), strict=True), 1)
+    line, (one, other) = next((k, pair) for k, pair in pairs if pair[0] != pair[1])
+    raise InputError(
+        f"it is in a Windows code page, which it does not name, so line {line} could be {shorten(one, 40)!r} "
+        f"or {shorten(other, 40)!r}. Save the file as UTF-8."
+    )
+
+
+def _spells_words(text: str) -> bool:
+    """Whether all that is not ASCII is letters or spaces, and no word mixes alphabets."""
+    if not all(c.isascii() or c.isalpha() or c.isspace() for c in set(text)):
+        return False
+    words = {word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()}
+    return all(len({unicodedata.name(c).split()[0] for c in set(word)}) == 1 for word in words)

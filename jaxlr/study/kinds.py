@@ -2,7 +2,7 @@
 
 import importlib.util
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -40,6 +40,25 @@ class Built(NamedTuple):
     """What a Python file gave, if that was a whole problem."""
 
 
+class Unbuilt(Model):
+    """Stands in for a model with mistakes, so that the rest of the study can be checked. Its events may be unknown."""
+
+    continuous = True
+
+    def __init__(self, events: Iterable[str]) -> None:
+        self.event_names = tuple(events)
+
+    def step(self, theta: Any, state: Any, t: Any, remaining: Any, draw: Any) -> Any:
+        raise NotImplementedError
+
+
+def model_of(scope: Scope, make: Callable[[], Model], events: Iterable[str] = ()) -> Model:
+    if not scope.mistakes:
+        with scope.noting():
+            return make()
+    return Unbuilt(events)
+
+
 def recursion(table: RecursionTable, scope: Scope) -> Built:
     initial, scope = scope.initial("model.state", table.state), scope.plus("model.state", table.state)
     update, step_scope = scope.update("model", table.state, table.let, table.then)
@@ -52,8 +71,8 @@ def events(table: EventsTable, fixed: Scope) -> Built:
     for name, event in table.events.items():
         built[name], scopes[name] = _event(f"model.events.{name}", event, table, scope)
     rule = None if table.common_successor is None else _common_successor(table, fixed)
-    scope.raise_mistakes()
-    return Built(Events(initial, built, likelihood=table.likelihood, common_successor=rule), scope, scope, scopes)
+    model = model_of(scope, lambda: Events(initial, built, likelihood=table.likelihood, common_successor=rule), built)
+    return Built(model, scope, scope, scopes)
 
 
 def _common_successor(table: EventsTable, fixed: Scope) -> Any:
@@ -118,8 +137,9 @@ def network(table: NetworkTable, fixed: Scope) -> Built:
 
     stations = {name: station(f"model.stations.{name}", name, own) for name, own in table.stations.items()}
     max_tracked = fixed.constant("model.max_tracked", table.max_tracked)
-    scope.raise_mistakes()
-    model = Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
+    model = model_of(
+        scope, lambda: Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
+    )
     return Built(model, scope, scope, dict.fromkeys(model.countable, scope.opened()))
 
 
@@ -149,8 +169,10 @@ def reliability(table: ReliabilityTable, fixed: Scope) -> Built:
     components = {name: component(f"model.components.{name}", own) for name, own in table.components.items()}
     crews = {name: Crew(**crew(f"model.crews.{name}", own)) for name, own in table.crews.items()}
     own_crew = crew("model", table)
-    scope.raise_mistakes()
-    return Built(Reliability(components, up=up, **own_crew, crews=crews, likelihood=table.likelihood), scope, scope)
+    model = model_of(
+        scope, lambda: Reliability(components, up=up, **own_crew, crews=crews, likelihood=table.likelihood)
+    )
+    return Built(model, scope, scope)
 
 
 def python(table: PythonTable, scope: Scope, folder: Path) -> Built:

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +22,9 @@ from jaxlr.study.files import read_toml
 from jaxlr.study.inputs import fitted_inputs, fitted_theta
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
-from jaxlr.study.scope import Scope
+from jaxlr.study.repair import validated
+from jaxlr.study.sbml.study import check_used, is_sbml, joined
+from jaxlr.study.scope import Scope, TooManyMistakesError
 
 _MOST_MISTAKES = 20
 _STEPS_OF_CYCLES_SHOWN = 1000
@@ -35,21 +39,35 @@ class Study:
     options: dict[str, Any]
 
 
-def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read a study file. `overrides` replaces parameters or constants, as in {"rate": 2, "mu[0]": 1.5}.
+def load_study(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, time: float | None = None
+) -> Study:
+    """Read a study file, or an SBML file, whose measures are then its final amounts.
 
+    `overrides` replaces parameters or constants, as in {"rate": 2, "mu[0]": 1.5}, and `time` the horizon's.
     A study of kind "python" runs the file that it names.
     """
-    return read_study(Path(path), overrides or {}, measured=True)
+    return read_study(Path(path), overrides or {}, measured=True, time=time)
 
 
-def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool) -> Study:
+def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool, time: float | None = None) -> Study:
     """A study that is not `measured` is only good for its paths, and needs no measures."""
     try:
-        document = read_toml(path)
+        document = _document(path, time)
+        of_sbml = {}
         for target, value in overrides.items():
-            _override(document, target, value)
-        return _build(schema.validate(document), path.parent, measured)
+            if not _override(document, target, value):
+                of_sbml[target] = value
+        file, mistakes, damaged = validated(document)
+        # A study with mistakes runs no code.
+        if file is not None and not (mistakes and isinstance(file.model, schema.PythonTable)):
+            try:
+                study = _build(file, path, measured, of_sbml)
+                if not mistakes:
+                    return study
+            except (InputError, TooManyMistakesError) as error:
+                mistakes += [line for line in str(error).splitlines() if not line.startswith(tuple(damaged))]
+        raise InputError("\n".join(mistakes))
     except InputError as error:
         lines = str(error).splitlines()
         more = [f"and {len(lines) - _MOST_MISTAKES} more."] * (len(lines) > _MOST_MISTAKES)
@@ -57,12 +75,26 @@ def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool) -> S
         raise InputError(separator.join([f"{printable(str(path))}:", *lines[:_MOST_MISTAKES], *more])) from None
 
 
-def _override(document: dict[str, Any], target: str, value: Any) -> None:
-    name = target.partition("[")[0].strip()
+def _document(path: Path, time: float | None) -> dict[str, Any]:
+    document = {"model": {"kind": "sbml", "file": path.name}} if is_sbml(path) else read_toml(path)
+    for key in document.keys() & {"parameters", "constants"}:
+        document[key] = schema.dotted(document[key])
+    if time is not None and isinstance(horizon := document.setdefault("horizon", {}), dict):
+        if not 0 < time < math.inf:
+            raise InputError(f"time must be a positive, finite number, not {time!r}.")
+        horizon["time"] = float(time)
+    return document
+
+
+def _override(document: dict[str, Any], target: str, value: Any) -> bool:
+    """Whether it was made. If not, it is for an SBML file."""
+    name = unicodedata.normalize("NFC", target.partition("[")[0].strip())
     tables = [table for key in ("parameters", "constants") if isinstance(table := document.get(key), dict)]
     if isinstance(inputs := document.get("inputs"), dict) and name.rpartition(".")[0] in inputs:
         raise InputError(f"cannot set {shorten(target)}: it is fitted to data. To vary it, use [parameters].")
     holder: Any = next((table for table in tables if name in table), None)
+    if holder is None and isinstance(model := document.get("model"), dict) and model.get("kind") == "sbml":
+        return False
     if holder is None or not re.fullmatch(r"[^\[]*(\[\d{1,9}\])*\s*", target):
         known = [name for table in tables for name in table]
         raise InputError(f"cannot set it: {unknown('parameter or constant', target, known)}")
@@ -72,9 +104,13 @@ def _override(document: dict[str, Any], target: str, value: Any) -> None:
         if not isinstance(holder, list) or index >= len(holder):
             raise InputError(f"cannot set {shorten(target)}: {name} has no such entry. Entries count from 0.")
     holder[at] = value.tolist() if hasattr(value, "tolist") else copy.deepcopy(value)
+    return True
 
 
-def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
+def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[str, Any]) -> Study:
+    folder, sbml, own = path.parent, None, {"parameters": file.parameters, "constants": file.constants}
+    if isinstance(file.model, schema.SbmlTable):
+        file, sbml = joined(file, path, of_sbml)
     scope = Scope(file.constants).plus("parameters", file.parameters).plus("constants", file.constants)
     theta, constants = jax.tree.map(float, file.parameters), file.constants
     fits, scope = fitted_inputs(file.inputs, folder, scope) if file.inputs else ({}, scope)
@@ -82,6 +118,9 @@ def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
     if isinstance(file.model, schema.PythonTable):
         built = kinds.python(file.model, scope, folder)
         theta, constants = _with_arrays(theta), _with_arrays(constants)
+    elif isinstance(file.model, schema.SbmlTable):
+        assert sbml is not None
+        built = sbml.build(file.model, scope, theta)
     elif isinstance(file.model, schema.EventsTable):
         built = kinds.events(file.model, scope)
     elif isinstance(file.model, schema.NetworkTable):
@@ -104,6 +143,8 @@ def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
     if file.run.paths and file.run.precision:
         scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
     options = _options(file.run, built, scope) | ({"inputs": fits} if fits else {})
+    if sbml is not None and measured:
+        check_used(own, sbml, scope)
     scope.raise_mistakes()
     assert horizon is not None
     inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
@@ -144,6 +185,8 @@ def _horizon(file: schema.StudyFile, built: Built, scope: Scope) -> Horizon | No
     regeneration = built.state_scope.reader("horizon.regeneration", table.regeneration, time=False)
     fixed = {key: scope.constant(f"horizon.{key}", getattr(table, key)) for key in ("max_steps", "warmup")}
     with scope.noting("horizon"):
+        if file.horizon is None and isinstance(file.model, schema.SbmlTable):
+            raise InputError("an SBML model does not say how long to run. Give a time, as in --time 50.")
         return Horizon(
             time=time, steps=steps, until=until, steady_state=table.steady_state, regeneration=regeneration, **fixed
         )

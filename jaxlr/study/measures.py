@@ -7,7 +7,7 @@ from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.measures import Average, Count, Ever, Final, Measure, Sum, Total
 from jaxlr.errors import InputError
 from jaxlr.study.evaluate import Evaluation
-from jaxlr.study.kinds import Built
+from jaxlr.study.kinds import Built, Unbuilt
 from jaxlr.study.schema import MeasureTable
 from jaxlr.study.scope import Scope, labelled
 
@@ -43,7 +43,10 @@ def _of_kind(kind: str, key: str, source: Any, at: str, discount: dict[str, Any]
     if kind in ("total", "average"):
         reader = built.step_scope.reader(key, source, time=between_jumps)
         return Total(reader, **discount) if kind == "total" else Average(reader)
-    Count(source if kind == "count" else at).check(built.model)
+    if isinstance(built.model, Unbuilt) and not built.model.countable:
+        built = built._replace(state_scope=built.state_scope.opened())
+    else:
+        Count(source if kind == "count" else at).check(built.model)
     if kind == "count":
         return Count(source, **discount)
     reader = built.event_scopes.get(at, built.state_scope).reader(key, source)

@@ -1,15 +1,21 @@
 """What a study file may hold, and plain words for each way of getting it wrong."""
 
+import contextlib
 import math
+import re
 import typing
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
-from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.errors import shorten, unknown
 
 FORMAT = 1
+MOST_EVENTS = MOST_VARIABLES = 2_000
+MOST_STATIONS = MOST_COMPONENTS = 1_000
+MOST_CLASSES = 100
+MOST_NAMES = 10_000
 _MOST_NESTING = 8
 
 
@@ -21,9 +27,9 @@ def _expression(value: Any, depth: int = 0) -> Any:
     return value
 
 
-def _numbers(value: Any, depth: int = 0) -> Any:
+def as_numbers(value: Any, depth: int = 0) -> Any:
     if isinstance(value, list) and value and depth < _MOST_NESTING:
-        return [_numbers(entry, depth + 1) for entry in value]
+        return [as_numbers(entry, depth + 1) for entry in value]
     try:
         if not isinstance(value, bool | list) and not math.isnan(float(value)):
             return float(value) if isinstance(value, str) else value
@@ -32,13 +38,16 @@ def _numbers(value: Any, depth: int = 0) -> Any:
     raise ValueError("must be a number or a list of numbers")
 
 
-def _not_a_truth_value(value: Any) -> Any:
+def _whole(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
+    if isinstance(value, str) and re.fullmatch(r"\s*[0-9.]{1,20}([eE]\+?[0-9]{1,2})?\s*", value):
+        with contextlib.suppress(ValueError):
+            return int(value) if value.strip().isdecimal() else float(value)
     return value
 
 
-def _dotted(table: Any) -> Any:
+def dotted(table: Any) -> Any:
     """TOML reads the key desk.vip as a table within a table."""
     if not isinstance(table, dict):
         return table
@@ -55,17 +64,23 @@ def _one_of_each(needs: Any) -> Any:
 
 def _importance(given: Any) -> Any:
     if isinstance(given, dict) and given:
-        return {name: _expression(value) for name, value in _dotted(given).items()}
+        return {name: _expression(value) for name, value in dotted(given).items()}
     if given not in ("auto", "balanced"):
         raise ValueError('must be "auto", "balanced", or a table of values to sample at')
     return given
 
 
-Source = Annotated[Any, AfterValidator(_expression)]
-Numbers = Annotated[Any, AfterValidator(_numbers)]
-Routes = Annotated[dict[str, Source], BeforeValidator(_dotted)]
-Needs = Annotated[dict[str, Source], BeforeValidator(_one_of_each)]
-Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
+# These take more forms than their types say, such as dotted keys.
+_TABLE = {"type": "object"}
+Source = Annotated[Any, AfterValidator(_expression), WithJsonSchema({"type": ["string", "number", "boolean", "array"]})]
+Numbers = Annotated[Any, AfterValidator(as_numbers), WithJsonSchema({"type": ["number", "string", "array"]})]
+Values = Annotated[dict[str, Numbers], BeforeValidator(dotted), Field(max_length=MOST_NAMES), WithJsonSchema(_TABLE)]
+Sources = Annotated[dict[str, Source], Field(max_length=MOST_VARIABLES)]
+Routes = Annotated[dict[str, Source], BeforeValidator(dotted), WithJsonSchema(_TABLE)]
+Needs = Annotated[
+    dict[str, Source], BeforeValidator(_one_of_each), WithJsonSchema({"type": ["object", "array", "string"]})
+]
+Whole = Annotated[int, BeforeValidator(_whole)]
 
 
 class Table(pydantic.BaseModel):
@@ -74,9 +89,9 @@ class Table(pydantic.BaseModel):
 
 class RecursionTable(Table):
     kind: Literal["recursion"]
-    state: dict[str, Source] = {}
-    let: dict[str, Source] = {}
-    then: dict[str, Source] = {}
+    state: Sources = {}
+    let: Sources = {}
+    then: Sources = {}
 
 
 class EventTable(Table):
@@ -85,8 +100,8 @@ class EventTable(Table):
     max_rate: Source = None
     clock: Source = None
     speed: Source = None
-    let: dict[str, Source] = {}
-    then: dict[str, Source] = {}
+    let: Sources = {}
+    then: Sources = {}
 
 
 class ClockedTable(Table):
@@ -95,8 +110,8 @@ class ClockedTable(Table):
 
 class EventsTable(ClockedTable):
     kind: Literal["events"]
-    state: dict[str, Source] = {}
-    events: dict[str, EventTable] = Field(min_length=1)
+    state: Sources = {}
+    events: dict[str, EventTable] = Field(min_length=1, max_length=MOST_EVENTS)
     common_successor: dict[str, Source] | None = None
 
 
@@ -121,8 +136,8 @@ class StationTable(Table):
 
 class NetworkTable(ClockedTable):
     kind: Literal["network"]
-    stations: dict[str, StationTable] = Field(min_length=1)
-    classes: list[str] = []
+    stations: dict[str, StationTable] = Field(min_length=1, max_length=MOST_STATIONS)
+    classes: list[str] = Field(default=[], max_length=MOST_CLASSES)
     max_tracked: Source = None
 
 
@@ -145,7 +160,7 @@ class CrewTable(Table):
 
 class ReliabilityTable(ClockedTable, CrewTable):
     kind: Literal["reliability"]
-    components: dict[str, ComponentTable] = Field(min_length=1)
+    components: dict[str, ComponentTable] = Field(min_length=1, max_length=MOST_COMPONENTS)
     crews: dict[str, CrewTable] = {}
     up: Source = None
 
@@ -153,6 +168,12 @@ class ReliabilityTable(ClockedTable, CrewTable):
 class PythonTable(Table):
     kind: Literal["python"]
     object: str
+
+
+class SbmlTable(Table):
+    kind: Literal["sbml"]
+    file: str
+    max_rate: Sources = {}
 
 
 class HorizonTable(Table):
@@ -194,7 +215,7 @@ class RunTable(Table):
     max_paths: Whole | None = Field(default=None, ge=2)
     seed: Whole | None = Field(default=None, ge=0)
     method: str | None = None
-    draws: Annotated[dict[str, Literal["ipa", "lr"]], BeforeValidator(_dotted)] | None = None
+    draws: Annotated[dict[str, Literal["ipa", "lr"]], BeforeValidator(dotted), WithJsonSchema(_TABLE)] | None = None
     plain: bool | None = None
     convert: bool | None = None
     convert_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
@@ -209,31 +230,31 @@ KINDS: dict[str, type[Table]] = {
     "events": EventsTable,
     "network": NetworkTable,
     "reliability": ReliabilityTable,
+    "sbml": SbmlTable,
     "python": PythonTable,
 }
 
 
 class StudyFile(Table):
-    format: Literal[1] = FORMAT
-    parameters: dict[str, Numbers] = {}
-    constants: dict[str, Numbers] = {}
+    format: Annotated[Literal[1], BeforeValidator(_whole)] = FORMAT
+    parameters: Values = Field(default={}, description="θ: numbers or lists of numbers. All are differentiated.")
+    constants: Values = Field(default={}, description="Numbers or lists that are not differentiated.")
     inputs: dict[str, InputTable] = {}
-    model: RecursionTable | EventsTable | NetworkTable | ReliabilityTable | PythonTable = Field(discriminator="kind")
+    model: RecursionTable | EventsTable | NetworkTable | ReliabilityTable | SbmlTable | PythonTable = Field(
+        discriminator="kind"
+    )
     horizon: HorizonTable | None = None
-    measures: dict[str, MeasureTable] = {}
-    derived: dict[str, Source] = {}
+    measures: dict[str, MeasureTable] = Field(default={}, max_length=MOST_VARIABLES)
+    derived: Sources = {}
     run: RunTable = RunTable()
 
 
-def validate(document: dict[str, Any]) -> StudyFile:
-    """The study, or an error with a line for each mistake."""
-    try:
-        return StudyFile.model_validate(document)
-    except pydantic.ValidationError as error:
-        raise InputError("\n".join(map(_in_words, error.errors()))) from None
+def json_schema() -> dict[str, Any]:
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return dialect | StudyFile.model_json_schema() | {"title": "A jaxlr study"}
 
 
-def _in_words(mistake: Any) -> str:
+def in_words(mistake: Any) -> str:
     where, kind = list(mistake["loc"]), mistake["type"]
     table: Any = StudyFile
     if where[0] == "model" and len(where) > 1:
@@ -251,6 +272,8 @@ def _in_words(mistake: Any) -> str:
         return f"model.kind: this is required. Choose from: {', '.join(KINDS)}."
     if kind == "union_tag_invalid":
         return f"model.kind: {unknown('kind', mistake['ctx']['tag'], KINDS)}"
+    if kind == "too_long":
+        return f"{key}: it has more than {mistake['ctx']['max_length']:,} entries, which is the limit."
     if where == ["format"]:
         return f"format: this version reads studies of format {FORMAT}. Upgrade jaxlr, or correct the number."
     if kind in ("dict_type", "model_type", "model_attributes_type"):

@@ -16,7 +16,12 @@ from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.study.evaluate import Evaluation, as_float
 from jaxlr.study.expressions import KEYWORDS, NAME, Expression, FittedLaws, is_split, parse
 
+_MOST_MISTAKES = 200
 _NO_TIME = "t changes between jumps, so it cannot stand here in continuous time."
+
+
+class TooManyMistakesError(Exception):
+    """Looking for more would only take time."""
 
 
 class Scope:
@@ -28,6 +33,9 @@ class Scope:
         """Each name's key."""
         self.mistakes: list[str] = []
         self.inputs: FittedLaws = {}
+        self.definitions: Mapping[str, str] = {}
+        """Names that stand for expressions."""
+        self.used: set[str] = set()
         self.is_open = False
         """Whether there are further names, known only once the model runs."""
 
@@ -42,7 +50,12 @@ class Scope:
         try:
             yield
         except InputError as error:
-            self.mistakes.append(f"{shorten(key)}: {error}" if key else str(error))
+            self.note(f"{shorten(key)}: {error}" if key else str(error))
+
+    def note(self, mistake: str) -> None:
+        self.mistakes.append(mistake)
+        if len(self.mistakes) > _MOST_MISTAKES:
+            raise TooManyMistakesError("\n".join(dict.fromkeys(self.mistakes)))
 
     def raise_mistakes(self) -> None:
         if self.mistakes:
@@ -67,7 +80,8 @@ class Scope:
     def expression(self, key: str, source: Any, *, time: bool = True, draws: bool = False) -> Expression:
         """A checked expression or, after a mistake, a stand-in."""
         with self.noting():
-            expression = parse(key, source, self.inputs)
+            expression = parse(key, source, self.inputs, self.definitions)
+            self.used.update(expression.names)
             if "t" in expression.names and not time:
                 raise expression.error(_NO_TIME)
             if expression.draws and not draws:
@@ -174,7 +188,7 @@ class Scope:
         changes = {name: scope.expression(f"{table}.then.{name}", x, draws=True) for name, x in then.items()}
         for name in then:
             if name not in state:
-                self.mistakes.append(f"{shorten(f'{table}.then.{name}')}: {unknown('state variable', name, state)}")
+                self.note(f"{shorten(f'{table}.then.{name}')}: {unknown('state variable', name, state)}")
 
         def update(theta: Any, state: Any, draw: Draw, t: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             known, loose = environment(theta, state, t), {}

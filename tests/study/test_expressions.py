@@ -67,7 +67,7 @@ def test_what_is_undefined_stays_undefined(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x ^ 2", r"write a power as \*\*"),
+        ("x & 2", "write `and`"),
         ("__import__('os')", "not allowed"),
         ("x.__class__", "unknown name"),
         ("(x).real", "not allowed"),

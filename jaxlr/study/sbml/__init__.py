@@ -1,0 +1,1 @@
+"""SBML models, lowered to events."""

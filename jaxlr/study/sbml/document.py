@@ -1,0 +1,105 @@
+"""Open an SBML file. The XML is screened first, as libSBML has no limits of its own."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from jaxlr.errors import InputError, shorten
+from jaxlr.study.files import marked_encoding, read_bytes
+
+MOST_BYTES = 20_000_000
+MOST_DEPTH = 200
+MOST_ELEMENTS = 200_000
+MOST_IN_A_FORMULA = 5_000
+
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ ")
+_ONLY_FOR_DISPLAY = ("layout", "render", "groups")
+_DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
+# Level 3 made these attributes compulsory, and many files still leave them out.
+_HAD_DEFAULTS = re.compile(
+    r"attribute '(constant|boundaryCondition|hasOnlySubstanceUnits|fast|reversible|initialValue|persistent"
+    r"|useValuesFromTriggerTime)' is missing"
+)
+
+
+def library() -> Any:
+    try:
+        import libsbml
+    except ImportError:
+        raise InputError('reading SBML needs libSBML. Run: pip install "jaxlr[sbml]"') from None
+    return libsbml
+
+
+def read_document(path: Path) -> tuple[Any, list[str]]:
+    """libSBML's document, and warnings."""
+    text = _decoded(read_bytes(path, MOST_BYTES, "an SBML file"))
+    _Screen().parse(text)
+    document = library().readSBMLFromString(text)
+    if document.getLevel() == 1:
+        raise InputError("it is SBML Level 1. Convert it to Level 2 or 3.")
+    faults, missing = [], set()
+    for error in map(document.getError, range(min(document.getNumErrors(), MOST_ELEMENTS))):
+        if found := _HAD_DEFAULTS.search(error.getMessage()):
+            missing.add(found[1])
+        elif error.isError() or error.isFatal():
+            detail = error.getMessage().strip().rpartition("\n")[2]
+            faults.append(f"line {error.getLine()}: {error.getShortMessage()}. {shorten(detail, 200)}")
+    if faults:
+        raise InputError("\n".join(["it is not valid SBML. Correct it, or export it again.", *faults[:10]]))
+    if document.getModel() is None:
+        raise InputError("it holds no <model>. Export it again.")
+    note = f"The SBML file leaves out required attributes ({', '.join(sorted(missing))}). Level 2's defaults are used."
+    return document, [note] * bool(missing)
+
+
+def _decoded(data: bytes) -> str:
+    """The text, declared as UTF-8. Identifiers and numbers are ASCII, so a wrong code page cannot change a model."""
+    text = data.decode(marked_encoding(data), "replace").lstrip(codecs.BOM_UTF8.decode())
+    declaration = _DECLARATION.match(text)
+    rest = "\n" * declaration[0].count("\n") + text[declaration.end() :] if declaration else text
+    return '<?xml version="1.0" encoding="UTF-8"?>' + rest
+
+
+class _Screen:
+    def __init__(self) -> None:
+        self._open: list[str] = []
+        self._elements = self._in_formula = 0
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, lambda _: self._open.pop()
+        self._parser.StartDoctypeDeclHandler = self._doctype
+
+    def parse(self, text: str) -> None:
+        try:
+            self._parser.Parse(text, True)
+        except expat.ExpatError as error:
+            cause = expat.ErrorString(error.code)
+            raise InputError(
+                f"line {error.lineno} is not valid XML: {cause}. Correct it, or export it again."
+            ) from None
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"line {self._parser.CurrentLineNumber}: {cause}")
+
+    def _doctype(self, *_: Any) -> None:
+        raise self._error("a DOCTYPE is not allowed, as its entities could read other files or fill memory. Remove it.")
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        tag = name.rpartition(" ")[2]
+        if not self._open and tag != "sbml":
+            raise self._error(f"it is not SBML, as it starts with <{shorten(tag)}>. Export the model as SBML.")
+        self._open.append(tag)
+        self._elements += 1
+        self._in_formula = self._in_formula + 1 if "math" in self._open else 0
+        for count, most, what in (
+            (len(self._open), MOST_DEPTH, "levels of nesting"),
+            (self._elements, MOST_ELEMENTS, "elements"),
+            (self._in_formula, MOST_IN_A_FORMULA, "elements in one formula"),
+        ):
+            if count > most:
+                raise self._error(f"there are more than {most:,} {what}, which is the limit. Simplify the model.")
+        if len(self._open) > 1 and "annotation" not in self._open:
+            for package in filter(None, map(_PACKAGE.match, (name, *attributes))):
+                if package[1] not in _ONLY_FOR_DISPLAY:
+                    raise self._error(f"the package {shorten(package[1])!r} is not supported. Export core SBML alone.")
