@@ -1,13 +1,14 @@
 """The simulation loop for a model with `Stops`: it finishes each path at every stop, as well as at its end.
 
-Sums with an axis of times would be rewritten at each step. Here the steps know nothing of the times. Between
-blocks, the few steps that reached one are copied aside.
+Sums with an axis of times would be rewritten at each step. Here a path sets aside one snapshot, which is
+filed under its time only once some path needs the room again.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.model import choose
@@ -23,17 +24,31 @@ class _Snapshot(NamedTuple):
     slopes: Any
     sums: Any
 
+    @property
+    def reached(self) -> Array:
+        return self.cursor.state.own.reached
+
 
 class _Lane(NamedTuple):
     now: _Snapshot
     failed: Array
     upcoming: dict[str, Any]
+    aside: _Snapshot
 
 
-class _Kept(NamedTuple):
-    snapshots: _Snapshot
-    """By time and path."""
-    count: Array
+class _Files(NamedTuple):
+    rows: Array
+    """By time and path. A snapshot is one row of floats, as a write costs much the same whatever its length."""
+    filled: Array
+
+    def is_behind(self, now: _Snapshot) -> Array:
+        return (now.reached > self.filled + 1).any()
+
+    def with_(self, aside: _Snapshot) -> "_Files":
+        due, paths = aside.reached > self.filled, jnp.arange(len(self.filled))
+        new = jnp.concatenate([x.reshape(-1, len(paths)) for x in jax.tree.leaves(aside)], dtype=float).T
+        at = self.rows.at[jnp.where(due, self.filled, len(self.rows)), paths]
+        return _Files(at.set(new, mode="drop", unique_indices=True), self.filled + due)
 
 
 def walk_with_stops(
@@ -48,68 +63,64 @@ def walk_with_stops(
     def begin(source: Simulated, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
         replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
-        cursor = replay.after._replace(done=replay.after.done | ~live)
-        upcoming = source.values(advance, theta, cursor, source.noise(advance, 0))
-        return _Lane(_Snapshot(cursor, slopes, sums), live & ~replay.valid, upcoming), values
+        now = _Snapshot(replay.after._replace(done=replay.after.done | ~live), slopes, sums)
+        upcoming = source.values(advance, theta, now.cursor, source.noise(advance, 0))
+        return _Lane(now, live & ~replay.valid, upcoming, now), values
 
-    def step(lane: _Lane, noise: Any) -> tuple[_Lane, _Snapshot]:
+    def step(lane: _Lane, noise: Any, filled: Array) -> _Lane:
+        lane = lane._replace(aside=choose(lane.aside.reached > filled, lane.aside, lane.now))
         cursor, slopes, sums = lane.now
         replay, slopes, sums = tally.visit(advance, theta, cursor, slopes, lane.upcoming, sums)
-        moved = _Lane(_Snapshot(replay.after, slopes, sums), lane.failed | ~replay.valid, lane.upcoming)
-        after = choose(cursor.done, lane, moved)
-        # What came in is in memory already, whereas XLA would compute what goes out twice.
-        return after._replace(upcoming=source.values(advance, theta, after.now.cursor, noise)), lane.now
+        moved = lane._replace(now=_Snapshot(replay.after, slopes, sums), failed=lane.failed | ~replay.valid)
+        lane = choose(cursor.done, lane, moved)
+        return lane._replace(upcoming=source.values(advance, theta, lane.now.cursor, noise))
 
-    def block(carry: tuple[_Lane, _Kept, Array]) -> tuple[_Lane, _Kept, Array]:
-        lane, kept, rounds = carry
+    def block(carry: tuple[_Lane, _Files, Array]) -> tuple[_Lane, _Files, Array]:
+        lane, files, rounds = carry
         upcoming_steps = rounds + jnp.arange(1, _BLOCK + 1, dtype=jnp.uint32)
         noise = jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
-        after, trail = lax.scan(_across(step), lane, noise, length=_BLOCK)
-        return after, _copied(trail, kept, len(times)), rounds + _BLOCK
 
-    def finish(stop: Array, kept: _Snapshot, count: Array, last: _Snapshot, initial_draws: Any) -> tuple[Any, Any, Any]:
-        cursor, slopes, sums = choose(stop < count, kept, last)
+        def stretch(carry: tuple[_Lane, _Files, Any]) -> tuple[_Lane, _Files, Any]:
+            lane, files, k = carry
+            # A loop that runs at most once, since a cond would copy the files.
+            files = lax.while_loop(
+                lambda files: files.is_behind(lane.now), lambda files: files.with_(lane.aside), files
+            )
+            lane, k = lax.while_loop(
+                lambda at: (at[1] < _BLOCK) & ~files.is_behind(at[0].now),
+                lambda at: (_across(step)(at[0], jax.tree.map(lambda x: x[at[1]], noise), files.filled), at[1] + 1),
+                (lane, k),
+            )
+            return lane, files, k
+
+        lane, files, _ = lax.while_loop(lambda carry: carry[2] < _BLOCK, stretch, (lane, files, jnp.uint32(0)))
+        return lane, files, rounds + _BLOCK
+
+    def finish(stop: Array, row: Array, filled: Array, last: _Snapshot, initial_draws: Any) -> tuple[Any, Any, Any]:
+        cursor, slopes, sums = choose(stop < filled, _unpacked(row, last), last)
         # A sum of stays reaches the time only up to rounding.
-        cursor = cursor._replace(
-            time=jnp.where(stop < _reached(last), times[stop].astype(cursor.time.dtype), cursor.time)
-        )
-        replay, slopes, sums = tally.visit(program.finish, theta, (cursor, initial_draws), slopes, {}, sums)
+        time = jnp.where(stop < last.reached, times[stop].astype(cursor.time.dtype), cursor.time)
+        ending = cursor._replace(time=time), initial_draws
+        replay, slopes, sums = tally.visit(program.finish, theta, ending, slopes, {}, sums)
         return replay.after, slopes, sums
 
     first, initial_draws = _across(begin)(source, live)
-    kept = jax.tree.map(lambda x: jnp.repeat(jnp.moveaxis(x, -1, 0)[None], len(times), axis=0), first.now)
-    last, kept, rounds = lax.while_loop(
-        lambda carry: ~carry[0].now.cursor.done.all() & ~carry[0].failed.any(),
-        block,
-        (first, _Kept(kept, jnp.zeros(len(live), jnp.int32)), jnp.zeros((), jnp.uint32)),
+    width = sum(x.size for x in jax.tree.leaves(first.now)) // len(live)
+    empty = _Files(jnp.zeros((len(times), len(live), width)), jnp.zeros(len(live), jnp.int32))
+    last, files, rounds = lax.while_loop(
+        lambda carry: ~carry[0].now.cursor.done.all() & ~carry[0].failed.any(), block, (first, empty, jnp.uint32(0))
     )
-    of_paths = jax.vmap(finish, in_axes=(None, 0, 0, -1, -1), out_axes=-1)
-    found = jax.vmap(of_paths, in_axes=(0, 0, None, None, None))(jnp.arange(len(times)), *kept, last.now, initial_draws)
+    at_a_time = jax.vmap(finish, in_axes=(None, 0, 0, -1, -1), out_axes=-1)
+    at_all_times = jax.vmap(at_a_time, in_axes=(0, 0, None, None, None))
+    values, slopes, sums = at_all_times(jnp.arange(len(times)), *files.with_(last.aside), last.now, initial_draws)
     cursor = last.now.cursor
-    return Walked(
-        found[0], found[1], found[2], cursor.steps, rounds, last.failed, ~cursor.done, (cursor, initial_draws)
-    )
+    return Walked(values, slopes, sums, cursor.steps, rounds, last.failed, ~cursor.done, (cursor, initial_draws))
 
 
-def _copied(trail: _Snapshot, kept: _Kept, times: int) -> _Kept:
-    """Add to `kept` the entries of `trail` that have just reached a time. Each round takes one of each path."""
-    reached, paths = _reached(trail), jnp.arange(len(kept.count))
-
-    def one_each(kept: _Kept) -> _Kept:
-        copied = kept.count
-        step, due = (reached <= copied).sum(axis=0), copied < reached[-1]
-
-        def copy(store: Array, steps: Array) -> Array:
-            new = steps.at[step, ..., paths].get(mode="clip")
-            return store.at[jnp.where(due, copied, times), paths].set(new, mode="drop", unique_indices=True)
-
-        return _Kept(jax.tree.map(copy, kept.snapshots, trail), copied + due)
-
-    return lax.while_loop(lambda kept: (kept.count < reached[-1]).any(), one_each, kept)
-
-
-def _reached(snapshot: _Snapshot) -> Array:
-    return snapshot.cursor.state.own
+def _unpacked(row: Array, like: _Snapshot) -> _Snapshot:
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(row, np.cumsum([x.size for x in leaves])[:-1])
+    return structure.unflatten([part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)])
 
 
 def _across(function: Any) -> Any:

@@ -27,7 +27,7 @@ from jaxlr.estimators.task import Task
 from jaxlr.estimators.validity import Plan
 from jaxlr.models.stops import Stops
 
-_MOST_LANES = 512
+_MOST_LANES = 256
 _TILE_NUMBERS = 1 << 21
 _MOST_NUMBERS_PER_PATH = 2_000_000
 

@@ -43,9 +43,9 @@ def curves_figure(curves: Curves) -> "Figure":
     figure, axes = panels(columns * len(means), height=2.9, columns=columns)
     for row, (name, mean) in enumerate(means):
         axis = axes[columns * row]
-        _band(axis, curves.times, mean, "mean")
+        _band(axis, curves.times, mean, "mean", "k")
         if name in curves.sd:
-            _band(axis, curves.times, curves.sd[name], "standard deviation")
+            _band(axis, curves.times, curves.sd[name], "standard deviation", "0.55")
         axis.set(xlabel="t", ylabel=literal(name, 30))
         axis.legend(fontsize="x-small")
         if columns == 2:
@@ -59,9 +59,12 @@ def _slopes(axis: Any, curves: Curves, measure: str) -> None:
     slopes = curves.gradient[measure]
     scales = {name: curves.theta[name] for name, x in slopes.items() if not x.refused}
     ranked = sorted(scales, key=lambda name: -np.abs(np.nan_to_num(scales[name] * slopes[name].value)).mean())
-    for name in ranked[:_MOST_SLOPES]:
+    shown = ranked[:_MOST_SLOPES]
+    for name in shown:
+        # With few parameters, each keeps its colour from panel to panel.
+        colour = (list(slopes) if len(slopes) <= 10 else shown).index(name)
         label = literal(name, 25) + " (θ = 0: not scaled)" * (scales[name] == 0)
-        _band(axis, curves.times, slopes[name], label, scales[name] or 1)
+        _band(axis, curves.times, slopes[name], label, f"C{colour}", scales[name] or 1)
     notes = [f"the {_MOST_SLOPES} largest of {len(ranked):,}"] * (len(ranked) > _MOST_SLOPES)
     if refused := [name for name in slopes if name not in scales]:
         notes.append(f"refused: {literal(', '.join(refused), 30)}")
@@ -71,12 +74,18 @@ def _slopes(axis: Any, curves: Curves, measure: str) -> None:
     if ranked:
         # Given outright, as matplotlib would leave out a label that starts with _.
         lines = axis.lines[:-1]
-        axis.legend(lines, [f" {line.get_label()}" for line in lines], fontsize="x-small", loc=(1.02, 0.2))
+        axis.legend(
+            lines,
+            [f" {line.get_label()}" for line in lines],
+            fontsize="x-small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
 
 
-def _band(axis: Any, times: np.ndarray, curve: Curve, label: str, scale: float = 1) -> None:
-    [line] = axis.plot(times, scale * curve.value, ".-", markersize=2, linewidth=1, label=label)
-    axis.fill_between(times, scale * curve.low, scale * curve.high, color=line.get_color(), alpha=0.25, linewidth=0)
+def _band(axis: Any, times: np.ndarray, curve: Curve, label: str, colour: str, scale: float = 1) -> None:
+    axis.plot(times, scale * curve.value, ".-", markersize=2, linewidth=1, label=label, color=colour)
+    axis.fill_between(times, scale * curve.low, scale * curve.high, color=colour, alpha=0.25, linewidth=0)
 
 
 def paths_figure(paths: Paths) -> "Figure":
