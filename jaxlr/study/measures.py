@@ -7,6 +7,7 @@ from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.measures import Average, Count, Ever, Final, Measure, Sum, Total
 from jaxlr.errors import InputError
 from jaxlr.study.evaluate import Evaluation
+from jaxlr.study.expressions import TOKEN_NAME
 from jaxlr.study.kinds import Built, Unbuilt
 from jaxlr.study.schema import MeasureTable
 from jaxlr.study.scope import Scope, labelled
@@ -59,6 +60,12 @@ def derived(table: Mapping[str, Any], measures: list[str], fixed: Scope) -> dict
     for name, source in table.items():
         scope = fixed.plus("measures", [])
         scope.names |= dict.fromkeys([*measures, *built], "measures")
+        # A rule of the state must not be applied to the means of the measures that share its names.
+        scope.definitions = {
+            x: text
+            for x, text in fixed.definitions.items()
+            if x not in scope.names and fixed.names.keys() >= set(TOKEN_NAME.findall(text))
+        }
         expression = scope.expression(f"derived.{name}", source, time=False)
         with fixed.noting():
             if name in measures:

@@ -34,8 +34,8 @@ class Sbml:
         # The document owns the memory of all its elements.
         self._document, self._notes = read_document(path)
         self._model = model = self._document.getModel()
-        if limits := list(support.too_large(model)):
-            raise InputError("\n".join(limits))
+        if faults := list(support.unreadable(model)):
+            raise InputError("\n".join(faults))
         self._symbols = symbols = Symbols(model, given)
         self._notes += support.notes_on_units(model, symbols)
         self.species = [name_of(x) for x in symbols.species]

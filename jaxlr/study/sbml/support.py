@@ -18,7 +18,10 @@ def title(element: Any) -> str:
     return f"{element.getElementName()} {where}"
 
 
-def too_large(model: Any) -> Iterator[str]:
+def unreadable(model: Any) -> Iterator[str]:
+    """What keeps the rest from being checked."""
+    kinds = ("Species", "Parameters", "Compartments", "Reactions", "Events", "FunctionDefinitions")
+    yield from _repeats([x.getId() for kind in kinds for x in getattr(model, f"getListOf{kind}")()], "elements")
     for count, most, what in (
         (model.getNumReactions(), MOST_EVENTS, "reactions"),
         (model.getNumSpecies(), MOST_VARIABLES, "species"),
@@ -64,7 +67,11 @@ def _of_reaction(reaction: Any, symbols: Symbols) -> Iterator[str]:
         species = symbols.species.get(name)
         if species is None:
             yield unknown("species", name, symbols.species)
-        elif reference.isSetStoichiometryMath() or reference.getId() in {*symbols.rules, *symbols.starts}:
+        elif (
+            reference.isSetStoichiometryMath()
+            or reference.getId() in symbols.rules
+            or reference.getId() in symbols.starts
+        ):
             yield f"the stoichiometry of {name!r} is a formula, which is not supported. Give a whole number."
         elif count != count:
             yield f"the stoichiometry of {name!r} is not set. Give a whole number."
@@ -93,8 +100,6 @@ def _of_event(event: Any, symbols: Symbols) -> Iterator[str]:
 
 
 def _of_targets(model: Any, symbols: Symbols) -> Iterator[str]:
-    kinds = ("Species", "Parameters", "Compartments", "Reactions", "Events", "FunctionDefinitions")
-    yield from _repeats([x.getId() for kind in kinds for x in getattr(model, f"getListOf{kind}")()], "elements")
     targets = [x.getVariable() for x in model.getListOfRules() if x.isAssignment()]
     targets += [x.getSymbol() for x in model.getListOfInitialAssignments()]
     yield from _repeats(targets, "rules or initial assignments")

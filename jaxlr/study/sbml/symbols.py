@@ -8,7 +8,10 @@ from typing import Any
 from jaxlr.errors import InputError, unknown
 from jaxlr.study.expressions import KEYWORDS, TOKEN_NAME, written_out
 from jaxlr.study.sbml.mathml import AND, NOT, OR, PRODUCT, Context, Text, Writer, chained, compared, number
+from jaxlr.study.scope import TooManyMistakesError
 
+MOST_CHARACTERS_IN_ALL = 2_000_000
+MOST_MOMENTS = 100
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
@@ -49,12 +52,21 @@ class Symbols:
         self.moments: dict[tuple[str, bool], str] = {}
         """The flag that says whether the time has reached a moment or, if strict, passed it."""
         self._writer, self._at_start = Writer(functions), {}
+        self._characters = 0
         self._open: list[tuple[str, bool]] = []
         self.running = Context(self._running, Text("t"), self._compare)
         self._starting = Context(self._initial, number(0))
 
     def write(self, formula: Any, context: Context | None = None) -> Text:
-        return self._writer.write(formula, context or self.running)
+        written = self._writer.write(formula, context or self.running)
+        self._characters += len(written_out(written.text, self.definitions))
+        for count, most, what in (
+            (self._characters, MOST_CHARACTERS_IN_ALL, "characters when written out"),
+            (len(self.moments), MOST_MOMENTS, "moments to compare the time with"),
+        ):
+            if count > most:
+                raise TooManyMistakesError(f"its formulas have more than {most:,} {what}, the limit. Simplify them.")
+        return written
 
     def rate(self, reaction: str, context: Context | None = None) -> Text:
         law, outer = self.reactions[reaction].getKineticLaw(), context or self.running

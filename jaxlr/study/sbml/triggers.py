@@ -105,7 +105,7 @@ def passings(moments: Mapping[str, tuple[Any, bool]]) -> tuple[Callable[[Any], d
         moment, strict = moments[flag]
         time = moment(theta, {})
         # Just beyond the width within which two times tie.
-        return time + (1e-9 * jnp.abs(time) + 1e-30) * strict
+        return time * (1 + 1e-9) + 1e-30 if strict else time
 
     def flags_at(time: Any, theta: Any) -> dict[str, Any]:
         flags = {}
