@@ -53,7 +53,8 @@ def load_study(
 def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool, time: float | None = None) -> Study:
     """A study that is not `measured` is only good for its paths, and needs no measures."""
     try:
-        document = _document(path, time)
+        document = _document(path)
+        only_time = _set_time(document, time)
         of_sbml = {}
         for target, value in overrides.items():
             if not _override(document, target, value):
@@ -62,7 +63,7 @@ def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool, time
         # A study with mistakes runs no code.
         if file is not None and not (mistakes and isinstance(file.model, schema.PythonTable)):
             try:
-                study = _build(file, path, measured, of_sbml)
+                study = _build(file, path, measured, of_sbml, only_time)
                 if not mistakes:
                     return study
             except (InputError, TooManyMistakesError) as error:
@@ -75,15 +76,21 @@ def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool, time
         raise InputError(separator.join([f"{printable(str(path))}:", *lines[:_MOST_MISTAKES], *more])) from None
 
 
-def _document(path: Path, time: float | None) -> dict[str, Any]:
-    document = {"model": {"kind": "sbml", "file": path.name}} if is_sbml(path) else read_toml(path)
+def _document(path: Path) -> dict[str, Any]:
+    document: dict[str, Any] = {"model": {"kind": "sbml", "file": path.name}} if is_sbml(path) else read_toml(path)
     for key in document.keys() & {"parameters", "constants"}:
         document[key] = schema.dotted(document[key])
+    return document
+
+
+def _set_time(document: dict[str, Any], time: float | None) -> bool:
+    """Whether that is all of the horizon."""
+    only_time = time is not None and "horizon" not in document
     if time is not None and isinstance(horizon := document.setdefault("horizon", {}), dict):
         if not 0 < time < math.inf:
             raise InputError(f"time must be a positive, finite number, not {time!r}.")
         horizon["time"] = float(time)
-    return document
+    return only_time
 
 
 def _override(document: dict[str, Any], target: str, value: Any) -> bool:
@@ -107,7 +114,7 @@ def _override(document: dict[str, Any], target: str, value: Any) -> bool:
     return True
 
 
-def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[str, Any]) -> Study:
+def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[str, Any], only_time: bool) -> Study:
     folder, sbml, own = path.parent, None, {"parameters": file.parameters, "constants": file.constants}
     if isinstance(file.model, schema.SbmlTable):
         file, sbml = joined(file, path, of_sbml)
@@ -132,6 +139,10 @@ def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[
 
     given = built.problem
     horizon = _horizon(file, built, scope) if file.horizon or given is None else given.horizon
+    if only_time and given is not None and horizon is not None and given.horizon.regeneration is None:
+        # A Python problem keeps the rest of its own horizon.
+        time, horizon = horizon.time, copy.copy(given.horizon)
+        horizon.time = time
     measures = {name: measure(f"measures.{name}", table, built, scope) for name, table in file.measures.items()}
     if not measures and given is not None:
         measures = given.reported

@@ -124,3 +124,13 @@ def test_fuzz_of_files(tmp_path, name):
         return jaxlr.load_study(path, time=5 if name.endswith("xml") else None)
 
     fuzz(read, (mutated(rng, text[:400] if name.endswith("csv") else text) for _ in range(250)))
+
+
+def test_time_leaves_the_rest_of_a_python_problems_horizon(study):
+    model = "jaxlr.Recursion(0, lambda th, x, draw: (x + 1, {}))"
+    horizon = "jaxlr.Horizon(until=lambda th, x: x == 2)"
+    study(f"import jaxlr\nproblem = jaxlr.Problem({model}, jaxlr.Final(), {horizon})", "model.py")
+    horizon = jaxlr.load_study(
+        study('model = { kind = "python", object = "model.py:problem" }'), time=5
+    ).problem.horizon
+    assert horizon.time == 5 and horizon.until({}, 2)

@@ -47,9 +47,9 @@ def test_concentrations_functions_rules_and_initial_assignments(study):
     )
     loaded = jaxlr.load_study(study(text, "m.xml"), {"t_": 8}, time=1)
     assert loaded.theta == {"a": 4, "t_": 8, "n": 3, "die.a": 1}
-    with pytest.raises(jaxlr.RefusedError, match="'n' reaches.*initial amount of 'X'") as caught:
-        with pytest.warns(jaxlr.AccuracyWarning, match="S .*one value"):
-            jaxlr.curves(loaded.problem, loaded.theta, [0, 2], paths=20_000)
+    refused = pytest.raises(jaxlr.RefusedError, match=r"'n' reaches.*initial amount of 'X'")
+    with pytest.warns(jaxlr.AccuracyWarning, match="S .*one value"), refused as caught:
+        jaxlr.curves(loaded.problem, loaded.theta, [0, 2], paths=20_000)
     found, left = caught.value.result, math.exp(-1)
     assert found.mean["S"].value.tolist() == [0.5, 0.5]
     for curve, truth in [
@@ -169,6 +169,13 @@ def test_a_derived_measure_takes_the_mean_of_a_rule_and_not_the_rule_of_a_mean(s
     text = 'model = { kind = "sbml", file = "m.xml" }\nhorizon.time = 1\nderived.variance = "Y - X^2"'
     variance = jaxlr.load_study(study(text)).problem.derived["variance"]
     assert variance.value("variance", {}, {"X": 3.0, "Y": 11.0}) == 2
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16", "utf-8-sig"])
+def test_encodings(tmp_path, encoding):
+    text = sbml().replace('id="m"', 'id="m" name="модель"').replace("UTF-8", encoding)
+    (tmp_path / "m.xml").write_bytes(text.encode(encoding))
+    assert jaxlr.load_study(tmp_path / "m.xml", time=1).theta == {"a": 4, "b": 0.5}
 
 
 def test_a_count_cannot_go_negative(study):
