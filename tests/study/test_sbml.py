@@ -1,5 +1,6 @@
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -176,6 +177,12 @@ def test_encodings(tmp_path, encoding):
     text = sbml().replace('id="m"', 'id="m" name="модель"').replace("UTF-8", encoding)
     (tmp_path / "m.xml").write_bytes(text.encode(encoding))
     assert jaxlr.load_study(tmp_path / "m.xml", time=1).theta == {"a": 4, "b": 0.5}
+
+
+def test_attributes_that_level_2_had_defaults_for_may_be_missing(study):
+    text = sbml(Events=[event("e", "X > 1", {"X": "0"})])
+    text = re.sub(r' (constant|boundaryCondition|useValuesFromTriggerTime|persistent|initialValue)="\w+"', "", text)
+    assert jaxlr.load_study(study(text, "m.xml"), time=1).problem.model.event_names == ("arrive", "die", "e")
 
 
 def test_a_count_cannot_go_negative(study):

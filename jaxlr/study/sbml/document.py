@@ -20,7 +20,7 @@ _DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
 # Level 3 made these attributes compulsory, and many files still leave them out.
 _HAD_DEFAULTS = re.compile(
     r"attribute '(constant|boundaryCondition|hasOnlySubstanceUnits|fast|reversible|initialValue|persistent"
-    r"|useValuesFromTriggerTime)' is missing"
+    r"|useValues[Ff]romTriggerTime)' is missing"
 )
 
 
