@@ -24,6 +24,8 @@ from jaxlr.engine.tuning import tune_cpu
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
 from jaxlr.estimators.check_score import check_score
 from jaxlr.estimators.compare import compare
+from jaxlr.estimators.curve_result import Curves
+from jaxlr.estimators.curves import curves
 from jaxlr.estimators.expectation import expectation
 from jaxlr.estimators.gradient import gradient
 from jaxlr.estimators.likelihood import log_likelihood, score
@@ -52,6 +54,7 @@ __all__ = [
     "Component",
     "Count",
     "Crew",
+    "Curves",
     "CustomerClass",
     "Derived",
     "Deterministic",
@@ -94,6 +97,7 @@ __all__ = [
     "Weibull",
     "check_score",
     "compare",
+    "curves",
     "expectation",
     "fit",
     "gradient",

@@ -73,9 +73,8 @@ def estimate(
             details, warnings = driver.details | table.details, driver.warnings + table.warnings
             counts = table.run.paths, table.run.steps
     from_data, doubts = input_uncertainty(table.measured(), fits) if fits else ({}, [])
-    return Result(
-        *counts, options.seed, stopwatch.seconds, warnings + doubts, table.estimates, layout, keyed, details, from_data
-    )
+    head = *counts, options.seed, stopwatch.seconds, warnings + doubts
+    return Result(*head, table.estimates, layout, keyed, details, from_data, _theta=values)
 
 
 class Driver:
