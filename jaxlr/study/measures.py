@@ -7,7 +7,8 @@ from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.measures import Average, Count, Ever, Final, Measure, Sum, Total
 from jaxlr.errors import InputError
 from jaxlr.study.evaluate import Evaluation
-from jaxlr.study.kinds import Built
+from jaxlr.study.expressions import TOKEN_NAME
+from jaxlr.study.kinds import Built, Unbuilt
 from jaxlr.study.schema import MeasureTable
 from jaxlr.study.scope import Scope, labelled
 
@@ -43,7 +44,10 @@ def _of_kind(kind: str, key: str, source: Any, at: str, discount: dict[str, Any]
     if kind in ("total", "average"):
         reader = built.step_scope.reader(key, source, time=between_jumps)
         return Total(reader, **discount) if kind == "total" else Average(reader)
-    Count(source if kind == "count" else at).check(built.model)
+    if isinstance(built.model, Unbuilt) and not built.model.countable:
+        built = built._replace(state_scope=built.state_scope.opened())
+    else:
+        Count(source if kind == "count" else at).check(built.model)
     if kind == "count":
         return Count(source, **discount)
     reader = built.event_scopes.get(at, built.state_scope).reader(key, source)
@@ -56,6 +60,12 @@ def derived(table: Mapping[str, Any], measures: list[str], fixed: Scope) -> dict
     for name, source in table.items():
         scope = fixed.plus("measures", [])
         scope.names |= dict.fromkeys([*measures, *built], "measures")
+        # A rule of the state must not be applied to the means of the measures that share its names.
+        scope.definitions = {
+            x: text
+            for x, text in fixed.definitions.items()
+            if x not in scope.names and fixed.names.keys() >= set(TOKEN_NAME.findall(text))
+        }
         expression = scope.expression(f"derived.{name}", source, time=False)
         with fixed.noting():
             if name in measures:
