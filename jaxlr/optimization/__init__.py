@@ -1,0 +1,1 @@
+"""Optimise θ by stochastic approximation."""

@@ -1,0 +1,169 @@
+"""From the iterates to an answer: their average, its interval, the active bounds, and whether it has converged.
+
+The average of n iterates is asymptotically normal about the optimum, with covariance H⁻¹ Σ H⁻¹ / n, where H is the
+Hessian and Σ the covariance of one iteration's gradient (Polyak and Juditsky 1992).
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from jaxlr.errors import shorten
+from jaxlr.estimators.input_error import Fitted
+from jaxlr.estimators.result import CONFIDENCE
+from jaxlr.optimization.curvature import Curvature, curvature, stderr
+from jaxlr.optimization.descent import Descent
+from jaxlr.optimization.gains import newton_step
+from jaxlr.optimization.local import GROUPS, Local
+from jaxlr.optimization.region import project
+from jaxlr.optimization.tuning import MOST_CURVED
+
+_LEAST_AVERAGED = 8
+_MOST_HESSIAN_ERROR = 0.35
+_ALARM = float(stdtrit(GROUPS - 1, ndtr(4)))
+_MORE = "Give it more iterations or paths."
+
+
+class Answer(NamedTuple):
+    """By run and entry. Where nothing better is known, the interval is the bounds and the error is NaN."""
+
+    x: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    side: np.ndarray
+    """-1 where the lower bound is active, 1 where the upper one is, and else 0."""
+    input_stderr: np.ndarray
+    doubts: list[str]
+    """By run: why it has not converged, or nothing."""
+
+
+def unknown_answer(descent: Descent, x: np.ndarray, doubt: str) -> Answer:
+    region, nan = descent.search.region, np.full_like(x, np.nan)
+    low, high = (np.tile(end, (len(x), 1)) for end in (region.low, region.high))
+    return Answer(x, nan, low, high, np.zeros(x.shape, int), nan.copy(), [doubt] * len(x))
+
+
+def first_averaged(descent: Descent) -> int:
+    """The start of the last stage is left out. Another optimizer's gains are unknown, so it gets longer."""
+    first, done = descent.reached.stages[-1].first, descent.reached.done
+    return first + (done - first) // (16 if descent.schedule.optimizer is None else 2)
+
+
+class Inference:
+    """`fresh` is the estimator at the mean of the runs' answers, on paths that the iterations never saw."""
+
+    def __init__(self, descent: Descent, inputs: Mapping[str, Fitted]) -> None:
+        self._descent, search, steps = descent, descent.search, descent.tuning.steps
+        self._region, self._chart, self._radius = search.region, steps.chart, steps.radius
+        region, size, history = search.region, len(steps.centre), descent.history[:, first_averaged(descent) :]
+        self._means = np.clip(history[..., :size].mean(axis=1), region.low, region.high)
+        self._gradients = history[..., size + 1 :] @ self._chart.basis
+        self._has_interval = len(steps.radius) <= MOST_CURVED and history.shape[1] >= _LEAST_AVERAGED
+        snapped = [self._snapped(run, steps.metric) for run in range(len(history))]
+        self._x, self._side = map(np.array, zip(*snapped, strict=True))
+
+        least, used = search.least_paths, history.shape[1] * int(steps.paths)
+        self._paths = least * max(4, used // (16 * least))
+        descent.trying = self._centre = np.clip(self._x.mean(axis=0), region.low, region.high)
+        self._inputs = inputs
+        extra = tuple(search.layout.select([entry for name, fit in inputs.items() for entry in fit.entries(name)]))
+        seed = search.seed(2)
+        self.fresh = Local(search, self._centre, 2 * self._paths, seed, extra)
+
+    def _snapped(self, run: int, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Noise keeps the iterates just off a bound that holds them back, so put their average on it."""
+        region, (free, basis, _), x = self._region, self._chart, self._means[run]
+        if not self._has_interval:
+            return x, np.zeros(len(free), int)
+        slope, error = self._gradients[run].mean(axis=0), stderr(self._gradients[run])
+        below, above = (region.low - x)[free], (region.high - x)[free]
+        step = np.asarray(_newton_step(slope, metric, below, above))
+        side = ((step >= above) & (slope < -2 * error)).astype(int) - ((step <= below) & (slope > 2 * error))
+        side *= np.abs(step) < self._radius / 2
+        x = x + basis @ np.where(side, step, 0)
+        x[free] = np.choose(side + 1, [region.low[free], x[free], region.high[free]])
+        return np.asarray(project(x, region.low, region.high, region.simplices)) if (x < region.low).any() else x, side
+
+    def answer(self) -> Answer:
+        if not self._has_interval:
+            many = f"With over {MOST_CURVED} parameters, convergence is not tested and θ has no interval."
+            few = "It has not converged: θ was still travelling at the end. Give it more iterations."
+            return unknown_answer(self._descent, self._x, many if len(self._radius) > MOST_CURVED else few)
+        at_centre = self.fresh.gradients(self._centre, self._paths)[0]
+        inner = np.flatnonzero((self._side == 0).any(axis=0))
+        # Short differences have less bias, and long ones less noise.
+        for share, goal in ((1 / 8, 0.04), (1 / 2, 0.15), (1, 0)):
+            steps = share * self._radius
+            found = curvature(self.fresh, self._region, self._chart, self._centre, at_centre, steps, self._paths)
+            if _relative_error(found, inner) < goal:
+                break
+        answer, by_data = unknown_answer(self._descent, self._x, ""), self._data_covariance()
+        for run in range(len(self._x)):
+            answer.doubts[run] = self._judge(run, answer, found, at_centre @ self._chart.basis, by_data)
+        return answer
+
+    def _judge(self, run: int, answer: Answer, found: Curvature, fresh: np.ndarray, by_data: np.ndarray) -> str:
+        """Fill in a run's row of the answer, and say what stands against it."""
+        region, (free, basis, _), x, side = self._region, self._chart, self._x[run], self._side[run]
+        inner, hessian, gradients = np.flatnonzero(side == 0), found.hessian, self._gradients[run]
+        answer.side[run, free] = side
+        if (error := _relative_error(found, inner)) > _MOST_HESSIAN_ERROR:
+            return (
+                "It has not converged to a clear optimum: the objective does not curve beyond its noise in every "
+                f"direction, so θ has no interval. {_MORE} Leave out of over what has no effect of its own."
+            )
+        # From a gradient to the move of the optimum that it implies, by entry.
+        response = -basis[:, inner] @ np.linalg.inv(hessian[np.ix_(inner, inner)]) @ np.eye(len(free))[inner]
+        moves = (gradients + hessian @ (x - self._means[run])[free]) @ response.T
+        fresh_moves = (fresh + hessian @ (x - self._centre)[free]) @ response.T
+        rest, own, slack = moves.mean(axis=0), stderr(moves), 1e-4 * np.abs(basis) @ self._radius
+        own = own * (1 + error**2 * 3)
+        half = stdtrit(len(moves) - 1, (1 + CONFIDENCE) / 2) * np.hypot(own, max(error, 0.05) * rest)
+        answer.stderr[run], answer.input_stderr[run] = own, np.sqrt(np.diag(response @ by_data @ response.T))
+        is_off = np.abs(rest) > 2.5 * own + slack
+        is_off |= np.abs(fresh_moves.mean(axis=0)) > _ALARM * np.hypot(own, stderr(fresh_moves)) + slack
+        is_off[free] |= side * fresh.mean(axis=0) > _ALARM * stderr(fresh)
+        if is_off.any():
+            answer.stderr[run] = answer.input_stderr[run] = np.nan
+            names = shorten(", ".join(np.array(region.names)[is_off]))
+            remedy = _MORE if self._descent.schedule.optimizer is None else "Change its gains, or use the default."
+            return f"It has not converged: the objective still slopes in {names}, so θ has no interval. {remedy}"
+        # The mean gradient says how far the average still lags, so centre on where it points.
+        answer.low[run] = np.clip(x + rest - half, region.low, x)
+        answer.high[run] = np.clip(x + rest + half, x, region.high)
+        return ""
+
+    def _data_covariance(self) -> np.ndarray:
+        """The covariance that the errors of the fits put on the gradient."""
+        search, total = self._descent.search, np.zeros((len(self._radius),) * 2)
+        for name, fit in self._inputs.items():
+            mixed = []
+            for entry, step in zip(fit.entries(name), np.sqrt(np.diag(fit.covariance)) / 2, strict=True):
+                [(leaf, element)], sides = search.layout.select(entry), []
+                for sign in (1, -1):
+                    leaves = [x.copy() for x in search.leaves]
+                    leaves[leaf].flat[element] += sign * step
+                    sides.append(self.fresh.gradients(self._centre, self._paths, leaves)[0].mean(axis=0))
+                mixed.append((sides[0] - sides[1]) @ self._chart.basis / (2 * step or 1))
+            total += np.transpose(mixed) @ fit.covariance @ np.array(mixed)
+        return total
+
+
+_newton_step = jax.jit(newton_step)
+
+
+def _relative_error(found: Curvature, inner: np.ndarray) -> float:
+    """That of the curvature, in its least certain direction; infinite unless it is positive in all."""
+    hessians = found.hessians[:, inner][:, :, inner]
+    diagonal = np.diag(hessians.mean(axis=0))
+    if not (diagonal > 0).all():
+        return np.inf
+    hessians = hessians / np.sqrt(np.outer(diagonal, diagonal))
+    values, vectors = np.linalg.eigh(hessians.mean(axis=0))
+    if not (values > 1e-6).all():
+        return np.inf
+    return float(np.max(stderr(np.einsum("gij,ik,jk->gk", hessians, vectors, vectors)) / values, initial=0))

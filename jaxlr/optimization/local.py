@@ -1,0 +1,160 @@
+"""The estimator as tuned for one θ: its plans, baselines, warm-up and window, and gradients near there."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.parameters import Layout
+from jaxlr.core.problem import Problem
+from jaxlr.engine.chunks import in_order
+from jaxlr.engine.faults import diagnose
+from jaxlr.engine.loop import BLOCK
+from jaxlr.errors import RefusedError, SimulationError
+from jaxlr.estimators.columns import Entry
+from jaxlr.estimators.driver import Driver
+from jaxlr.estimators.estimation import Estimation, Key
+from jaxlr.estimators.options import Options
+from jaxlr.estimators.planner import Cell
+from jaxlr.estimators.run import Workers
+from jaxlr.estimators.stopwatch import Stopwatch
+from jaxlr.optimization.region import Region
+from jaxlr.optimization.slopes import Slopes
+
+GROUPS = 32
+PATH_TOO_LONG = "A path outgrew the room for recording it. Give the horizon a number of steps."
+_REMEDIES = {
+    "--method fd gives a biased estimate. ": "",
+    "leave it out with wrt": "leave it out of over",
+}
+
+
+class Search(NamedTuple):
+    """What is asked. The problem has the objective among its derived measures."""
+
+    problem: Problem
+    objective: str
+    sign: float
+    leaves: list[np.ndarray]
+    layout: Layout
+    region: Region
+    options: Options
+    workers: Workers
+    stopwatch: Stopwatch
+
+    def seed(self, *purpose: int) -> np.ndarray:
+        """Two words. Each purpose has paths of its own."""
+        return np.random.SeedSequence(self.options.seed, spawn_key=purpose).generate_state(2)
+
+    @property
+    def least_paths(self) -> int:
+        """Those of a pilot."""
+        horizon = self.problem.horizon
+        return 8192 if horizon.regeneration else 256 if horizon.steady_state else 1024
+
+
+class _Driver(Driver):
+    """It watches for edges only within the region, and keeps its runs."""
+
+    region: Region
+    extra: tuple[Entry, ...]
+    hasty: bool
+    latest: Estimation
+
+    def cells(self, keys: list[Key]) -> dict[Key, Cell]:
+        cells = super().cells(keys)
+        if not all(cell.options for (_, (entry,)), cell in cells.items() if entry not in self.extra):
+            names = dict(zip(self.region.entries, self.region.names, strict=True))
+            refused = {entry: cell for (_, (entry,)), cell in cells.items() if entry in names and not cell.options}
+            raise _refusal([f"{names[entry]!r} {cell.why} {cell.remedy}" for entry, cell in refused.items()])
+        for key, cell in cells.items() if self.hasty else ():
+            by_ipa = tuple(x for x in cell.options if x.label == "ipa" and not x.plan.timing)
+            cells[key] = cell._replace(options=by_ipa or cell.options)
+        return cells
+
+    def estimation(self, cells: dict[Key, Cell]) -> Estimation:
+        self.latest = super().estimation(cells)
+        watched = self.region._replace(entries=self.region.entries + self.extra)
+        for run in self.latest.runs.values():
+            probe = watched.probe(run.sampler.columns.entries, run.arguments.probe)
+            run.arguments = run.arguments._replace(probe=probe)
+        return self.latest
+
+
+def _refusal(reasons: list[str]) -> RefusedError:
+    text = "\n".join(reason.strip() for reason in reasons)
+    return RefusedError(functools.reduce(lambda text, pair: text.replace(*pair), _REMEDIES.items(), text))
+
+
+class Local:
+    """Making one runs `paths` paths at x, with every check of `gradient`. `extra` entries are differentiated too.
+
+    A `hasty` one takes IPA where that is valid. Far from the optimum a pilot ranks plans poorly, and each new
+    winner must be compiled.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        x: np.ndarray,
+        paths: int,
+        seed: np.ndarray,
+        extra: tuple[Entry, ...] = (),
+        hasty: bool = False,
+    ) -> None:
+        self._search, region = search, search.region
+        self.leaves, self._seed = region.placed(search.leaves, x), seed
+        options = dataclasses.replace(search.options, paths=paths, seed=int(seed[0]) << 32 | int(seed[1]))
+        driver = _Driver(search.problem, self.leaves, search.layout, options, search.workers, search.stopwatch)
+        driver.region, driver.extra, driver.hasty = region, extra, hasty
+        keys = [(search.objective, (entry,)) for entry in region.entries + extra]
+        self.report = report = driver.report(keys, None)
+        self.warnings, keys = driver.warnings + report.warnings, keys[: len(x)]
+        if reasons := [reason for key in keys if (reason := report.derivatives[key].refused)]:
+            raise _refusal(reasons)
+
+        by_columns = {run.sampler.columns: run for run in driver.latest.runs.values()}
+        serving = [by_columns[reading.columns] for key in keys if (reading := report.outcomes[key].reading)]
+        runs = list(dict.fromkeys(serving))
+        samplers, owners = tuple(run.sampler for run in runs), tuple(map(runs.index, serving))
+        self.slopes = Slopes(samplers, owners, region.entries, search.objective, search.sign)
+        self.arguments = [run.arguments._replace(patience=np.float64(np.inf)) for run in runs]
+        self.methods = [report.outcomes[key].label for key in keys]
+        self.operations = sum(max(1, run.steps / run.paths) * run.sampler.runner.operations / BLOCK for run in runs)
+        """What a path costs. Unlike a time, that is the same on any machine."""
+
+    def gradients(self, x: np.ndarray, paths: int, leaves: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient at x from each of `GROUPS` groups of paths, and the moments of all.
+
+        Every call uses the same random numbers. `leaves` replaces the rest of θ.
+        """
+        theta = self._search.region.placed(leaves or self.leaves, x)
+        sums = [self._grouped(k, theta, paths) * GROUPS / paths for k in range(len(self.arguments))]
+        gradients, moments = map(np.asarray, _by_group(self.slopes, theta, x, sums))
+        if not np.isfinite(gradients).all():
+            raise SimulationError("The objective or its gradient is not finite. Narrow the bounds to where it is.")
+        return gradients[:, 1:], moments
+
+    def _grouped(self, k: int, theta: list[np.ndarray], paths: int) -> np.ndarray:
+        sampler, (executor, threads) = self.slopes.samplers[k], self._search.workers
+        arguments = self.arguments[k]._replace(theta=theta, origin=~self._seed)
+        jobs, sums = list(sampler.jobs(arguments, 0, paths)), np.zeros(1)
+        for job, chunk in zip(jobs, in_order(executor, sampler.run, zip(jobs), 2 * threads), strict=True):
+            if chunk.failed_path is not None:
+                raise diagnose(sampler.program, job.arguments.inputs, arguments.origin, chunk.failed_path)
+            if chunk.unfinished_path is not None:
+                raise SimulationError(PATH_TOO_LONG)
+            parts = [chunk.samples[:, (group - job.first) % GROUPS :: GROUPS] for group in range(GROUPS)]
+            sums = sums + np.array([part.sum(axis=1) for part in parts])
+        return sums
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_group(slopes: Slopes, theta: list[Array], x: Array, means: list[Array]) -> tuple[Array, Array]:
+    moments = jax.vmap(lambda own: jnp.stack([slopes.moments(k, rows) for k, rows in enumerate(own)]))(means)
+    pooled = moments.mean(axis=0)
+    return jax.vmap(lambda batch: slopes.linearised(theta, x, pooled, batch))(moments), pooled

@@ -1,0 +1,178 @@
+"""What `optimize` returns: as pytrees, a table or JSON."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxlr.core.parameters import Layout
+from jaxlr.errors import SimulationError, printable
+from jaxlr.estimators.input_error import InputUncertainty
+from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, aligned, rounded
+from jaxlr.optimization.inference import Answer
+from jaxlr.optimization.region import Region
+
+_SIDES = {-1: "low", 0: None, 1: "high"}
+
+
+class History(NamedTuple):
+    """By iteration, and with `runs` by run before that."""
+
+    theta: dict[str, np.ndarray]
+    """The iterates, by the name of each entry that moves."""
+    objective: np.ndarray
+    """Each iteration's own noisy estimate."""
+    gradient: dict[str, np.ndarray]
+    stages: list[int]
+    """The iterations before which a pilot tuned the run afresh."""
+    averaged_from: int
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Optimum:
+    """With `runs`, all that is about θ has a first axis for them, and `objective` is taken at their mean θ."""
+
+    objective: Estimate | None
+    """Its value, stderr, low and high at `theta`, from fresh paths. None if the run was stopped."""
+    measures: dict[str, Estimate]
+    from_data: InputUncertainty | None
+    """With inputs, the error that their data put on `objective`."""
+    methods: dict[str, str]
+    history: History
+    stopped: str | None
+    """Why the run ended early: "interrupted", or a fault."""
+    runs: int | None
+    iterations: int
+    paths: int
+    """Those of one run's iterations, with no pilots. `events` counts the steps of all runs."""
+    events: int
+    seed: int
+    seconds: dict[str, float]
+    warnings: list[str]
+    _answer: Answer
+    _region: Region
+    _leaves: list[np.ndarray]
+    _layout: Layout
+
+    @property
+    def theta(self) -> Any:
+        """All of θ, with the average of the last iterates in place."""
+        return self._layout.join(self._placed(self._leaves, self._answer.x))
+
+    @property
+    def stderr(self) -> Any:
+        """Shaped like θ: 0 for what was held fixed, and NaN where it has not converged."""
+        return self._errors(self._answer.stderr)
+
+    @property
+    def input_stderr(self) -> Any:
+        """The standard error that the inputs' data put on the optimum."""
+        return self._errors(self._answer.input_stderr)
+
+    @property
+    def interval(self) -> Any:
+        """95% intervals for the optimum, as (low, high) in place of each leaf. Without convergence, the bounds."""
+        ends = (self._placed(self._leaves, end) for end in (self._answer.low, self._answer.high))
+        return self._layout.join(list(zip(*ends, strict=True)), keep_others=False)
+
+    @property
+    def converged(self) -> Any:
+        return self._by_run(lambda run: not self._answer.doubts[run])
+
+    @property
+    def active(self) -> Any:
+        """The bounds that hold the optimum back, as {"rate": "low"}."""
+        names, sides = self._region.names, self._answer.side
+        return self._by_run(lambda run: {name: _SIDES[x] for name, x in zip(names, sides[run], strict=True) if x})
+
+    def parameters(self, run: int = 0) -> list[Estimate]:
+        """The entries that move, in one run."""
+        columns = zip(self._region.names, *(x[run].tolist() for x in self._answer[:4]), strict=True)
+        return [Estimate(name, None, *numbers, method=self.methods.get(name)) for name, *numbers in columns]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `jaxlr optimize --json` prints."""
+        parameters = {}
+        for i, name in enumerate(self._region.names):
+            rows = [self._entry(run, i) for run in range(self.runs or 1)]
+            parameters[name] = {key: [row[key] for row in rows] for key in rows[0]} if self.runs else rows[0]
+        from_data = self.from_data.to_dict() if self.from_data else {}
+        return {
+            "format": FORMAT,
+            **{name: getattr(self, name) for name in ("iterations", "paths", "events", "seed", "seconds")},
+            "confidence": CONFIDENCE,
+            "converged": self.converged,
+            "stopped": self.stopped,
+            "parameters": parameters,
+            "objective": self.objective and _numbers(self.objective) | from_data,
+            "measures": {name: _numbers(estimate) for name, estimate in self.measures.items()},
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "")]
+        for i, estimate in enumerate(self.parameters()):
+            side, entry = _SIDES[self._answer.side[0, i]], self._entry(0, i)
+            rows.append(_row(estimate, f"at its {side}er bound".replace("higher", "upper") if side else ""))
+            if entry.get("input_stderr"):
+                rows.append(_data_row(estimate, entry["input_stderr"], entry["total_interval"]))
+        if self.objective:
+            rows.append(_row(self.objective, "on fresh paths"))
+            if self.from_data and self.from_data.input_stderr:
+                rows.append(_data_row(self.objective, self.from_data.input_stderr, self.from_data.total_interval))
+        rows += [_row(estimate._replace(measure=f"  {name}"), "") for name, estimate in self.measures.items()]
+        verdict = "stopped" if self.stopped else "converged" if self.converged else "not converged"
+        if self.runs and not self.stopped:
+            verdict = f"the first of {self.runs:,} runs, of which {sum(self.converged):,} converged"
+        footer = f"{verdict} after {self.iterations:,} iterations; {self.paths:,} paths, seed {self.seed}"
+        return "\n".join([*aligned(rows, "<>><<"), "", f"{footer}; {sum(self.seconds.values()):.1f} s"])
+
+    def _entry(self, run: int, i: int) -> dict[str, Any]:
+        estimate, of_data = self.parameters(run)[i], float(self._answer.input_stderr[run, i])
+        entry = _numbers(estimate) | {"active": _SIDES[self._answer.side[run, i]], "method": estimate.method}
+        if self.from_data is None:
+            return entry
+        half = float(ndtri((1 + CONFIDENCE) / 2)) * math.hypot(of_data, estimate.stderr)
+        both = np.clip(estimate.value + np.array([-half, half]), self._region.low[i], self._region.high[i])
+        return entry | {"input_stderr": _finite(of_data), "total_interval": list(map(_finite, both.tolist()))}
+
+    def _by_run(self, read: Callable[[int], Any]) -> Any:
+        return [read(run) for run in range(self.runs)] if self.runs else read(0)
+
+    def _placed(self, leaves: list[np.ndarray], by_run: np.ndarray) -> list[Any]:
+        stacked = map(np.array, zip(*(self._region.placed(leaves, x) for x in by_run), strict=True))
+        return [x if self.runs else x[0] if x.ndim > 1 else float(x[0]) for x in stacked]
+
+    def _errors(self, by_run: np.ndarray) -> Any:
+        return self._layout.join(self._placed(list(map(np.zeros_like, self._leaves)), by_run), keep_others=False)
+
+
+class StoppedError(SimulationError):
+    """A fault ended an optimisation. `result` holds the last good θ, and the history."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def _finite(x: float) -> float | None:
+    return x if math.isfinite(x) else None
+
+
+def _numbers(e: Estimate) -> dict[str, Any]:
+    return {"value": e.value, "stderr": _finite(e.stderr), "interval": [_finite(e.low), _finite(e.high)]}
+
+
+def _row(estimate: Estimate, note: str) -> Any:
+    if math.isnan(estimate.stderr):
+        return printable(estimate.measure), f"{estimate.value:.6g}", "", "none", note
+    value, stderr, low, high = rounded(estimate)
+    return printable(estimate.measure), value, stderr, f"[{low}, {high}]", note
+
+
+def _data_row(estimate: Estimate, of_data: float, interval: Any) -> Any:
+    both = estimate._replace(stderr=math.hypot(of_data, estimate.stderr), low=interval[0], high=interval[1])
+    return "  with the data's error", "", *_row(both, "")[2:]
