@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
 from jaxlr.engine.checkpoints import Checkpoint, Saved
 from jaxlr.engine.faults import diagnose
@@ -79,12 +80,14 @@ class Descent:
             self._save()
 
     def _after_block(self) -> Reached:
-        (local, steps, moments, lanes), reached, region = self.tuning, self.reached, self.search.region
+        (local, steps, moments, lanes, head_start), reached, region = self.tuning, self.reached, self.search.region
         iterate, age, optimizer = reached.iterate, reached.done - reached.stages[-1].first, self.schedule.optimizer
         if not age:
             iterate = iterate._replace(moments=self._for_each_run(moments))
             if optimizer is None:
-                iterate = iterate._replace(state=self._for_each_run(DEFAULT_GAINS.init(steps.centre)))
+                iterate = iterate._replace(
+                    state=self._for_each_run(optax.ScaleByScheduleState(np.array(head_start, np.int32)))
+                )
         count = min(self._block_size, self.schedule.iterations - reached.done)
         counts = map(np.int64, (reached.done, age, count))
         inputs = Inputs(local.arguments, steps, (region.low, region.high), self.search.seed(0), *counts)

@@ -13,13 +13,12 @@ from jax import Array, lax
 from jaxlr.engine.guards import EdgeKind
 from jaxlr.estimators.sampler import Arguments, Sampler
 from jaxlr.optimization.gains import newton_step, robbins_monro
-from jaxlr.optimization.region import project
+from jaxlr.optimization.region import along_simplices, by_entry, project
 from jaxlr.optimization.slopes import Slopes
-from jaxlr.optimization.tuning import Steps
+from jaxlr.optimization.tuning import POWER, Steps
 
 BLOCK = 16
-# A power below 1 forgets a poor start or a poor Hessian, and averaging restores the best rate (Polyak and Ruppert).
-DEFAULT_GAINS = robbins_monro(offset=2, power=0.6)
+DEFAULT_GAINS = robbins_monro(offset=2, power=POWER)
 
 
 class Fault(enum.IntEnum):
@@ -105,10 +104,11 @@ def block_of(slopes: Slopes, optimizer: Any, simplices: tuple[tuple[int, ...], .
     def iteration(now: Iterate, inputs: Inputs, run: Array, index: Array) -> tuple[Iterate, Record]:
         steps, theta = inputs.steps, slopes.placed(inputs.arguments[0].theta, now.x)
         seed = inputs.seed + jnp.array([run, inputs.first + index]).astype(jnp.uint32)
-        batches = [
-            _batch(sampler, for_batch(arguments, theta, seed, steps.paths), lanes, steps.paths)
-            for sampler, arguments in zip(slopes.samplers, inputs.arguments, strict=True)
-        ]
+        batches = []
+        for sampler, given in zip(slopes.samplers, inputs.arguments, strict=True):
+            probe = along_simplices(given.probe, sampler.columns.entries, theta, by_entry(slopes.entries, simplices))
+            arguments = for_batch(given._replace(probe=probe), theta, seed, steps.paths)
+            batches.append(_batch(sampler, arguments, lanes, steps.paths))
         means, faults, events = zip(*batches, strict=True)
         batch = jnp.stack([slopes.moments(k, own) for k, own in enumerate(means)])
         estimate = slopes.linearised(theta, now.x, now.moments + steps.blend * (batch - now.moments), batch)

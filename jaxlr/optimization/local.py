@@ -15,14 +15,15 @@ from jaxlr.engine.chunks import in_order
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import BLOCK
 from jaxlr.errors import RefusedError, SimulationError
-from jaxlr.estimators.columns import Entry
+from jaxlr.estimators.columns import Entry, Term
 from jaxlr.estimators.driver import Driver
 from jaxlr.estimators.estimation import Estimation, Key
 from jaxlr.estimators.options import Options
 from jaxlr.estimators.planner import Cell
 from jaxlr.estimators.run import Workers
 from jaxlr.estimators.stopwatch import Stopwatch
-from jaxlr.optimization.region import Region
+from jaxlr.estimators.validity import Plan
+from jaxlr.optimization.region import Region, along_simplices, by_entry
 from jaxlr.optimization.slopes import Slopes
 
 GROUPS = 32
@@ -78,11 +79,25 @@ class _Driver(Driver):
 
     def estimation(self, cells: dict[Key, Cell]) -> Estimation:
         self.latest = super().estimation(cells)
-        watched = self.region._replace(entries=self.region.entries + self.extra)
+        watched, simplices = self.region.entries + self.extra, by_entry(self.region.entries, self.region.simplices)
         for run in self.latest.runs.values():
-            probe = watched.probe(run.sampler.columns.entries, run.arguments.probe)
+            columns = run.sampler.columns.entries
+            probe = np.where([entry in watched for entry in columns], run.arguments.probe, 0)
+            probe = np.array(along_simplices(probe, columns, run.arguments.theta, simplices))
             run.arguments = run.arguments._replace(probe=probe)
+        self.latest.odd_score = functools.partial(_odd_score, self.latest, simplices)
         return self.latest
+
+
+def _odd_score(estimation: Estimation, simplices: list[list[Entry]], plan: Plan, term: Term) -> str | None:
+    """Only differences of the scores within a simplex need have mean 0: a part that all share moves nothing."""
+    reading = estimation.reading(plan)
+    for members in (x for x in simplices if term[0] in x and set(x) <= set(reading.columns.entries)):
+        own = [reading.columns.column((entry,)) for entry in members]
+        means, errors = reading.mean.scores[own], reading.stderr.scores[own]
+        if (np.abs(means - means.mean()) <= reading.alarm * (errors + errors.mean())).all():
+            return None
+    return Estimation.odd_score(estimation, plan, term)
 
 
 def _refusal(reasons: list[str]) -> RefusedError:

@@ -50,16 +50,20 @@ class Region(NamedTuple):
             widest[members] = np.minimum(widest[members], (x[largest] - self.low[largest]) / len(members))
         return Chart(np.flatnonzero(free), basis[:, free], widest[free])
 
-    def probe(self, entries: list[Entry], direction: np.ndarray) -> np.ndarray:
-        """A direction in these entries that stays in the region. An edge that only others would move is harmless."""
-        probe = np.where([entry in self.entries for entry in entries], direction, 0)
-        for members in self.simplices:
-            own = [entries.index(self.entries[i]) for i in members if self.entries[i] in entries]
-            if len(own) == len(members):
-                # Whole numbers sum to exactly 0.
-                probe[own] = np.round(1024 * probe[own])
-                probe[own[0]] = -probe[own[1:]].sum()
-        return probe
+
+def by_entry(entries: tuple[Entry, ...], simplices: tuple[tuple[int, ...], ...]) -> list[list[Entry]]:
+    return [[entries[i] for i in members] for members in simplices]
+
+
+def along_simplices(probe: Any, columns: list[Entry], theta: list[Any], simplices: list[list[Entry]]) -> Array:
+    """The direction in which edges are watched, turned to keep each sum. An edge that leaving it moves is harmless."""
+    probe = jnp.asarray(probe)
+    for members in (members for members in simplices if set(members) <= set(columns)):
+        own = np.array([columns.index(entry) for entry in members])
+        step, size = np.sqrt(1 + np.arange(len(own))), jnp.stack([jnp.ravel(theta[leaf])[i] for leaf, i in members])
+        # A probe is read in proportion to θ.
+        probe = probe.at[own].set((step - step.mean()) / len(own) / jnp.where(size == 0, 1, size))
+    return probe
 
 
 def project(x: Any, low: Any, high: Any, simplices: tuple[tuple[int, ...], ...]) -> Array:

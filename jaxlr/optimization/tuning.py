@@ -11,14 +11,17 @@ from jaxlr.optimization.local import GROUPS, Local, Search
 from jaxlr.optimization.region import Chart
 
 DEFAULT_ITERATIONS = 1000
+POWER = 0.6
+"""That of the default gains. Below 1 they forget a poor start or Hessian, and averaging restores the best rate."""
 MOST_CURVED = 50
 """The most coordinates whose Hessian is estimated."""
 SETTLED = 2
 """After this many stages in a row that stay where they began, the next is the last."""
 
-_OPERATIONS_PER_ITERATION = 4e7
+_OPERATIONS_PER_ITERATION = 8e7
 _RELATIVE_STDERR = 0.001
 _MOST_HALVINGS = 8
+_MOST_HEAD_START = 10**6
 
 
 class Stage(NamedTuple):
@@ -54,6 +57,8 @@ class Tuning(NamedTuple):
     steps: Steps
     moments: np.ndarray
     lanes: int
+    head_start: int
+    """How many steps of the default gains to skip."""
 
 
 def first_radius(search: Search, x: np.ndarray) -> np.ndarray:
@@ -87,20 +92,28 @@ def tune(search: Search, stage: Stage, paths: int | None) -> Tuning:
     pilot = least * int(np.clip(affordable / least, 1, 8) * (2 if stage.calm == SETTLED else 1))
     at_x, moments = local.gradients(x, pilot)
     radius, gradients = np.minimum(stage.radius[chart.free], chart.widest), at_x @ chart.basis
-    slope, spread = np.abs(gradients.mean(axis=0)), stderr(gradients) * np.sqrt(pilot)
+    slope = np.abs(gradients.mean(axis=0))
     long_runs = search.problem.horizon.steady_state and not search.problem.horizon.regeneration
     lanes = min(paths or np.inf, 2 * GROUPS // (4 if long_runs else 1))
 
-    metric = np.ones((1, 1))
+    def noise(metric: np.ndarray) -> np.ndarray:
+        """That of a whole Newton step on one path."""
+        return stderr(gradients @ np.linalg.inv(metric)) * np.sqrt(pilot)
+
+    metric, head_start = np.ones((1, 1)), 0
     if len(radius) <= MOST_CURVED:
         found, radius = _fitted(lambda steps: curvature(local, region, chart, x, at_x, steps, pilot), radius)
+        metric = found.metric(slope / radius)
         if paths is None:
-            noise = np.sqrt(np.linalg.inv(found.metric(slope / radius)) ** 2 @ spread**2)
             goal = _RELATIVE_STDERR * np.sqrt(DEFAULT_ITERATIONS) * np.maximum(np.abs(x[chart.free]), radius)
-            wanted = np.max(noise / (goal if stage.calm == SETTLED else np.maximum(goal, radius / 4))) ** 2
+            wanted = np.max(noise(metric) / (goal if stage.calm == SETTLED else np.maximum(goal, radius / 4))) ** 2
             paths = int(lanes * max(1, round(min(wanted, affordable) / lanes)))
-        # Neither the slope nor one batch's noise may carry a step beyond the radius.
-        metric = found.metric((slope + spread / np.sqrt(paths)) / radius)
+        if not stage.calm:
+            # Neither the slope nor one batch's noise may carry a step beyond the radius.
+            metric = found.metric((slope + stderr(gradients) * np.sqrt(pilot / paths)) / radius)
+        # At gain a the iterates scatter by √(a / 2) × noise. That must not look like leaving, so start at a lower gain.
+        slowing = np.max(noise(metric) / radius) ** 2 / paths * (8 if stage.calm else 2)
+        head_start = int(min(slowing ** (1 / POWER), _MOST_HEAD_START))
     paths = paths or int(lanes)
 
     below, above = (x - region.low)[chart.free], (region.high - x)[chart.free]
@@ -110,4 +123,4 @@ def tune(search: Search, stage: Stage, paths: int | None) -> Tuning:
     low, high, memory = -np.minimum(radius, below), np.minimum(radius, above), np.clip(pilot / paths, 4, 64)
     memory, blend = (memory, 0.0) if stage.calm else (2.0, 0.5)
     steps = Steps(x, chart, metric, low, high, radius, np.int64(paths), np.float64(memory), np.float64(blend))
-    return Tuning(local, steps, moments, int(lanes))
+    return Tuning(local, steps, moments, int(lanes), head_start)

@@ -50,7 +50,7 @@ def _objective(key: str, source: Any, measures: list[str], fixed: Scope) -> Any:
 
 def _optimizer(given: Any) -> Any:
     """A name, or a table of the name and its settings."""
-    settings = dict(given) if isinstance(given, dict) else {"name": "auto" if given is None else given}
+    settings: dict[str, Any] = dict(given) if isinstance(given, dict) else {"name": "auto" if given is None else given}
     name = str(settings.pop("name", "robbins_monro")).replace("-", "_")
     if name not in ("auto", "robbins_monro", *_OF_OPTAX):
         raise InputError(unknown("optimizer", name, ["auto", "robbins_monro", *_OF_OPTAX]))
