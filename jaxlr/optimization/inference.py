@@ -62,7 +62,8 @@ class Inference:
         region, size, history = search.region, len(steps.centre), descent.history[:, first_averaged(descent) :]
         self._means = np.clip(history[..., :size].mean(axis=1), region.low, region.high)
         self._gradients = history[..., size + 1 :] @ self._chart.basis
-        self._has_interval = len(steps.radius) <= MOST_CURVED and history.shape[1] >= _LEAST_AVERAGED
+        arrived = descent.reached.stages[-1].calm > 0 and history.shape[1] >= _LEAST_AVERAGED
+        self._has_interval = arrived and len(steps.radius) <= MOST_CURVED
         snapped = [self._snapped(run, steps.metric) for run in range(len(history))]
         self._x, self._side = map(np.array, zip(*snapped, strict=True))
 
