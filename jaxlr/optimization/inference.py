@@ -67,7 +67,7 @@ class Inference:
         snapped = [self._snapped(run, steps.metric) for run in range(len(history))]
         self._x, self._side = map(np.array, zip(*snapped, strict=True))
 
-        least, used = search.least_paths, history.shape[1] * int(steps.paths)
+        least, used = search.least_paths(steps.centre), history.shape[1] * int(steps.paths)
         self._paths = least * max(4, used // (16 * least))
         descent.trying = self._centre = np.clip(self._x.mean(axis=0), region.low, region.high)
         self._inputs = inputs

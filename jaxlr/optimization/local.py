@@ -51,11 +51,14 @@ class Search(NamedTuple):
         """Two words. Each purpose has paths of its own."""
         return np.random.SeedSequence(self.options.seed, spawn_key=purpose).generate_state(2)
 
-    @property
-    def least_paths(self) -> int:
-        """Those of a pilot."""
+    def least_paths(self, x: np.ndarray) -> int:
+        """Those of a pilot, which must see even a simplex's rarest outcome some tens of times."""
         horizon = self.problem.horizon
-        return 8192 if horizon.regeneration else 256 if horizon.steady_state else 1024
+        if horizon.steady_state and not horizon.regeneration:
+            return 256
+        usual = 8192 if horizon.regeneration else 1024
+        rarest = min((x[i] for members in self.region.simplices for i in members), default=1)
+        return usual * int(np.ceil(32 / max(rarest, 1e-4) / usual))
 
 
 class _Driver(Driver):
@@ -139,7 +142,9 @@ class Local:
         self.slopes = Slopes(samplers, owners, region.entries, search.objective, search.sign)
         self.arguments = [run.arguments._replace(patience=np.float64(np.inf)) for run in runs]
         self.methods = [report.outcomes[key].label for key in keys]
-        self.operations = sum(max(1, run.steps / run.paths) * run.sampler.runner.operations / BLOCK for run in runs)
+        # Cycles share blocks of steps, but any other path takes at least one.
+        blocks = max(report.run.steps / report.run.paths, 1 if report.run.sampler.in_cycles else BLOCK) / BLOCK
+        self.operations = blocks * sum(sampler.runner.operations for sampler in samplers)
         """What a path costs. Unlike a time, that is the same on any machine."""
 
     def gradients(self, x: np.ndarray, paths: int, leaves: Any = None) -> tuple[np.ndarray, np.ndarray]:

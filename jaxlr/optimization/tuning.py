@@ -82,7 +82,7 @@ def _fitted(
 
 
 def tune(search: Search, stage: Stage, paths: int | None) -> Tuning:
-    region, x, least = search.region, stage.centre, search.least_paths
+    region, x, least = search.region, stage.centre, search.least_paths(stage.centre)
     seed, chart = search.seed(1, stage.number), region.chart(x)
     try:
         local = Local(search, x, least, seed, hasty=stage.calm < SETTLED)

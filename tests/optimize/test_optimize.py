@@ -115,6 +115,19 @@ def test_small_batches_do_not_move_the_root_and_intervals_cover():
     assert np.mean((low < 1) & (high > 1)) > 0.888
 
 
+def test_share_on_the_floor_of_a_simplex():
+    """The cost is Σ p² + 0.2 p[1] + 3 p[2], so the last share is worth nothing, and p[0] = p[1] + 0.1."""
+
+    def step(p, _, draw):
+        k = draw("k", jaxlr.Categorical(p))
+        return 0.0, {"cost": (p + jnp.array([0, 0.2, 3]))[k]}
+
+    problem = jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Total("cost"), jaxlr.Horizon(steps=1))
+    result = jaxlr.optimize(problem, np.array([0.2, 0.3, 0.5]), minimize="cost", over="simplex", paths=4096)
+    assert result.active == {"theta[2]": "low"} and result.theta[2] == 0.001
+    assert abs(result.theta[0] - 0.5495) < 4 * result.stderr[0] < 0.004
+
+
 def test_invalid_derivative_is_refused_before_any_iteration():
     def step(theta, _, draw):
         return 0.0, {"late": draw("x", jaxlr.Exponential(rate=1.0)) > theta}
