@@ -38,6 +38,8 @@ from jaxlr.models.network import Network
 from jaxlr.models.recursion import Recursion
 from jaxlr.models.reliability import Component, Crew, Reliability
 from jaxlr.models.stations import CustomerClass, Station
+from jaxlr.optimization.gains import robbins_monro
+from jaxlr.optimization.optimize import optimize
 from jaxlr.plots.any_result import plot
 from jaxlr.study.load import Study, load_study
 
@@ -99,7 +101,9 @@ __all__ = [
     "gradient",
     "load_study",
     "log_likelihood",
+    "optimize",
     "plot",
+    "robbins_monro",
     "score",
     "simulate",
     "sweep",

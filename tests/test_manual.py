@@ -13,7 +13,7 @@ Recursion DTMC CTMC SemiMarkov Events Event Network Station CustomerClass Reliab
 Problem Horizon Total Average Final Ever Count Sum Mean PathFunction Derived
 Distribution Either Exponential Gamma Weibull LogNormal Normal Uniform Triangular Pareto Deterministic
 Bernoulli Binomial Geometric Poisson Categorical
-compare sweep plot fit Fits
+compare sweep plot fit Fits optimize robbins_monro
 gradient expectation simulate log_likelihood score check_score load_study tune_cpu Result Paths Observed Study
 JaxlrError InputError SimulationError RefusedError ScoreMismatchError AccuracyWarning
 """

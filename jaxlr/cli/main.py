@@ -10,6 +10,7 @@ import jaxlr
 from jaxlr.cli.estimate import compare, grad, sweep
 from jaxlr.cli.fit import fit
 from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath
+from jaxlr.cli.optimize import optimize
 from jaxlr.cli.terminal import parse_settings, reporting_errors, working
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -31,7 +32,7 @@ def _root(
     """
 
 
-for command in (grad, compare, sweep, fit):
+for command in (grad, compare, sweep, optimize, fit):
     app.command()(command)
 
 

@@ -9,9 +9,11 @@ from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.result import Result
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fits
+from jaxlr.optimization.result import Optimum
 from jaxlr.plots.curves import paths_figure, sweep_figure
 from jaxlr.plots.figures import save
 from jaxlr.plots.fit import fit_figure
+from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, result_figure
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ _FIGURES: dict[type, Any] = {
     Comparison: comparison_figure,
     Sweep: sweep_figure,
     Fits: fit_figure,
+    Optimum: history_figure,
     Paths: paths_figure,
 }
 

@@ -20,6 +20,7 @@ from jaxlr.study.files import read_toml
 from jaxlr.study.inputs import fitted_inputs, fitted_theta
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
+from jaxlr.study.optimize import optimization
 from jaxlr.study.scope import Scope
 
 _MOST_MISTAKES = 20
@@ -33,6 +34,8 @@ class Study:
     problem: Problem
     theta: dict[str, Any]
     options: dict[str, Any]
+    optimize: dict[str, Any] | None = None
+    """With an [optimize] table, the keywords for `jaxlr.optimize`."""
 
 
 def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
@@ -104,11 +107,12 @@ def _build(file: schema.StudyFile, folder: Path, measured: bool) -> Study:
     if file.run.paths and file.run.precision:
         scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
     options = _options(file.run, built, scope) | ({"inputs": fits} if fits else {})
+    goal = optimization(file.optimize, list(measures), theta, options, scope) if file.optimize and measured else None
     scope.raise_mistakes()
     assert horizon is not None
     inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
     problem = Problem(built.model, measures, horizon, constants=inherited | constants)
-    return Study(problem, theta, options)
+    return Study(problem, theta, options, goal)
 
 
 def _options(run: schema.RunTable, built: Built, scope: Scope) -> dict[str, Any]:

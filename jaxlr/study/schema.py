@@ -204,6 +204,15 @@ class RunTable(Table):
     window: Whole | None = Field(default=None, ge=1)
 
 
+class OptimizeTable(Table):
+    minimize: Source = None
+    maximize: Source = None
+    over: dict[str, Any] = Field(min_length=1)
+    iterations: Whole | None = Field(default=None, ge=1)
+    paths: Whole | None = Field(default=None, ge=1)
+    optimizer: Any = None
+
+
 KINDS: dict[str, type[Table]] = {
     "recursion": RecursionTable,
     "events": EventsTable,
@@ -223,6 +232,7 @@ class StudyFile(Table):
     measures: dict[str, MeasureTable] = {}
     derived: dict[str, Source] = {}
     run: RunTable = RunTable()
+    optimize: OptimizeTable | None = None
 
 
 def validate(document: dict[str, Any]) -> StudyFile:
