@@ -1,6 +1,7 @@
 """The commands that estimate: grad, compare and sweep."""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -30,7 +31,10 @@ def grad(
     fd_step: flags.FdStep = None,
     unchecked: Annotated[bool, typer.Option("--unchecked", help="Use the method even where it is biased.")] = False,
     elasticities: Annotated[bool, typer.Option("--elasticities", help="Rank θ / value × derivative too.")] = False,
+    float32: Annotated[bool, typer.Option("--float32", help="Simulate in float32, for an accelerator.")] = False,
     workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    checkpoint: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the run here, and resume it.")] = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
@@ -44,7 +48,8 @@ def grad(
             options = flags.joined(study.options, method=method, plain=plain, order=order, wrt=wrt, unchecked=unchecked)
             options = flags.joined(options, paths=paths, precision=precision, max_paths=max_paths, seed=seed)
             options = flags.joined(options, importance=importance, window=window, fd_step=fd_step, workers=workers)
-            options = flags.joined(options, convert=convert if convert_rate is None else convert_rate)
+            options = flags.joined(options, convert=convert if convert_rate is None else convert_rate, float32=float32)
+            options = flags.joined(options, executor=scheduler, checkpoint=checkpoint)
             try:
                 result = jaxlr.gradient(study.problem, study.theta, progress=progress, **options)
             except RefusedError as error:

@@ -21,6 +21,7 @@ Paths = Annotated[float | None, typer.Option(metavar="N", help="How many paths t
 Precision = Annotated[float | None, typer.Option(help="Run until the intervals are this tight, as 0.01.")]
 MaxPaths = Annotated[float | None, typer.Option(metavar="N", help="Where a run to a precision gives up.")]
 Workers = Annotated[int | None, typer.Option(help="Threads to use.  [default: all cores]")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 ConvertRate = Annotated[float | None, typer.Option(metavar="RATE", help="Convert up to a time, uniformized at this.")]
 FdStep = Annotated[float | None, typer.Option(help="The step of fd, as a share of each parameter.  [default: 0.02]")]
 Importance = Annotated[str | None, typer.Option(help="auto, balanced, or none to ignore the study's.")]

@@ -11,7 +11,9 @@ from jaxlr.cli.curves import curves
 from jaxlr.cli.estimate import compare, grad, sweep
 from jaxlr.cli.fit import fit
 from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath, Time
+from jaxlr.cli.optimize import optimize
 from jaxlr.cli.terminal import parse_settings, reporting_errors, working
+from jaxlr.engine.tuning import keep_compiled_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -32,7 +34,7 @@ def _root(
     """
 
 
-for command in (grad, curves, compare, sweep, fit):
+for command in (grad, curves, compare, sweep, optimize, fit):
     app.command()(command)
 
 
@@ -77,6 +79,7 @@ def schema() -> None:
 
 def main() -> None:
     jaxlr.tune_cpu()
+    keep_compiled_code()
     # Names may hold letters that this terminal's encoding lacks.
     sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     app(prog_name="jaxlr")

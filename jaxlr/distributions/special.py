@@ -124,7 +124,7 @@ def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[Any, A
     if isinstance(tangents[0], SymbolicZero):
         return x, jnp.zeros_like(x)
     valid = (a > 0) & (a < jnp.inf) & (x > 0) & (x < jnp.inf)
-    slope = lax.random_gamma_grad(jnp.where(valid, a, 1), jnp.where(valid, x, 1))
+    slope = lax.random_gamma_grad(jnp.where(valid, a, 1), jnp.where(valid, x, 1))  # pyright: ignore
     return gamma_at_quantile(*primals), tangents[0] * jnp.where(valid, slope, 0)
 
 

@@ -24,11 +24,12 @@ from jaxlr.estimators.grid import GridSampler, compiled_grid
 from jaxlr.estimators.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE
-from jaxlr.estimators.run import Run, Workers
+from jaxlr.estimators.run import Run
 from jaxlr.estimators.steady_state import Window
 from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.task import Task
 from jaxlr.estimators.validity import IF_FIXED, Plan
+from jaxlr.estimators.workers import Workers
 
 MOST_TIMES = 10_000
 _FEW_PATHS, _PATHS_TO_TRUST_ALARM = 100, 1000

@@ -11,9 +11,11 @@ from jaxlr.estimators.elasticities import Elasticities
 from jaxlr.estimators.result import Result
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fits
+from jaxlr.optimization.result import Optimum
 from jaxlr.plots.curves import curves_figure, paths_figure, sweep_figure
 from jaxlr.plots.figures import save
 from jaxlr.plots.fit import fit_figure
+from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ _FIGURES: dict[type, Any] = {
     Curves: curves_figure,
     Elasticities: elasticities_figure,
     Fits: fit_figure,
+    Optimum: history_figure,
     Paths: paths_figure,
 }
 

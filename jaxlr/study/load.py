@@ -22,6 +22,7 @@ from jaxlr.study.files import read_toml
 from jaxlr.study.inputs import fitted_inputs, fitted_theta
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
+from jaxlr.study.optimize import optimization
 from jaxlr.study.repair import validated
 from jaxlr.study.sbml.study import check_used, is_sbml, joined
 from jaxlr.study.scope import Scope, TooManyMistakesError
@@ -37,6 +38,8 @@ class Study:
     problem: Problem
     theta: dict[str, Any]
     options: dict[str, Any]
+    optimize: dict[str, Any] | None = None
+    """With an [optimize] table, the keywords for `jaxlr.optimize`."""
 
 
 def load_study(
@@ -154,13 +157,14 @@ def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[
     if file.run.paths and file.run.precision:
         scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
     options = _options(file.run, built, scope) | ({"inputs": fits} if fits else {})
+    goal = optimization(file.optimize, list(measures), theta, options, scope) if file.optimize and measured else None
     if sbml is not None and measured:
         check_used(own, sbml, scope)
     scope.raise_mistakes()
     assert horizon is not None
     inherited = {} if given is None else {k: x for k, x in given.constants.items() if k not in theta}
     problem = Problem(built.model, measures, horizon, constants=inherited | constants)
-    return Study(problem, theta, options)
+    return Study(problem, theta, options, goal)
 
 
 def _options(run: schema.RunTable, built: Built, scope: Scope) -> dict[str, Any]:

@@ -225,6 +225,15 @@ class RunTable(Table):
     window: Whole | None = Field(default=None, ge=1)
 
 
+class OptimizeTable(Table):
+    minimize: Source = None
+    maximize: Source = None
+    over: dict[str, Any] = Field(min_length=1)
+    iterations: Whole | None = Field(default=None, ge=1)
+    paths: Whole | None = Field(default=None, ge=1)
+    optimizer: Any = None
+
+
 KINDS: dict[str, type[Table]] = {
     "recursion": RecursionTable,
     "events": EventsTable,
@@ -247,6 +256,7 @@ class StudyFile(Table):
     measures: dict[str, MeasureTable] = Field(default={}, max_length=MOST_VARIABLES)
     derived: Sources = {}
     run: RunTable = RunTable()
+    optimize: OptimizeTable | None = None
 
 
 def json_schema() -> dict[str, Any]:
