@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test checks lint benchmark
 
 demo: .venv/has-jaxlr
 	$(BIN)/jaxlr grad configs/gene-expression.toml
 
 test: .venv/has-tools
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+checks: .venv/has-tools
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .
@@ -16,7 +19,8 @@ lint: .venv/has-tools
 	$(BIN)/lint-imports
 
 benchmark: .venv/has-jaxlr
-	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[peers]"
+	$(BIN)/python -m experiments.benchmark
 
 .venv/has-jaxlr: pyproject.toml
 	$(PYTHON) -m venv .venv

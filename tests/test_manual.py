@@ -36,6 +36,7 @@ def test_python_examples(page):
 
 
 def test_studies_load(study):
-    texts = [*blocks("docs/study-files.md", "toml"), *blocks("docs/networks-and-reliability.md", "toml")]
+    pages = ("study-files", "networks-and-reliability", "long-run-and-rare-events")
+    texts = [text for page in pages for text in blocks(f"docs/{page}.md", "toml")]
     for path in [*CONFIGS.glob("*.toml"), *(study(text, f"{i}.toml") for i, text in enumerate(texts))]:
         assert jaxlr.load_study(path).theta

@@ -47,7 +47,7 @@ class Runner:
 
     def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
         self.lanes, self.operations = lanes, 0.0
-        """The operations that some steps of a path take. Unlike a time, that is the same on any machine."""
+        """The operations that a path's block of steps takes. Unlike a time, that is the same on any machine."""
         self.most_tiles = max(1, min(_MOST_PATHS // lanes, _CHUNK_NUMBERS // (rows * lanes)))
 
         def chunk(arguments: Any, first: Array, count: Array) -> Tile:
@@ -124,12 +124,13 @@ def _shapes(arguments: Any) -> Any:
     return tuple(map(np.shape, jax.tree.leaves(arguments)))
 
 
-def _operations(jaxpr: Any) -> int:
+def _operations(jaxpr: Any, in_step: bool = False) -> int:
     count = 0
     for eqn in jaxpr.eqns:
-        inner = sum(map(_operations, jaxprs_in_params(eqn.params)))
-        weight = _SERIES_OPERATIONS if "gamma" in eqn.primitive.name and eqn.primitive.name != "lgamma" else 1
-        rounds = _USUAL_ROUNDS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+        name = eqn.primitive.name
+        inner = sum(_operations(x, in_step or name == "scan") for x in jaxprs_in_params(eqn.params))
+        rounds = _USUAL_ROUNDS if name == "while" and in_step else eqn.params.get("length", 1)
+        weight = _SERIES_OPERATIONS if name.startswith("igamma") else 1
         count += inner * rounds or weight * sum(x.aval.size for x in eqn.outvars)
     return count
 

@@ -92,13 +92,7 @@ class SideBySide:
         (eqn, inputs, outputs), avals = operation, self._graph.avals
         name, params, shape = eqn.primitive.name, eqn.params, avals[outputs[0]].shape
         if name in _ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
-            return bind(
-                eqn,
-                [
-                    self._spread(k, own, shape) if k in own or avals[k].ndim or name == "select_n" else self._shared[k]
-                    for k in inputs
-                ],
-            )
+            return bind(eqn, [self._spread(k, own, shape) for k in inputs])
 
         def whole(k: int) -> Array:
             return self._spread(k, own, avals[k].shape)

@@ -20,6 +20,7 @@ from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.delta import Delta
 from jaxlr.estimators.driver import checked_theta, in_users_order
+from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM
 from jaxlr.estimators.grid import GridSampler, compiled_grid
 from jaxlr.estimators.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.reading import ROUNDING, Reading
@@ -32,7 +33,7 @@ from jaxlr.estimators.validity import IF_FIXED, Plan
 from jaxlr.estimators.workers import Workers
 
 MOST_TIMES = 10_000
-_FEW_PATHS, _PATHS_TO_TRUST_ALARM = 100, 1000
+_FEW_PATHS = 100
 # The share of the variance that one path may hold.
 _VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 _REMEDY = f"Curves use only the likelihood ratio; at one time, grad may have another method. {IF_FIXED}"
@@ -178,7 +179,7 @@ class _Report:
         readings = (x for x, is_defined in zip(self._readings, defined, strict=True) if is_defined)
         if fault := next(filter(None, (x.fault(name, (entry,)) for x in readings)), None):
             return fault
-        if self._paths >= _PATHS_TO_TRUST_ALARM and (odd := self._readings[-1].odd_score((entry,))):
+        if self._paths >= PATHS_TO_TRUST_ALARM and (odd := self._readings[-1].odd_score((entry,))):
             return (
                 f"has a mean score of {odd[0]:.3g} ± {odd[1]:.2g}, which should be 0. Either an outcome that it "
                 "controls is too rare for this many paths, so use more, or a law of your own is inconsistent."

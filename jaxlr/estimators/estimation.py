@@ -22,7 +22,7 @@ from jaxlr.estimators.workers import Workers
 Key = tuple[str, Term]
 """A measure's name and a derivative of it."""
 
-_PATHS_TO_TRUST_ALARM = 1000
+PATHS_TO_TRUST_ALARM = 1000
 
 
 class Outcome(NamedTuple):
@@ -141,7 +141,7 @@ class Estimation:
         fault = self.reading(option.plan).fault(*key)
         if fault and option.label == "fd":
             return "cannot be moved by fd_step, as the model fails there. Lower that, or leave it out with wrt."
-        return fault or (self.odd_score(option.plan, key[1]) if run.paths >= _PATHS_TO_TRUST_ALARM else None)
+        return fault or (self.odd_score(option.plan, key[1]) if run.paths >= PATHS_TO_TRUST_ALARM else None)
 
     def odd_score(self, plan: Plan, term: Term) -> str | None:
         sampler = self.runs[plan].sampler

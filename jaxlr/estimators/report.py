@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.columns import Term
-from jaxlr.estimators.estimation import Estimation, Key, Outcome
+from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM, Estimation, Key, Outcome
 from jaxlr.estimators.input_error import Measured
 from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE, Estimate
@@ -153,7 +153,13 @@ class Report(Table):
                 is_explained = estimation.reading(plan).columns.column((entry,)) in estimation.runs[plan].edges
                 if not is_explained and (reason := estimation.odd_score(plan, (entry,))):
                     [name] = self.names((entry,))
-                    self.warnings.append(f"{name!r} {reason} The values and the other derivatives may be off too.")
+                    # Where the derivative is refused for it, the refusal gives the figures.
+                    start = (
+                        f"The mean score of {name!r} is not 0."
+                        if self.run.paths >= PATHS_TO_TRUST_ALARM
+                        else f"{name!r} {reason}"
+                    )
+                    self.warnings.append(f"{start} The values and the other derivatives may be off too.")
 
     def _warn_of_few_paths(self) -> None:
         if self.run.paths < _FEW_PATHS:

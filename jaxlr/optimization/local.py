@@ -160,7 +160,7 @@ class Local:
         return gradients[:, 1:], moments
 
     def _grouped(self, k: int, theta: list[np.ndarray], paths: int) -> np.ndarray:
-        sampler, (executor, threads) = self.slopes.samplers[k], self._search.workers
+        sampler, (executor, threads, _) = self.slopes.samplers[k], self._search.workers
         arguments = self.arguments[k]._replace(theta=theta, origin=~self._seed)
         jobs, sums = list(sampler.jobs(arguments, 0, paths)), np.zeros(1)
         for job, chunk in zip(jobs, in_order(executor, sampler.run, zip(jobs), 2 * threads), strict=True):

@@ -169,6 +169,8 @@ def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[
 
 def _options(run: schema.RunTable, built: Built, scope: Scope) -> dict[str, Any]:
     options = run.model_dump(exclude_none=True)
+    if run.draws is not None:
+        options.setdefault("method", "hybrid")
     if "convert_rate" in options:
         options["convert"] = options.pop("convert_rate")
     if run.level is not None:

@@ -33,7 +33,14 @@ def test_it_agrees_with_vmap(size, x64):
                 matrix[:, :1] * table,
             ),
             "stored": [shared * k + row for k in range(5)],
-            "others": (jnp.sort(row), jnp.cumsum(row), row @ matrix, jnp.clip(row, -0.5, index), table.sum()),
+            "others": (
+                jnp.sort(row),
+                jnp.cumsum(row),
+                row @ matrix,
+                jnp.clip(row, -0.5, index),
+                table.sum(),
+                jax.grad(lambda a: a * index + a)(1.0),
+            ),
         }
 
     arguments = random.normal(size=(size, 16)), random.normal(size=(size, 2, 16)), random.integers(-size, size + 2, 16)

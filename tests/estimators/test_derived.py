@@ -59,6 +59,7 @@ def test_derived_measures_and_a_discount_per_step(study):
 
 
 @pytest.mark.filterwarnings("ignore:A few paths")
+@pytest.mark.slow
 def test_standard_errors_of_the_delta_method_match_the_spread_over_seeds(study):
     """Over 300 seeds a spread is known to about 4%, so 17% is four standard errors."""
     loaded = jaxlr.load_study(study(CYCLES))

@@ -52,6 +52,7 @@ def test_likelihood_and_score_by_hand(x64):
     assert float(by_grad["b"]) == pytest.approx(1 / 0.7 - held)
 
 
+@pytest.mark.slow
 def test_queue_lengths_of_a_network_with_unseen_losses_and_returns():
     def exponential(name):
         return lambda th, s: jaxlr.Exponential(rate=th[name])
@@ -89,6 +90,7 @@ def test_clocks_are_censored(x64):
     assert jaxlr.log_likelihood(problem, {"shape": 1.5}, observed) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_named_events_that_leave_the_state_as_it_is():
     renewals = jaxlr.Events(0, {"tick": jaxlr.Event(clock=lambda th, s: jaxlr.Gamma(2, scale=th["scale"]))})
     problem = jaxlr.Problem(renewals, jaxlr.Count("tick"), jaxlr.Horizon(time=3))

@@ -1,6 +1,7 @@
 """The long run, by cycles and by windows, against closed forms."""
 
 import itertools
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxlr
+from experiments import intervals
 from tests.exact import CONFIGS, assert_close, assert_matches, assert_reproduces
 from tests.examples import customer, loaded, refusal, run_study
 
@@ -67,6 +69,16 @@ def test_windows():
         assert jaxlr.gradient(problem, UP, window=50).gradient["theta"] < 23
 
 
+@pytest.mark.parametrize("name", ["Algorithm B", "window, centred, 256 runs"])
+def test_intervals_cover(name):
+    """A true 95% falls under 87 of 100 one time in 2,000."""
+    make, options = intervals.CASES[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
+        coverage, bias, _ = intervals.study(make(), options, range(100))
+    assert (coverage >= 0.87).all() and abs(bias) < 0.4
+
+
 def test_a_system_that_is_unstable_or_starts_far_away():
     model = jaxlr.Recursion(0.0, customer)
     by_runs = jaxlr.Problem(model, jaxlr.Average("sojourn"), jaxlr.Horizon(steady_state=True, steps=1000))
@@ -110,6 +122,7 @@ def test_mg1_by_cycles():
     assert_matches(result, pollaczek_khinchine, theta, cap=0.03)
 
 
+@pytest.mark.slow
 def test_mg1_by_runs_of_a_time():
     problem, theta = loaded(CONFIGS / "steady-queue.toml")
     problem = jaxlr.Problem(problem.model, problem.measure, jaxlr.Horizon(steady_state=True, time=500))

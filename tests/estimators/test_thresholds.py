@@ -60,6 +60,7 @@ def test_twins_that_stop_at_different_times():
             assert_close(result.gradient[measure][name], result.stderr[measure][name], truth, 0.1)
 
 
+@pytest.mark.slow
 def test_clocks_stay_in_step_when_events_change_places():
     stations = {
         "a": jaxlr.Station(

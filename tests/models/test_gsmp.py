@@ -69,6 +69,7 @@ def workshop(th):
 
 
 @pytest.mark.parametrize(("likelihood", "plain"), [(None, False), (None, True), ("censored", False)])
+@pytest.mark.slow
 def test_speeds_cancellation_random_transitions_and_rates_together(study, likelihood, plain):
     text = WORKSHOP.replace("[model]", f'[model]\nlikelihood = "{likelihood}"') if likelihood else WORKSHOP
     result, theta = run_by_lr(study(text), plain=plain, paths=200_000 if plain else 60_000)
@@ -89,6 +90,7 @@ def race(likelihood):
     )
 
 
+@pytest.mark.slow
 def test_censoring_lowers_the_variance():
     def truth(th):
         a, b, k = th["a"] ** -th["shape"], th["b"] ** -th["shape"], th["shape"]
@@ -104,6 +106,7 @@ def test_censoring_lowers_the_variance():
     assert censored.stderr["a first"]["b"] < 0.6 * when_set.stderr["a first"]["b"]
 
 
+@pytest.mark.slow
 def test_renewal_count_in_the_gamma_shape_and_in_the_pure_layer():
     renewals = jaxlr.Events((), {"tick": jaxlr.Event(clock=lambda th, s: jaxlr.Gamma(th["shape"], scale=th["scale"]))})
     problem, theta = jaxlr.Problem(renewals, jaxlr.Count("tick"), jaxlr.Horizon(time=3)), {"shape": 1.6, "scale": 0.8}

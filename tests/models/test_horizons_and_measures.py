@@ -51,6 +51,7 @@ MEASURES = {"total": jaxlr.Total(reward), "average": jaxlr.Average(reward), "fin
     ids=["steps", "time", "until", "steps and until"],
 )
 @pytest.mark.filterwarnings("ignore:final had one value")
+@pytest.mark.slow
 def test_discrete_time(horizon, steps, stops):
     problem = jaxlr.Problem(jaxlr.DTMC(initial, transitions), MEASURES, jaxlr.Horizon(**horizon))
 

@@ -85,6 +85,7 @@ begun = { count = "office.started" }
 
 
 @pytest.mark.parametrize(("servers", "phases"), [(2, 2), (1, 2), (2, 1)], ids=["places", "counts", "markov"])
+@pytest.mark.slow
 def test_servers_buffers_and_state_dependent_routing(study, servers, phases):
     def truth(th):
         def routing(name, kind, counts):
@@ -137,6 +138,7 @@ plain = { total = "desk.plain" }
 
 
 @pytest.mark.parametrize(("servers", "rank", "preemptive"), [(1, 0, False), (1, 1, False), (2, 1, True)])
+@pytest.mark.slow
 def test_classes_in_a_mixed_network(study, servers, rank, preemptive):
     def truth(th):
         times = {"gold": th["gold_time"], "plain": th["plain_time"], "own": th["plain_time"]}
@@ -225,6 +227,7 @@ def test_a_rate_that_is_frozen_warns_and_endless_servers_drop_no_one():
         by_lr(jaxlr.Problem(network, jaxlr.Final("pool"), jaxlr.Horizon(time=30)), {}, paths=2000)
 
 
+@pytest.mark.slow
 def test_sojourn_in_the_network_of_a_line_of_many_stations():
     """Ten stations share one array of clocks. The second of two customers trails the first."""
     stations = {
@@ -241,6 +244,7 @@ def test_sojourn_in_the_network_of_a_line_of_many_stations():
     assert_matches(result, lambda th: 55 * th["scale"] * special.gamma(1.5), {"scale": 0.1})
 
 
+@pytest.mark.slow
 def test_closed_network_of_twenty_stations():
     """Scaling every rate only changes the unit of time, so an average over 1,000 jumps stays as it is."""
     study = jaxlr.load_study(CONFIGS / "jackson-20.toml")

@@ -117,6 +117,7 @@ def plant(th, phases, rank, repairers, order, preemptive, absorbing=False, time=
     ],
     ids=["fcfs", "preemptive", "priority", "random", "two repairers"],
 )
+@pytest.mark.slow
 def test_crews_dependencies_and_propagation(study, rules):
     phases, rank, repairers, order, preemptive = rules
     text = PLANT.replace("fcfs", order).replace("false", str(preemptive).lower())
@@ -131,6 +132,7 @@ def test_mean_time_to_failure(study):
     assert_matches(result, lambda th: plant(th, 1, 0, 1, "fcfs", False, True, time=30), theta)
 
 
+@pytest.mark.slow
 def test_many_distinct_components_without_repair():
     def component(i):
         return jaxlr.Component(count=1 + i % 2, life=lambda th, s: jaxlr.Weibull(th["shape"], th["scale"] + i))

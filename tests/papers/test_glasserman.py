@@ -124,6 +124,7 @@ def test_worked_path_of_a_jackson_network():
     np.testing.assert_allclose(by_time, [1.25, 1.25, 0, -2.5, 95 / 24, 22.529761904761905], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_start_that_moves_with_theta_and_an_average_over_jumps():
     def start(th, draw):
         return 2 * draw("high", jaxlr.Bernoulli(th["theta"] / 2))
@@ -217,6 +218,7 @@ def test_a_hitting_time():
     assert_close(best.gradient["theta"], best.stderr["theta"], -6, 0.1)
 
 
+@pytest.mark.slow
 def test_auto_leaves_ipa_where_its_variance_explodes():
     problem = jaxlr.Problem(jackson(*MESH), jaxlr.Total("b"), jaxlr.Horizon(steps=200))
     result = jaxlr.gradient(problem, THETA, wrt="p", paths=4096)

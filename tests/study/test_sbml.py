@@ -61,6 +61,7 @@ def test_concentrations_functions_rules_and_initial_assignments(study):
         assert_close(curve.value, curve.stderr, truth, 0.1)
 
 
+@pytest.mark.slow
 def test_triggers_fire_on_each_rise_in_order_with_saved_values(study):
     names = ["resets", "A", "saved", "fresh", "dropped", "at_start", "never", "strict"]
     text = sbml(
