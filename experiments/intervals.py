@@ -31,7 +31,8 @@ def overflow(level: int) -> Case:
         return (ratio - 1) / (ratio**level - 1)
 
     study = jaxlr.load_study(CONFIGS / "overflow.toml", {"level": level, "service": 2})
-    return study.problem, study.theta, "overflow", exact
+    problem = dataclasses.replace(study.problem, measure={"overflow": study.problem.reported["overflow"]})
+    return problem, study.theta, "overflow", exact
 
 
 def lindley() -> Case:
@@ -104,11 +105,7 @@ CASES: dict[str, tuple[Callable[[], Case], dict[str, Any]]] = {
         lambda: overflow(30),
         {"importance": {"arrival": 2, "service": 1}},
     ),
-    "importance by cross-entropy, overflow of 1e-9": (lambda: overflow(30), {"importance": "auto"}),
-    "importance by cross-entropy, unreliability of 1e-6": (
-        lambda: solved("unreliability", "unreliability"),
-        {"importance": "auto"},
-    ),
+    "importance by cross-entropy, overflow of 2e-4": (lambda: overflow(12), {"importance": "auto"}),
     "importance, balanced, unreliability of 1e-6": (
         lambda: solved("unreliability", "unreliability"),
         {"importance": "balanced"},

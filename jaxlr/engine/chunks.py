@@ -75,8 +75,7 @@ class Runner:
             start = jnp.zeros((), jnp.uint32)
             return lax.while_loop(going, one_tile, (start, empty))[1]
 
-        options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-        self._chunk = jax.jit(chunk, compiler_options=options)
+        self._chunk = jax.jit(chunk, compiler_options=compiler_options())
         self._compiled: dict[Any, Any] = {}
         self._x64, self._turns, self._lock = jnp.result_type(float) == jnp.float64, itertools.count(), threading.Lock()
 
@@ -110,6 +109,10 @@ class Runner:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
         size = self.lanes * max(1, min(self.most_tiles, max(1024, count // 32) // self.lanes))
         return ((start, min(size, first + count - start)) for start in range(first, first + count, size))
+
+
+def compiler_options() -> Any:
+    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
 
 
 def lanes_for(numbers: int, most: int, least: int) -> int:

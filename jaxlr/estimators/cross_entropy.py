@@ -20,6 +20,7 @@ from jaxlr.core.streams import seed_words
 from jaxlr.distributions import tilts
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.race import Race
+from jaxlr.engine.chunks import compiler_options
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.gaps import gap_of
 from jaxlr.engine.loop import ValueOnly, source_of, walk
@@ -33,9 +34,10 @@ from jaxlr.estimators.task import Task
 from jaxlr.models.reliability import Reliability
 from jaxlr.models.weighted import Proposal, Situation, Weighted
 
-_LANES, _TILES = 1024, 4
+_LANES, _TILES = 256, 12
 _ELITE_SHARE, _LEAST_ELITE = 0.1, 20
-_MOST_ROUNDS, _MOST_STALLS, _LAST_ROUNDS = 100, 6, 3
+_MOST_ROUNDS, _MOST_STALLS, _LAST_ROUNDS = 100, 6, 4
+_ENOUGH_TO_FIT = 100
 _REGIMES = 4
 
 
@@ -99,7 +101,15 @@ class _Tilted(Proposal):
         return jnp.where(self._regime(now), factor, 0).sum(axis=0) if isinstance(law, Race) else factor
 
     def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
-        return tilts.tilted(law, self._factor(name, law, now)) if name in self._shapes else law
+        other = tilts.tilted(law, self._factor(name, law, now)) if name in self._shapes else law
+        if not (isinstance(law, Race) and isinstance(other, Race)):
+            return other
+        # Each rare event keeps an even share of the rate that is added, or a second way to the goal could be lost.
+        # On the first levels the others do too, as falling back from there is common on the way.
+        own, rates = jnp.asarray(law.rates), jnp.asarray(other.rates)
+        share = jnp.maximum(rates - own, 0).sum() / jnp.maximum((own > 0).sum(), 1)
+        kept = (own > 0) & ((own < share) | ~self._regime(now)[-1])
+        return Race(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
 
     def no_statistics(self) -> dict[str, Any]:
         return {name: (jnp.zeros(shape),) * 2 for name, shape in self._shapes.items()} if self._gathers else {}
@@ -131,7 +141,11 @@ class _Learner:
             raise InputError(
                 'importance = "auto" finds no comparison in a measure to climb. Give a level, such as level = "queue".'
             )
-        self.tile = jax.jit(self._tile).lower(self.program.inputs, np.zeros(2, np.uint32), np.uint32(0)).compile()
+        self.tile = (
+            jax.jit(self._tile)
+            .lower(self.program.inputs, np.zeros(2, np.uint32), np.uint32(0))
+            .compile(compiler_options())
+        )
 
     def _tile(self, inputs: list[Array], seed: Array, first: Array) -> Any:
         source = source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32))
@@ -156,7 +170,7 @@ def learn(
             leaves + jax.tree.leaves(settings),
             (round_ * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES,
         )
-        tiles = [learner.tile(inputs, seed, first) for first in firsts]
+        tiles = jax.device_get([learner.tile(inputs, seed, first) for first in firsts])
         (values, levels), weight, failed = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *tiles)
         if failed.any():
             raise diagnose(learner.program, inputs, seed, int(firsts[0] + failed.argmax()))
@@ -174,11 +188,9 @@ def learn(
             }
         else:
             best, arrivals = max(best, levels[elite].min()), arrivals + arrived
-            weights = np.exp(np.where(elite, weight.log, -np.inf) - weight.log[elite].max()) * (
-                np.abs(values) if arrived else 1
+            weights = _tempered(
+                np.where(elite, weight.log + np.log(np.where(elite & arrived, np.abs(values), 1)), -np.inf)
             )
-            # Scaled to sum to their effective number, so that the old factor weighs as one path does.
-            weights *= weights.sum() / (weights**2).sum()
             factors = {
                 name: _fitted(x, weight.statistics[name], weights, proposal.laws[name])
                 for name, x in settings["factors"].items()
@@ -200,14 +212,27 @@ def _elite(levels: np.ndarray, hits: np.ndarray, best: Any) -> np.ndarray | None
     return elite if elite.sum() >= _LEAST_ELITE else None
 
 
+def _tempered(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to their effective number, evened out until that is enough to fit anything to."""
+    enough, weights = min(_ENOUGH_TO_FIT, np.isfinite(log_weights).sum() / 4), log_weights
+    for power in 0.8 ** np.arange(40):
+        weights = np.exp(power * (log_weights - log_weights.max()))
+        weights *= weights.sum() / (weights**2).sum()
+        if weights.sum() >= enough:
+            break
+    return weights
+
+
 def _fitted(old: np.ndarray, statistics: Any, weights: np.ndarray, law: Distribution) -> np.ndarray:
+    """The old factor weighs as one path does."""
     happened, due = (x[..., weights > 0] @ weights[weights > 0] for x in statistics)
     return np.exp((happened + np.log(old)) / (due + 1)) if tilts.is_shifted(law) else (happened + 1) / (due + 1 / old)
 
 
 def _raised(old: np.ndarray, due: np.ndarray, law: Distribution) -> np.ndarray:
-    """With no progress to learn from, make all that could happen do so on about half of the paths where it could."""
-    total = due.sum(axis=-1)
-    return (
-        old if tilts.is_shifted(law) else np.maximum(old, 0.5 * (due > 0).sum(axis=-1) / np.where(total > 0, total, 1))
-    )
+    """With no progress to learn from, make what is rare happen on about half of the paths where it could."""
+    total, chances = due.sum(axis=-1), (due > 0).sum(axis=-1)
+    if tilts.is_shifted(law):
+        return old
+    rivals = (old * total < chances / 2).sum(axis=-1, keepdims=True) if isinstance(law, Race) else 1
+    return np.maximum(old, chances / np.where(total > 0, total, 1) / np.maximum(rivals, 2))

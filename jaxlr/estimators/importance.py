@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlr.core.draws import Draw
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import split
 from jaxlr.distributions.base import Distribution
@@ -22,6 +23,8 @@ from jaxlr.models.reliability import Reliability
 from jaxlr.models.weighted import Proposal, Situation, Weighted
 
 _FAILURE_CHANCE = 0.5
+# Balancing doubles the mean square of the weight with each repair. Short of this it is steadier than what is learnt.
+_MOST_FAILURES_TO_BALANCE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,19 +85,36 @@ def weighted(
 ) -> tuple[Task, dict[str, Any], list[str]]:
     """The task under the proposal that was asked for, that proposal's settings, and any warnings."""
     given, model, settings, warnings = options.importance, task.problem.model, {}, []
+    can_balance = isinstance(model, Reliability) and not task.analysis.timing.has_clocks
+    if isinstance(given, str) and given == "auto" and can_balance and options.level is None:
+        with stopwatch.compiling():
+            given = "balanced" if _first_failures(task, leaves) <= _MOST_FAILURES_TO_BALANCE else given
     if not isinstance(given, str):
         proposal, settings = _given(task, leaves, given)
     elif given == "auto":
         proposal, settings, warnings = learn(task, leaves, options, stopwatch)
     elif given != "balanced":
         raise InputError(f"{unknown('importance', given, ['auto', 'balanced'])} Or give a table of values.")
-    elif isinstance(model, Reliability) and not task.analysis.timing.has_clocks:
+    elif isinstance(model, Reliability) and can_balance:
         proposal = _Balanced(model.units)
     else:
         raise RefusedError(
             'Balanced failure biasing is for a reliability model with exponential laws. Use importance = "auto".'
         )
     return dataclasses.replace(task, variant=_Sampling(proposal)), settings, warnings
+
+
+def _first_failures(task: Task, leaves: list[Any]) -> float:
+    """How many failures a system that stays new would have by the horizon's time."""
+    model: Any = task.problem.model
+
+    def count(leaves: list[Any]) -> Any:
+        theta, draw = task.analysis.program.theta(leaves), Draw(None)
+        state = model.start(theta, draw)
+        rates = model.rates(theta, state, model.status(theta, state.core, draw), None, draw)[0]
+        return jnp.asarray(rates).sum() * task.problem.horizon.limits(theta)[0]
+
+    return float(jax.jit(count)(leaves))
 
 
 def _given(task: Task, leaves: list[Any], given: Any) -> tuple[Proposal, dict[str, Any]]:

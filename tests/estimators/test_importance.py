@@ -1,5 +1,7 @@
 """Importance sampling, given and learnt, and sweeps."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,10 +34,9 @@ def test_overflow_of_one_in_a_billion(importance):
     assert result.details["effective_paths"] > result.paths / 10 and "effective sample size" in str(result)
 
 
-@pytest.mark.parametrize("importance", ["auto", "balanced"])
-def test_unreliability(importance):
+def test_unreliability():
     problem, theta = loaded(CONFIGS / "unreliability.toml")
-    result = jaxlr.gradient(problem, theta, importance=importance, precision=0.05)
+    result = jaxlr.gradient(problem, theta, importance="auto", precision=0.05)
     exact = jaxlr.gradient(problem, theta, method="exact")
     value = exact.value["unreliability"]
     assert 5e-7 < value < 2e-6
@@ -43,6 +44,19 @@ def test_unreliability(importance):
     for name, x in theta.items():
         found = (r["unreliability"][name] * x / value for r in (result.gradient, result.stderr, exact.gradient))
         assert_close(*found, 0.06, name)
+
+
+@pytest.mark.slow
+def test_cross_entropy_keeps_both_ways_to_fail():
+    """The pumps account for a third of the answer, and a proposal that is fitted freely often loses them."""
+    problem, theta = loaded(CONFIGS / "unreliability.toml")
+    truth = jaxlr.gradient(problem, theta, method="exact", order=0).value["unreliability"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
+        options = {"importance": "auto", "level": lambda th, x: 6 - x["pump"] - x["valve"], "order": 0, "paths": 50_000}
+        runs = [jaxlr.gradient(problem, theta, seed=seed, **options) for seed in range(6)]
+    for run in runs:
+        assert_close(run.value["unreliability"] / truth, run.value_stderr["unreliability"] / truth, 1, 0.15)
 
 
 def test_auto_tilts_the_draws_of_a_recursion():
