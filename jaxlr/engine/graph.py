@@ -49,7 +49,7 @@ class Graph:
         def read(atom: Any) -> int:
             if not isinstance(atom, Literal):
                 return known[atom]
-            value = np.asarray(atom.val, atom.aval.dtype)
+            value = np.asarray(atom.val, atom.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
             return self._constant(value, atom.aval, (value.dtype, value.shape, value.tobytes()))
 
         for eqn in jaxpr.eqns:

@@ -125,7 +125,7 @@ class SideBySide:
 
     def _is_lookup(self, operation: Operation, own: dict[int, Array]) -> bool:
         """Whether a slice takes one whole entry of the first axis, at an index of the path's own."""
-        table, index = (*operation.inputs, None)[:2]
+        table, index = (*operation.inputs, -1)[:2]
         shape = self._graph.avals[table].shape
         return index in own and tuple(operation.eqn.params["slice_sizes"]) == (1, *shape[1:])
 

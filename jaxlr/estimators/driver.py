@@ -68,14 +68,14 @@ def estimate(
         fits = None if options.inputs is None else checked_inputs(options.inputs, values)
         if options.method.name == "exact":
             table, details = exact_table(problem, leaves, layout, entries)
-            counts, warnings = (0, 0), []
+            paths, events, warnings = 0, 0, []
         else:
             driver = Driver(problem, leaves, layout, options, workers, stopwatch)
             table = driver.report(keys, progress)
             details, warnings = driver.details | table.details, driver.warnings + table.warnings
-            counts = table.run.paths, table.run.steps
+            paths, events = table.run.paths, table.run.steps
     from_data, doubts = input_uncertainty(table.measured(), fits) if fits else ({}, [])
-    head = *counts, options.seed, stopwatch.seconds, warnings + doubts
+    head = paths, events, options.seed, stopwatch.seconds, warnings + doubts
     return Result(*head, table.estimates, layout, keyed, details, from_data, _theta=values)
 
 

@@ -158,7 +158,7 @@ class Sampler:
             patience=arguments.patience,
             last=self._order == 1,
         )
-        overseen = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
+        overseen: dict[str, Any] = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
         if not derivatives.active:
             return _Estimates(run(ValueOnly(), **overseen), None, jnp.zeros((self.columns.measures, 0, len(paths))))
         if self._windowed or (derivatives.scored and not self._plain):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -44,11 +45,14 @@ def workers_for(given: Any, threads: int) -> Iterator[Workers]:
 def _client(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError(_NEEDS_EXTRA) from None
     try:
+        # A client that fails to connect takes long to give up, and prints a traceback when it is collected.
+        socket.create_connection(get_address_host_port(address), _SECONDS_TO_CONNECT).close()
         client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, OverflowError) as error:
         cause = shorten(str(error), 120)
         raise InputError(f"No Dask scheduler answers at {shorten(address)}: {cause}. Check the address.") from None
     if not client.nthreads():

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -51,6 +52,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_digits():
 
         remote = jaxlr.gradient(problem, theta, executor=cluster.scheduler_address, progress=kill_one, **options)
     assert not victims and remote.to_records() == local.to_records() and remote.events == local.events
+
+
+def test_an_address_with_no_scheduler():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        for address in (f"tcp://127.0.0.1:{unused.getsockname()[1]}", "tcp://127.0.0.1:port"):
+            with pytest.raises(jaxlr.InputError, match="No Dask scheduler answers"):
+                jaxlr.gradient(lindley(1), {"service": 0.5}, executor=address)
 
 
 def test_a_run_that_is_killed_goes_on_to_the_same_digits_on_several_devices(tmp_path):
