@@ -8,6 +8,7 @@ from tests.examples import static
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_hand_derived_scores_equal_autodiff_and_a_planted_mistake_is_found(name):
     case = CASES[name]
     paths = paths_of(case, 100)

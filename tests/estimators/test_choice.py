@@ -93,11 +93,13 @@ def test_traps(name):
     assert_close(result.gradient["theta"], result.stderr["theta"], truth, 0.03 * abs(truth))
 
 
+@pytest.mark.slow
 def test_a_speed_is_handled_where_the_order_does_not_matter():
     result = jaxlr.gradient(race(jaxlr.Total(1), lambda th, x: th["theta"]), ONE)
     assert_close(result.gradient["theta"], result.stderr["theta"], -1 / 3, 0.002)
 
 
+@pytest.mark.slow
 def test_the_pathwise_derivative_of_every_law():
     laws = {
         "rate": (lambda a: jaxlr.Exponential(rate=a), lambda a: stats.expon(scale=1 / a)),

@@ -71,6 +71,7 @@ def test_auto_tilts_the_draws_of_a_recursion():
     assert_relative(result, lambda th: {"p": stats.norm.sf(18, 4 * th["mean"], 2 * np.hypot(1, th["sd"]))}, theta, 0.02)
 
 
+@pytest.mark.slow
 def test_auto_tilts_clocks_that_never_run_out():
     units = jaxlr.Component(count=4, life=lambda th, x: jaxlr.Weibull(2, th["life"]))
     problem = jaxlr.Problem(

@@ -34,6 +34,7 @@ THETA = {"a": 2.0, "b": 0.7}
 
 
 @pytest.mark.filterwarnings("ignore:The mean score")
+@pytest.mark.slow
 def test_gradient_with_no_simulation():
     observed = jaxlr.Observed(*watch(0, births_and_deaths(THETA), 2, 20_000))
     result = jaxlr.gradient(POPULATION, THETA, observed=observed)

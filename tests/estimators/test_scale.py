@@ -62,6 +62,7 @@ def test_an_address_with_no_scheduler():
                 jaxlr.gradient(lindley(1), {"service": 0.5}, executor=address)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_goes_on_to_the_same_digits_on_several_devices(tmp_path):
     file, paths = tmp_path / "run.checkpoint", 3_000_000
     devices = os.environ | {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"}

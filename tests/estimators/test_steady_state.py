@@ -131,6 +131,7 @@ def test_mg1_by_runs_of_a_time():
     assert_matches(result, pollaczek_khinchine, theta, cap=0.05)
 
 
+@pytest.mark.slow
 def test_closed_jackson_network():
     def station(name, **rest):
         return jaxlr.Station(service=lambda th, x: jaxlr.Exponential(rate=th[name]), **rest)
@@ -165,6 +166,7 @@ def test_inventory():
     assert_matches(result, cost, theta, cap=0.002)
 
 
+@pytest.mark.slow
 def test_semi_markov_process():
     holding = [lambda th, x: jaxlr.Weibull(2, th["scale"]), jaxlr.Uniform(0, 2)]
     model = jaxlr.SemiMarkov(1, lambda th: jnp.array([[0, 1], [th["p"], 1 - th["p"]]]), holding)

@@ -76,6 +76,7 @@ def test_clocks_stay_in_step_when_events_change_places():
     assert_close(result.gradient["high"], stderr, by_ipa.gradient["high"], 1.5 * by_ipa.stderr["high"])
 
 
+@pytest.mark.slow
 def test_group_replacement_needs_differences():
     problem, theta = loaded(CONFIGS / "group-replacement.toml")
     assert "--method fd" in refusal(problem, theta)

@@ -94,6 +94,7 @@ def continuous_truth(horizon, count_all=False):
     ids=["time", "time, plain", "steps", "until", "until, plain", "all three"],
 )
 @pytest.mark.filterwarnings("ignore:final had one value")
+@pytest.mark.slow
 def test_continuous_time(horizon, plain):
     problem = jaxlr.Problem(QUEUE, MEASURES | {"count": jaxlr.Count("down")}, jaxlr.Horizon(**horizon))
     result = by_lr(problem, THETA, paths=300_000, plain=plain)

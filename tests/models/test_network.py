@@ -196,6 +196,7 @@ def test_waits_sojourns_and_overflow():
     assert_matches(by_lr(problem, theta := {"arrival": 1.0, "mu": 1.25}), truth, theta)
 
 
+@pytest.mark.slow
 def test_random_start_renewal_arrivals_and_endless_servers():
     station = jaxlr.Station(
         arrivals=lambda th, s: jaxlr.Gamma(2, scale=th["gap"]),
@@ -255,6 +256,7 @@ def test_closed_network_of_twenty_stations():
     assert_close(slopes.sum(), np.linalg.norm(errors), 0, 0.1 * abs(slopes[0]))
 
 
+@pytest.mark.slow
 def test_preemptive_classes_agree_with_ciw():
     def station(servers, rates, routing):
         classes = {
@@ -335,6 +337,7 @@ def test_preemptive_classes_agree_with_ciw():
     ],
     ids=range(12),
 )
+@pytest.mark.slow
 def test_networks_that_cannot_work(study, text, old, new, error, message):
     assert old in text
     with pytest.raises(error, match=message):

@@ -34,6 +34,7 @@ def run(*arguments):
     return CliRunner().invoke(app, ["optimize", *map(str, arguments), "--json"])
 
 
+@pytest.mark.slow
 def test_inventory_in_the_long_run(tmp_path):
     done = run(CONFIGS / "optimize-inventory.toml", "--paths", 1024, "--plot", tmp_path / "history.svg")
     result = json.loads(done.stdout)

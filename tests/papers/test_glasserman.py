@@ -54,6 +54,7 @@ def test_tables_1_and_2():
             assert_reproduces(jaxlr.gradient(problem, ONE | {"n": n}, **options), derivative, variance)
 
 
+@pytest.mark.slow
 def test_up_to_a_time():
     problem = jaxlr.Problem(as_events(), jaxlr.Total(), jaxlr.Horizon(time=4))
     for (convert, method), variance in zip(WAYS, (2.678, 24.24, 1.464, 16.08), strict=True):
@@ -117,6 +118,7 @@ def test_worked_path_of_a_birth_death_chain():
     np.testing.assert_allclose(by_time, [0, 0.9375, 1.40625, 5.859375, 13.28125, 23.4375], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_worked_path_of_a_jackson_network():
     states = {"a": [3, 2, 1, 1, 1, 0, 1], "b": [0, 1, 1, 0, 1, 2, 1], "c": [0, 0, 1, 2, 1, 1, 1]}
     by_jumps, by_time = on_one_path(jackson(*MESH), jaxlr.Total("b"), {"p": 0.4, "mu": 2.0}, states, STAYS)
@@ -154,6 +156,7 @@ events.done = { when = "phase == 2", rate = "second", then = { n = "n - 1", phas
 """
 
 
+@pytest.mark.slow
 def test_phase_type_service(study):
     problem, theta = loaded(study(PHASES))
     result, exact = (jaxlr.gradient(problem, theta, method=method) for method in ("ipa", "exact"))
@@ -161,6 +164,7 @@ def test_phase_type_service(study):
         assert_close(result.gradient["queue"][name], result.stderr["queue"][name], truth, 0.01 * abs(truth))
 
 
+@pytest.mark.slow
 def test_condition_cm_fails_for_the_routing_alone():
     problem = jaxlr.Problem(jackson({"c": 1}, {"a": 1}), jaxlr.Total("b"), jaxlr.Horizon(steps=10))
     message = refusal(problem, THETA, method="ipa")
@@ -173,6 +177,7 @@ def test_condition_cm_fails_for_the_routing_alone():
     assert_close(result.gradient["p"], result.stderr["p"], 6.214603, 0.06)
 
 
+@pytest.mark.slow
 def test_naive_ipa_which_drops_the_losers():
     model = birth_death(common_successor=lambda th, x, y, z: -1)
     problem = jaxlr.Problem(model, {"one": jaxlr.Total(1), "x": jaxlr.Total()}, jaxlr.Horizon(steps=10))

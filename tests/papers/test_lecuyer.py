@@ -145,6 +145,7 @@ def test_uniform_lives():
     assert_biased(forced(problem, theta, "lr", plain=True), 7 / 9, mean=-56 / 9)
 
 
+@pytest.mark.slow
 def test_uniform_lives_as_a_reliability_model():
     units = jaxlr.Component(count=8, life=lambda th, state: jaxlr.Uniform(0, th["theta"]))
     horizon = jaxlr.Horizon(until=lambda th, state: state["unit"] < 2)
@@ -152,6 +153,7 @@ def test_uniform_lives_as_a_reliability_model():
     assert_reproduces(result, 7 / 9, 0.01728)
 
 
+@pytest.mark.slow
 def test_converted_semi_markov_process_up_to_a_hitting_time():
     def matrix(th):
         return jnp.array([[0, 1, 0], [th["back"], 0, 1 - th["back"]], [0, 0, 1]])
