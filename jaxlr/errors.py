@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
+
 
 class JaxlrError(Exception):
     """The base of jaxlr's errors."""

@@ -21,7 +21,7 @@ _SMOOTH = frozenset(
     transpose triangular_solve unstack""".split()  # noqa: SIM905
 )
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 # Continuous functions that are written with comparisons inside.
 _SMOOTH_FUNCTIONS = frozenset("_log _pathwise expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
@@ -82,7 +82,7 @@ def in_normal_cdf(eqn: JaxprEqn) -> bool:
 
 def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     name, params = eqn.primitive.name, eqn.params
-    if name in _CALLS:
+    if name in CALLS:
         inner = params["jaxpr" if "jaxpr" in params else "call_jaxpr"]
         name = params.get("name") or getattr(inner, "jaxpr", inner).debug_info.func_name
         if name == "tie_width":

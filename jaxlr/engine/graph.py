@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+from jaxlr.engine.dependence import CALLS
 
 
 class Operation(NamedTuple):
@@ -58,7 +58,7 @@ class Graph:
 
     def _results(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> Any:
         name, params = eqn.primitive.name, eqn.params
-        if name in _CALLS:
+        if name in CALLS:
             return self._add(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], list(inputs))
         if name == "stop_gradient" or (
             name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype

@@ -170,10 +170,10 @@ def walk(
     size = _block_size(program)
 
     def noise_at(steps: Array) -> Any:
-        return jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(steps)
+        return jax.vmap(lambda i: across(lambda source: source.noise(advance, i))(source))(steps)
 
-    first, initial_draws = _across(begin)(source, live)
-    step_all = _across(step)
+    first, initial_draws = across(begin)(source, live)
+    step_all = across(step)
     if last and jax.default_backend() == "cpu":
         noise = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], noise_at(jnp.zeros(1, jnp.uint32))))
         step_all = SideBySide(step, (first, noise), live.any())
@@ -202,10 +202,10 @@ def walk(
         rounds = jnp.asarray(program.length)
         final, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
         trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
-    return _across(finish)(final, trail, initial_draws, live)._replace(notes=notes)
+    return across(finish)(final, trail, initial_draws, live)._replace(notes=notes)
 
 
-def _across(function: Any) -> Any:
+def across(function: Any) -> Any:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 

@@ -13,10 +13,8 @@ from jax import Array, lax
 
 from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
-from jaxlr.engine.loop import Simulated, Tally, Walked
+from jaxlr.engine.loop import BLOCK, Simulated, Tally, Walked, across
 from jaxlr.engine.program import Program
-
-_BLOCK = 16
 
 
 class _Snapshot(NamedTuple):
@@ -77,8 +75,8 @@ def walk_with_stops(
 
     def block(carry: tuple[_Lane, _Files, Array]) -> tuple[_Lane, _Files, Array]:
         lane, files, rounds = carry
-        upcoming_steps = rounds + jnp.arange(1, _BLOCK + 1, dtype=jnp.uint32)
-        noise = jax.vmap(lambda i: _across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
+        upcoming_steps = rounds + jnp.arange(1, BLOCK + 1, dtype=jnp.uint32)
+        noise = jax.vmap(lambda i: across(lambda source: source.noise(advance, i))(source))(upcoming_steps)
 
         def stretch(carry: tuple[_Lane, _Files, Any]) -> tuple[_Lane, _Files, Any]:
             lane, files, k = carry
@@ -87,14 +85,14 @@ def walk_with_stops(
                 lambda files: files.is_behind(lane.now), lambda files: files.with_(lane.aside), files
             )
             lane, k = lax.while_loop(
-                lambda at: (at[1] < _BLOCK) & ~files.is_behind(at[0].now),
-                lambda at: (_across(step)(at[0], jax.tree.map(lambda x: x[at[1]], noise), files.filled), at[1] + 1),
+                lambda at: (at[1] < BLOCK) & ~files.is_behind(at[0].now),
+                lambda at: (across(step)(at[0], jax.tree.map(lambda x: x[at[1]], noise), files.filled), at[1] + 1),
                 (lane, k),
             )
             return lane, files, k
 
-        lane, files, _ = lax.while_loop(lambda carry: carry[2] < _BLOCK, stretch, (lane, files, jnp.uint32(0)))
-        return lane, files, rounds + _BLOCK
+        lane, files, _ = lax.while_loop(lambda carry: carry[2] < BLOCK, stretch, (lane, files, jnp.uint32(0)))
+        return lane, files, rounds + BLOCK
 
     def finish(stop: Array, row: Array, filled: Array, last: _Snapshot, initial_draws: Any) -> tuple[Any, Any, Any]:
         cursor, slopes, sums = choose(stop < filled, _unpacked(row, last), last)
@@ -104,7 +102,7 @@ def walk_with_stops(
         replay, slopes, sums = tally.visit(program.finish, theta, ending, slopes, {}, sums)
         return replay.after, slopes, sums
 
-    first, initial_draws = _across(begin)(source, live)
+    first, initial_draws = across(begin)(source, live)
     width = sum(x.size for x in jax.tree.leaves(first.now)) // len(live)
     empty = _Files(jnp.zeros((len(times), len(live), width)), jnp.zeros(len(live), jnp.int32))
     last, files, rounds = lax.while_loop(
@@ -121,7 +119,3 @@ def _unpacked(row: Array, like: _Snapshot) -> _Snapshot:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(row, np.cumsum([x.size for x in leaves])[:-1])
     return structure.unflatten([part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)])
-
-
-def _across(function: Any) -> Any:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.errors import AccuracyWarning, InputError, RefusedError, shorten
+from jaxlr.errors import IF_FIXED, AccuracyWarning, InputError, RefusedError, shorten
 from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.delta import Delta
@@ -24,16 +24,16 @@ from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM
 from jaxlr.estimators.grid import GridSampler, compiled_grid
 from jaxlr.estimators.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.reading import ROUNDING, Reading
+from jaxlr.estimators.report import FEW_PATHS
 from jaxlr.estimators.result import CONFIDENCE
 from jaxlr.estimators.run import Run
 from jaxlr.estimators.steady_state import Window
 from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import IF_FIXED, Plan
+from jaxlr.estimators.validity import Plan
 from jaxlr.estimators.workers import Workers
 
 MOST_TIMES = 10_000
-_FEW_PATHS = 100
 # The share of the variance that one path may hold.
 _VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 _REMEDY = f"Curves use only the likelihood ratio; at one time, grad may have another method. {IF_FIXED}"
@@ -139,7 +139,7 @@ class _Report:
             "Its derivative is for all of them rescaled to sum to 1."
             for label in sorted(run.rescaled)
         ]
-        if run.paths < _FEW_PATHS:
+        if run.paths < FEW_PATHS:
             self._notes.append(f"With only {run.paths} paths the intervals may be too narrow. Use thousands.")
         self._doubts: dict[str, list[str]] = {}
 
@@ -193,7 +193,7 @@ class _Report:
         return Curve(name, kind, parameter, value, stderr, low, value + half)
 
     def _doubt_if_thin(self, name: str, where: Any) -> None:
-        if self._paths >= _FEW_PATHS:
+        if self._paths >= FEW_PATHS:
             words = "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
             self._doubt(name, where, words)
 

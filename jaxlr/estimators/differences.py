@@ -15,8 +15,6 @@ from jaxlr.estimators.validity import Plan
 from jaxlr.models.coupled import SplitCoupled, Synchronised
 from jaxlr.models.gsmp import GSMP
 
-DEFAULT_STEP = 0.02
-
 
 @dataclasses.dataclass(frozen=True)
 class _Coupling:

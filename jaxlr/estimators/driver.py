@@ -14,7 +14,7 @@ from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.checkpoints import Checkpoint, fingerprint, problem_fingerprint
-from jaxlr.errors import InputError, shorten
+from jaxlr.errors import IF_FIXED, InputError, shorten
 from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.conversion import analysis_of_converted, converted
 from jaxlr.estimators.delta import Delta
@@ -36,7 +36,7 @@ from jaxlr.estimators.sampler import Sampler, compiled_sampler
 from jaxlr.estimators.steady_state import Window
 from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import IF_FIXED, Plan
+from jaxlr.estimators.validity import Plan
 from jaxlr.estimators.workers import Workers, workers_for
 
 _FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256

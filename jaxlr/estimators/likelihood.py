@@ -19,13 +19,13 @@ from jaxlr.engine.guards import EdgeKind
 from jaxlr.engine.loop import Recorded, Tally, walk
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.errors import InputError, RefusedError
+from jaxlr.errors import IF_FIXED, InputError, RefusedError
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.observed import Retracing, as_rows, as_source, retraced
 from jaxlr.estimators.options import check_finite_horizon, check_problem
 from jaxlr.estimators.paths import unmeasured
 from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import IF_FIXED, Plan, Reasons
+from jaxlr.estimators.validity import Plan, Reasons
 from jaxlr.models.retraced import Row
 
 

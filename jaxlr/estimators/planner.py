@@ -4,7 +4,8 @@ import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxlr.estimators.validity import IF_FIXED, Analysis, Plan, Verdict
+from jaxlr.errors import IF_FIXED
+from jaxlr.estimators.validity import Analysis, Plan, Verdict
 
 # Past this, checking each pair of events costs more than IPA is likely to save.
 _MOST_PAIRED_BY_AUTO = 16

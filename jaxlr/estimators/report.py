@@ -13,7 +13,7 @@ from jaxlr.estimators.input_error import Measured
 from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE, Estimate
 
-_FEW_PATHS = 100
+FEW_PATHS = 100
 # The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
 _VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 _FEW_EFFECTIVE_PATHS = 200
@@ -162,7 +162,7 @@ class Report(Table):
                     self.warnings.append(f"{start} The values and the other derivatives may be off too.")
 
     def _warn_of_few_paths(self) -> None:
-        if self.run.paths < _FEW_PATHS:
+        if self.run.paths < FEW_PATHS:
             self.warnings.append(f"With only {self.run.paths} paths the intervals may be too narrow. Use thousands.")
             return
         reading = self.reading

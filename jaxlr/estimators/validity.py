@@ -17,13 +17,11 @@ from jaxlr.distributions.race import Race
 from jaxlr.engine.dependence import Mark, follow, union
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.program import Program
-from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.errors import IF_FIXED, InputError, shorten, unknown
 from jaxlr.estimators.timing import Timing
 
 Reasons = dict[int, str]
 """Why a derivative is refused, by leaf of θ. Each reason follows the parameter's name."""
-
-IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
 
 
 class Plan(NamedTuple):

@@ -12,15 +12,13 @@ from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.dependence import Mark, union
 from jaxlr.engine.guards import Edge, EdgeKind
-from jaxlr.errors import RefusedError, SimulationError
+from jaxlr.errors import IF_FIXED, RefusedError, SimulationError
 from jaxlr.exact import horizons
 from jaxlr.exact.choices import SIMULATE
 from jaxlr.exact.duals import Dual, constant
 from jaxlr.exact.outcomes import TIME, Outcomes
 from jaxlr.exact.search import Search
 from jaxlr.exact.transitions import Transitions
-
-_IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
 
 
 class Solution(NamedTuple):
@@ -81,7 +79,7 @@ def solve(
             search = Search(transitions, directions, limit, counts, follows_zeros=False)
             means, states = means_by(search)
             reason = f"moves a rate or probability that is exactly 0, and that opens the way to this: {error}"
-            found = dict.fromkeys(search.moves_zeros, f"{reason}\n{_IF_FIXED}")
+            found = dict.fromkeys(search.moves_zeros, f"{reason}\n{IF_FIXED}")
     found |= {part: _edge_reason(edge) for part, edge in search.moves_edges.items()}
 
     gradients, refused = np.full((len(reasons), len(entries)), np.nan), {}
@@ -91,7 +89,7 @@ def solve(
         reason = reasons[m].get(entries[j][0]) or by_entry.get(j)
         if reason or not np.isfinite(gradients[m, j]):
             gradients[m, j] = np.nan
-            refused[m, j] = reason or f"has a derivative that is not finite. Run at a nearby value. {_IF_FIXED}"
+            refused[m, j] = reason or f"has a derivative that is not finite. Run at a nearby value. {IF_FIXED}"
     return Solution(means[0], gradients, states, refused)
 
 
@@ -130,7 +128,7 @@ def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[
 
     def jumps(*marks: Mark) -> dict[int, str]:
         return {
-            leaf: f"reaches {place}, where a small change makes the result jump. {_IF_FIXED} "
+            leaf: f"reaches {place}, where a small change makes the result jump. {IF_FIXED} "
             "For its effect, compare runs at two values."
             for leaf, place in union(marks).jumps.items()
         }
@@ -139,9 +137,9 @@ def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[
     states, counted = starts.marks.after | steps.marks.after, limit if continuous else limit | time
     in_state = (
         "moves the values of the state, and the exact method holds the states fixed. "
-        f"Apply it in the measure instead, or use --method auto. {_IF_FIXED}"
+        f"Apply it in the measure instead, or use --method auto. {IF_FIXED}"
     )
-    in_horizon = f"sets the horizon's number of steps, which is whole. {_IF_FIXED}"
+    in_horizon = f"sets the horizon's number of steps, which is whole. {IF_FIXED}"
     shared = dict.fromkeys(states.moves, in_state)
     shared |= jumps(states, time, starts.marks.weight, steps.marks.weight, steps.marks.stops)
     shared |= dict.fromkeys([*counted.moves, *counted.jumps], in_horizon)
@@ -150,8 +148,8 @@ def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[
 
 def _edge_reason(edge: Edge) -> str:
     if edge.kind is EdgeKind.STEEP:
-        return f"has a derivative that is not finite, through {edge.label} at 0. Run at a nearby value. {_IF_FIXED}"
+        return f"has a derivative that is not finite, through {edge.label} at 0. Run at a nearby value. {IF_FIXED}"
     return (
         f"sits exactly on the kink of {edge.label}, so its derivatives from the left and the right differ. "
-        f"Move it a little to one side. {_IF_FIXED}"
+        f"Move it a little to one side. {IF_FIXED}"
     )
