@@ -58,23 +58,24 @@ def derived(table: Mapping[str, Any], measures: list[str], fixed: Scope) -> dict
     """Each may use the measures, θ, and those above it."""
     built = {}
     for name, source in table.items():
-        scope = fixed.plus("measures", [])
-        scope.names |= dict.fromkeys([*measures, *built], "measures")
-        # A rule of the state must not be applied to the means of the measures that share its names.
-        scope.definitions = {
-            x: text
-            for x, text in fixed.definitions.items()
-            if x not in scope.names and fixed.names.keys() >= set(TOKEN_NAME.findall(text))
-        }
-        expression = scope.expression(f"derived.{name}", source, time=False)
-        with fixed.noting():
-            if name in measures:
-                raise expression.error(f"the name is taken by measures.{name}. Rename one of them.")
-            for both in sorted(expression.names & fixed.names.keys() & {*measures, *built}):
-                raise expression.error(f"{both!r} could be the measure or {fixed.names[both]}. Rename one of them.")
-
-        def function(theta: Any, means: Any, expression: Any = expression) -> Any:
-            return Evaluation(expression, theta, means).number()
-
-        built[name] = Derived(labelled(function, expression.label))
+        built[name] = Derived(function := of_means(f"derived.{name}", source, [*measures, *built], fixed))
+        if name in measures:
+            fixed.note(f"{function.label}: the name is taken by measures.{name}. Rename one of them.")
     return built
+
+
+def of_means(key: str, source: Any, measures: list[str], fixed: Scope) -> Any:
+    """A function of (theta, means), from an expression of these measures and what is `fixed`."""
+    scope = fixed.plus("measures", [])
+    scope.names |= dict.fromkeys(measures, "measures")
+    # A rule of the state must not be applied to the means of the measures that share its names.
+    scope.definitions = {
+        x: text
+        for x, text in fixed.definitions.items()
+        if x not in scope.names and fixed.names.keys() >= set(TOKEN_NAME.findall(text))
+    }
+    expression = scope.expression(key, source, time=False)
+    with fixed.noting():
+        for both in sorted(expression.names & fixed.names.keys() & {*measures}):
+            raise expression.error(f"{both!r} could be the measure or {fixed.names[both]}. Rename one of them.")
+    return labelled(lambda theta, means: Evaluation(expression, theta, means).number(), expression.label)

@@ -11,9 +11,9 @@ from jaxlr.errors import InputError, unknown
 from jaxlr.estimators.options import positive_number
 from jaxlr.optimization.gains import robbins_monro
 from jaxlr.optimization.region import region_of
-from jaxlr.study.evaluate import Evaluation
+from jaxlr.study.measures import of_means
 from jaxlr.study.schema import OptimizeTable
-from jaxlr.study.scope import Scope, labelled
+from jaxlr.study.scope import Scope
 
 _OF_OPTAX = ("adam", "adagrad", "rmsprop", "sgd")
 # The rest of [run] says how long one estimate of a gradient is.
@@ -28,7 +28,7 @@ def optimization(
         if (table.minimize is None) == (table.maximize is None):
             raise InputError('give one of minimize and maximize, as in minimize = "wait + 0.1 * rate".')
         sense = "maximize" if table.minimize is None else "minimize"
-        arguments[sense] = _objective(f"optimize.{sense}", arguments[sense], measures, scope)
+        arguments[sense] = of_means(f"optimize.{sense}", arguments[sense], measures, scope)
     with scope.noting("optimize"):
         if constants := [name for name in table.over if name in scope.constants]:
             raise InputError(f"over: {constants[0]!r} is a constant. To optimise it, move it to [parameters].")
@@ -36,16 +36,6 @@ def optimization(
     with scope.noting("optimize.optimizer"):
         arguments["optimizer"] = _optimizer(table.optimizer)
     return arguments
-
-
-def _objective(key: str, source: Any, measures: list[str], fixed: Scope) -> Any:
-    scope = fixed.plus("measures", [])
-    scope.names |= dict.fromkeys(measures, "measures")
-    expression = scope.expression(key, source, time=False)
-    with fixed.noting():
-        for both in sorted(expression.names & fixed.names.keys() & {*measures}):
-            raise expression.error(f"{both!r} could be the measure or {fixed.names[both]}. Rename one of them.")
-    return labelled(lambda theta, means: Evaluation(expression, theta, means).number(), expression.label)
 
 
 def _optimizer(given: Any) -> Any:

@@ -72,9 +72,11 @@ class Sbml:
         }
         first_flags, clocks = passings(moments)
         triggers = [x._replace(has_rivals=len(triggers) > 1 or len(moments) > 1) for x in triggers]
+        # The model's functions go to other processes, where libSBML's objects cannot, so none may hold `self`.
+        notes = self._notes
 
         def initial(theta: Any, draw: Draw) -> dict[str, Any]:
-            draw.ledger.notes += self._notes
+            draw.ledger.notes += notes
             return {name: settle(read(theta, {}), draw) for name, (read, settle) in first.items()} | first_flags(theta)
 
         def make() -> Events:
