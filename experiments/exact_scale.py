@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 import jaxlr
 from jaxlr.core.parameters import split
+from jaxlr.engine.program import Program
 from jaxlr.exact import solve
 
 Case = tuple[jaxlr.Problem, dict[str, float], bool, Callable[[Any], Any] | None]
@@ -112,7 +113,7 @@ def run(name: str) -> None:
     leaves, layout = split(theta)
     began = time.perf_counter()
     try:
-        solution = solve(problem, leaves, layout, layout.select(None), long_run=long_run)
+        solution = solve(Program(problem, layout), leaves, layout.select(None), long_run=long_run)
     except jaxlr.RefusedError as error:
         print(f"{name:46} {time.perf_counter() - began:5.1f} s  refused: {str(error)[:50]}...", flush=True)
         return

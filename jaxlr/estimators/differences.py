@@ -9,6 +9,7 @@ from jaxlr.core.model import Model
 from jaxlr.engine.chunks import Chunk
 from jaxlr.errors import RefusedError
 from jaxlr.estimators.columns import Columns
+from jaxlr.estimators.entries import picked, placed
 from jaxlr.estimators.sampler import Arguments, Job, Sampler
 from jaxlr.estimators.task import Task
 from jaxlr.estimators.validity import Plan
@@ -48,11 +49,10 @@ class Differences(Sampler):
         slopes = np.full((self.columns.measures, len(self.columns.entries), job.lanes), np.nan)
         if centre.failed_path is not None or centre.unfinished_path is not None:
             return centre
-        for column, (leaf, element) in enumerate(self.columns.entries):
-            step = self._step * (abs(theta[leaf].flat[element]) or 1)
-            upper, lower = ([x.copy() for x in theta] for _ in range(2))
-            upper[leaf].flat[element] += step
-            lower[leaf].flat[element] -= step
+        for column, entry in enumerate(self.columns.entries):
+            [value] = picked(theta, [entry])
+            step = self._step * (abs(value) or 1)
+            upper, lower = (placed(theta, [entry], [value + change]) for change in (step, -step))
             sides = _paired(job.arguments, upper, lower, True), _paired(job.arguments, lower, upper, False)
             high, low = (Sampler.run(self, job._replace(arguments=side)) for side in sides)
             if high.failed_path is None and low.failed_path is None:

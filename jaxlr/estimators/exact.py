@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
+from jaxlr.engine.guards import Edge
 from jaxlr.engine.moments import Moments
 from jaxlr.engine.program import Program
 from jaxlr.estimators.columns import Columns, Entry
@@ -13,6 +14,7 @@ from jaxlr.estimators.estimation import Outcome
 from jaxlr.estimators.reading import Reading
 from jaxlr.estimators.report import Table
 from jaxlr.estimators.task import finite
+from jaxlr.estimators.validity import edge_reason
 from jaxlr.exact import solve
 
 
@@ -20,16 +22,17 @@ def exact_table(
     problem: Problem, leaves: list[Any], layout: Layout, wanted: list[Entry]
 ) -> tuple[Table, dict[str, Any]]:
     long_run = problem.horizon.steady_state
-    problem = finite(problem)
-    columns = Columns(Program(problem, layout), sorted({leaf for leaf, _ in wanted}))
-    solution = solve(problem, leaves, layout, columns.entries, long_run=long_run)
+    program = Program(finite(problem), layout)
+    columns = Columns(program, sorted({leaf for leaf, _ in wanted}))
+    solution = solve(program, leaves, columns.entries, long_run=long_run)
     row = np.concatenate([solution.values, solution.gradients.ravel(), np.zeros(len(columns.entries))])
     reading = Reading(columns, Moments.of(np.stack([row, row], axis=1), columns.groups), leaves, {})
+    refused = {at: edge_reason(why) if isinstance(why, Edge) else why for at, why in solution.refused.items()}
     outcomes = {}
     for measure in problem.reported:
         for entry in wanted:
             column, key = columns.column((entry,)), (measure, (entry,))
-            reasons = [solution.refused.get((m, column)) for m in reading.uses(measure)]
+            reasons = [refused.get((m, column)) for m in reading.uses(measure)]
             reason = (
                 next(filter(None, reasons), None) or columns.delta.objection(measure, entry[:1]) or reading.fault(*key)
             )

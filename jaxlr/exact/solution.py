@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.measures import Average, Ever, Final, Sum, Total
-from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.dependence import Mark, union
-from jaxlr.engine.guards import Edge, EdgeKind
+from jaxlr.engine.guards import Edge
+from jaxlr.engine.program import Program
 from jaxlr.errors import IF_FIXED, RefusedError, SimulationError
 from jaxlr.exact import horizons
 from jaxlr.exact.choices import SIMULATE
@@ -27,23 +27,24 @@ class Solution(NamedTuple):
     gradients: np.ndarray
     """By measure and entry of θ; NaN where refused."""
     states: int
-    refused: dict[tuple[int, int], str]
-    """By measure and entry. Each reason follows the parameter's name."""
+    refused: dict[tuple[int, int], str | Edge]
+    """By measure and entry: a reason, which follows the parameter's name, or the edge that the entry moves."""
 
 
 def solve(
-    problem: Problem, leaves: list[Array], layout: Layout, entries: Sequence[tuple[int, int]], *, long_run: bool = False
+    program: Program, leaves: list[Array], entries: Sequence[tuple[int, int]], *, long_run: bool = False
 ) -> Solution:
-    """The mean of each of `problem.measures`, and its derivatives in the (leaf, element) `entries` of θ.
+    """The mean of each of the problem's measures, and its derivatives in the (leaf, element) `entries` of θ.
 
     With `long_run` the horizon is ignored, and averages and counts are per unit of time for ever.
     64-bit types must be on.
     """
+    problem = program.problem
     for name, measure in problem.measures.items():
         if not isinstance(measure, Average | Sum if long_run else Total | Sum | Final | Ever):
             kind = type(measure).__name__ + " in the long run" * long_run
             raise RefusedError(f"measure {name!r}: the exact method cannot solve a {kind}. {SIMULATE}")
-    transitions, continuous = Transitions(problem, layout, long_run), problem.model.continuous
+    transitions, continuous = Transitions(program, long_run), problem.model.continuous
     starts, steps = (Outcomes(f, leaves, transitions.width, continuous) for f in (transitions.start, transitions.leave))
     uses_time = _uses_time(transitions, steps)
     reasons = _refusals(starts, steps, continuous)
@@ -67,7 +68,7 @@ def solve(
                 raise RefusedError(f"measure {name!r}: the exact method can read t only at a fixed end. {SIMULATE}")
         return horizons.to_horizon(chain, problem.measures, discounts, time, limit, continuous), chain.arcs.size
 
-    found: dict[int, str] = {}
+    found: dict[int, str | Edge] = {}
     search = Search(transitions, directions, limit, counts, follows_zeros=True)
     with np.errstate(all="ignore"):
         try:
@@ -80,7 +81,7 @@ def solve(
             means, states = means_by(search)
             reason = f"moves a rate or probability that is exactly 0, and that opens the way to this: {error}"
             found = dict.fromkeys(search.moves_zeros, f"{reason}\n{IF_FIXED}")
-    found |= {part: _edge_reason(edge) for part, edge in search.moves_edges.items()}
+    found |= search.moves_edges
 
     gradients, refused = np.full((len(reasons), len(entries)), np.nan), {}
     gradients[:, wanted] = means[1:].T
@@ -144,12 +145,3 @@ def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[
     shared |= jumps(states, time, starts.marks.weight, steps.marks.weight, steps.marks.stops)
     shared |= dict.fromkeys([*counted.moves, *counted.jumps], in_horizon)
     return [jumps(*own) | shared for own in zip(discounts, steps.marks.numbers, strict=True)]
-
-
-def _edge_reason(edge: Edge) -> str:
-    if edge.kind is EdgeKind.STEEP:
-        return f"has a derivative that is not finite, through {edge.label} at 0. Run at a nearby value. {IF_FIXED}"
-    return (
-        f"sits exactly on the kink of {edge.label}, so its derivatives from the left and the right differ. "
-        f"Move it a little to one side. {IF_FIXED}"
-    )

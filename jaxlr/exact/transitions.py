@@ -12,12 +12,11 @@ from jax import Array
 from jaxlr.core.draws import Check, Draw
 from jaxlr.core.measures import Ever, Measure, Moment, Sum, Total
 from jaxlr.core.model import Step
-from jaxlr.core.parameters import Layout, leaf_name
-from jaxlr.core.problem import Problem
-from jaxlr.core.stages import NOT_FINITE, begin
+from jaxlr.core.parameters import leaf_name
+from jaxlr.core.stages import NOT_FINITE
 from jaxlr.distributions.continuous import Exponential
-from jaxlr.engine.stage import blank_draw
-from jaxlr.errors import InputError, RefusedError, shorten
+from jaxlr.engine.program import Program
+from jaxlr.errors import RefusedError, shorten
 from jaxlr.exact.choices import SIMULATE, Choices
 from jaxlr.models.gsmp import GSMP, Running
 from jaxlr.models.matrix import CTMC
@@ -42,10 +41,11 @@ class Checks(NamedTuple):
 class Transitions:
     """`start` and `leave` are functions of (θ's leaves, state, t, whether steps remain, choices)."""
 
-    def __init__(self, problem: Problem, layout: Layout, long_run: bool) -> None:
-        self.problem, self.model, self.layout, self.long_run = problem, problem.model, layout, long_run
+    def __init__(self, program: Program, long_run: bool) -> None:
+        problem, state = program.problem, program.cursor.state
+        self.problem, self.model, self.long_run, self._theta = problem, problem.model, long_run, program.theta
         self.measures = list(problem.measures.values())
-        self._shapes, self._structure = jax.tree.flatten(self._settled_state())
+        self._shapes, self._structure = jax.tree.flatten(state.core if isinstance(self.model, GSMP) else state)
         self.width = sum(math.prod(leaf.shape) for leaf in self._shapes)
         self.on_arcs = np.array(
             [isinstance(m, Sum) or (isinstance(m, Total) and not self.model.continuous) for m in self.measures]
@@ -117,32 +117,6 @@ class Transitions:
         unit = unit.astype(jnp.int32)
         fired = model.fire(theta, core, unit, t, choices.draw)
         return Step(fired.core, fired.outputs, 1.0, model.event_of(core, unit), fired.details)
-
-    def _settled_state(self) -> Any:
-        """The state's shapes, with types wide enough for every step."""
-        model, leaves = self.model, [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes]
-
-        def step(leaves: list[Array], state: Any) -> Any:
-            if isinstance(model, GSMP):
-                return model.fire(self._theta(leaves), state, jnp.int32(0), jnp.zeros(()), blank_draw()).core
-            return model.step(self._theta(leaves), state, jnp.zeros((), int), math.inf, blank_draw()).state
-
-        def widened(path: Any, old: Any, new: Any) -> jax.ShapeDtypeStruct:
-            if old.shape != new.shape:
-                name = leaf_name(path, "state")
-                raise InputError(f"{name!r} starts with shape {old.shape}, but a step gives it {new.shape}.")
-            dtype = jnp.promote_types(old.dtype, new.dtype)
-            return jax.ShapeDtypeStruct(old.shape, float if dtype.kind == "f" else dtype)
-
-        state = jax.eval_shape(lambda x: begin(self.problem, self._theta(x), blank_draw())[0].state, leaves)
-        state = state.core if isinstance(model, GSMP) else state
-        state = jax.tree.map_with_path(widened, state, state)
-        while (wider := jax.tree.map_with_path(widened, state, jax.eval_shape(step, leaves, state))) != state:
-            state = wider
-        return state
-
-    def _theta(self, leaves: list[Array]) -> Any:
-        return self.problem.with_constants(self.layout.join(leaves))
 
     def _shown(self, state: Any) -> Any:
         return self.model.shown(state) if isinstance(self.model, GSMP) else self.model.visible(state)

@@ -10,6 +10,7 @@ from jaxlr.core.observed import Observed, step_count
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError
+from jaxlr.estimators.entries import names_of, picked, placed
 from jaxlr.estimators.likelihood import log_likelihood, score_refusals
 from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.result import Fit, Fits, normal_interval
@@ -23,24 +24,18 @@ def fit_model(problem: Problem, observed: Observed, start: Any, wrt: str | Itera
         chosen = layout.select(wrt)
         if not chosen:
             raise InputError("There is nothing to fit. Give start: a θ at which the observed paths are possible.")
-        names = [layout.entries(leaf)[element] for leaf, element in chosen]
+        names = names_of(layout, chosen)
         reasons = score_refusals(problem, layout)
         if refused := [f"{layout.names[at]!r} {reasons[at]}" for at in dict(chosen) if at in reasons]:
             raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
 
-        def placed(point: np.ndarray) -> list[np.ndarray]:
-            arrays = [np.array(leaf) for leaf in leaves]
-            for (leaf, element), x in zip(chosen, point, strict=True):
-                arrays[leaf].flat[element] = x
-            return arrays
-
         total = jax.jit(jax.value_and_grad(lambda x: log_likelihood(problem, layout.join(x), observed).sum()))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slopes = jax.device_get(total(placed(point)))
-            return float(value), np.array([slopes[leaf].flat[element] for leaf, element in chosen])
+            value, slopes = jax.device_get(total(placed(leaves, chosen, point)))
+            return float(value), picked(slopes, chosen)
 
-        first = np.array([np.asarray(leaves[leaf]).flat[element] for leaf, element in chosen])
+        first = picked(leaves, chosen)
         if not np.isfinite(objective(first)[0]):
             # Untraced, it says which path does not fit, and why.
             log_likelihood(problem, start, observed)
@@ -57,7 +52,7 @@ def fit_model(problem: Problem, observed: Observed, start: Any, wrt: str | Itera
     parameters = dict(zip(names, best.point.tolist(), strict=True))
     stderr = np.sqrt(np.diag(best.covariance)).tolist()
     intervals = {name: normal_interval(parameters[name], error) for name, error in zip(names, stderr, strict=True)}
-    theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in placed(best.point)])
+    theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in placed(leaves, chosen, best.point)])
     warnings = _unused_rows(problem, observed, theta)
     if (steps := sum(map(step_count, observed.paths))) < _FEW_PER_PARAMETER * len(names):
         warnings.append(f"Only {steps} steps were observed, so the standard errors and intervals are rough.")

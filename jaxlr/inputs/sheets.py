@@ -1,10 +1,8 @@
 """Turn a data file into rows of cells, however it was saved."""
 
-import codecs
 import csv
 import datetime
 import io
-import re
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -12,15 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlr.errors import InputError, shorten
+from jaxlr.inputs.files import UTF8, encoding_by_mark, read_bytes, tidied
 
 MOST_BYTES = 200_000_000
 # The comma is last, so that the decimal commas of a lone column do not split it.
 DELIMITERS = "\t;|,"
 
-_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-)
 _CODE_PAGES = (*(f"cp{n}" for n in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "macroman")
 
 Cell = str | float
@@ -38,14 +33,8 @@ def folded(name: Cell) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"it cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"it is larger than {MOST_BYTES:,} bytes. Save only the columns to fit.")
+def read_data(path: Path) -> bytes:
+    data = read_bytes(path, MOST_BYTES, "data", "Save only the columns to fit.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an .xls workbook, or has a password. Save it as .xlsx or CSV, with none.")
     return data
@@ -57,17 +46,16 @@ def is_workbook(data: bytes) -> bool:
 
 def decoded(data: bytes, names: list[str]) -> str:
     """The text of a file that should hold the column `names`."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:2000].count(0) > len(data[:2000]) / 8:
+    encoding = encoding_by_mark(data)
+    if encoding == UTF8 and data[:2000].count(0) > len(data[:2000]) / 8:
         encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = _in_code_page(data, names) if encoding == "utf-8-sig" else "\0"
+        text = _in_code_page(data, names) if encoding == UTF8 else "\0"
     if "\0" in text:
         raise InputError("it is not a text file, or is damaged. Save it as CSV or .xlsx.")
-    # Invisible marks come with pasted text, and old programs end a file with Ctrl-Z.
-    return re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")
+    return tidied(text)
 
 
 def _in_code_page(data: bytes, names: list[str]) -> str:

@@ -39,7 +39,7 @@ def also(noun: str, places: list[int]) -> str:
 
 def read_columns(path: Path, names: list[str], sheet: str | None = None) -> tuple[list[Column], list[str]]:
     """The columns of these `names`, or with none the file's only column; and warnings."""
-    data, wanted = sheets.read_bytes(path), names[0] if names else None
+    data, wanted = sheets.read_data(path), names[0] if names else None
     if sheets.is_workbook(data):
         rows, delimiter = _chosen_sheet(sheets.workbook_rows(data), wanted, sheet), ""
     elif sheet is not None:

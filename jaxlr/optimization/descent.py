@@ -13,7 +13,8 @@ from jaxlr.engine.faults import diagnose
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.validity import edge_reason
 from jaxlr.optimization.iterations import BLOCK, DEFAULT_GAINS, Fault, Inputs, Iterate, Record, block_of, for_batch
-from jaxlr.optimization.local import PATH_TOO_LONG, Search
+from jaxlr.optimization.local import PATH_TOO_LONG
+from jaxlr.optimization.search import Search
 from jaxlr.optimization.tuning import SETTLED, Stage, Tuning, first_radius, tune
 
 _RUNS_TOGETHER = 8

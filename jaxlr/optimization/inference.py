@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from jaxlr.errors import shorten
+from jaxlr.estimators.entries import picked, placed
 from jaxlr.estimators.input_error import Fitted
 from jaxlr.estimators.result import CONFIDENCE
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
@@ -144,12 +145,10 @@ class Inference:
         for name, fit in self._inputs.items():
             mixed = []
             for entry, step in zip(fit.entries(name), np.sqrt(np.diag(fit.covariance)) / 2, strict=True):
-                [(leaf, element)], sides = search.layout.select(entry), []
-                for sign in (1, -1):
-                    leaves = [x.copy() for x in search.leaves]
-                    leaves[leaf].flat[element] += sign * step
-                    sides.append(self.fresh.gradients(self._centre, self._paths, leaves)[0].mean(axis=0))
-                mixed.append((sides[0] - sides[1]) @ self._chart.basis / (2 * step or 1))
+                at = search.layout.select(entry)
+                sides = (placed(search.leaves, at, picked(search.leaves, at) + change) for change in (step, -step))
+                above, below = (self.fresh.gradients(self._centre, self._paths, x)[0].mean(axis=0) for x in sides)
+                mixed.append((above - below) @ self._chart.basis / (2 * step or 1))
             total += np.transpose(mixed) @ fit.covariance @ np.array(mixed)
         return total
 

@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.parameters import Layout
-from jaxlr.core.problem import Problem
 from jaxlr.engine.chunks import in_order
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import BLOCK
@@ -18,12 +16,10 @@ from jaxlr.errors import RefusedError, SimulationError
 from jaxlr.estimators.columns import Entry, Term
 from jaxlr.estimators.driver import Driver
 from jaxlr.estimators.estimation import Estimation, Key
-from jaxlr.estimators.options import Options
 from jaxlr.estimators.planner import Cell
-from jaxlr.estimators.stopwatch import Stopwatch
 from jaxlr.estimators.validity import Plan
-from jaxlr.estimators.workers import Workers
 from jaxlr.optimization.region import Region, along_simplices, by_entry
+from jaxlr.optimization.search import Search
 from jaxlr.optimization.slopes import Slopes
 
 GROUPS = 32
@@ -32,33 +28,6 @@ _REMEDIES = {
     "--method fd gives a biased estimate. ": "",
     "leave it out with wrt": "leave it out of over",
 }
-
-
-class Search(NamedTuple):
-    """What is asked. The problem has the objective among its derived measures."""
-
-    problem: Problem
-    objective: str
-    sign: float
-    leaves: list[np.ndarray]
-    layout: Layout
-    region: Region
-    options: Options
-    workers: Workers
-    stopwatch: Stopwatch
-
-    def seed(self, *purpose: int) -> np.ndarray:
-        """Two words. Each purpose has paths of its own."""
-        return np.random.SeedSequence(self.options.seed, spawn_key=purpose).generate_state(2)
-
-    def least_paths(self, x: np.ndarray) -> int:
-        """Those of a pilot, which must see even a simplex's rarest outcome some tens of times."""
-        horizon = self.problem.horizon
-        if horizon.steady_state and not horizon.regeneration:
-            return 256
-        usual = 8192 if horizon.regeneration else 1024
-        rarest = min((x[i] for members in self.region.simplices for i in members), default=1)
-        return usual * int(np.ceil(32 / max(rarest, 1e-4) / usual))
 
 
 class _Driver(Driver):

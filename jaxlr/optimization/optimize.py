@@ -16,6 +16,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.engine.checkpoints import Checkpoint, fingerprint, problem_fingerprint
 from jaxlr.errors import AccuracyWarning, InputError, unknown, whole_number
 from jaxlr.estimators.driver import checked_theta
+from jaxlr.estimators.entries import by_name
 from jaxlr.estimators.input_error import Fitted, checked_inputs
 from jaxlr.estimators.options import Options, check_problem, method_of
 from jaxlr.estimators.stopwatch import Stopwatch
@@ -23,10 +24,10 @@ from jaxlr.estimators.task import Task
 from jaxlr.estimators.validity import Plan
 from jaxlr.estimators.workers import Workers
 from jaxlr.optimization.descent import Descent, Schedule
-from jaxlr.optimization.local import Search
 from jaxlr.optimization.outcome import outcome
 from jaxlr.optimization.region import project, region_of
 from jaxlr.optimization.result import Optimum, StoppedError
+from jaxlr.optimization.search import Search
 from jaxlr.optimization.tuning import DEFAULT_ITERATIONS, MOST_CURVED
 
 Objective = str | Callable[[Any, Any], Any]
@@ -139,9 +140,7 @@ def _check(schedule: Schedule, size: int) -> None:
 
 
 def _fits(search: Search, inputs: Any) -> dict[str, Fitted]:
-    names = [name for leaf in range(len(search.leaves)) for name in search.layout.entries(leaf)]
-    values = dict(zip(names, np.concatenate([leaf.ravel() for leaf in search.leaves]), strict=True))
-    fits = {} if inputs is None else checked_inputs(inputs, values)
+    fits = {} if inputs is None else checked_inputs(inputs, by_name(search.layout, search.leaves))
     for entry in (entry for name, fit in fits.items() for entry in fit.entries(name)):
         if entry in search.region.names:
             raise InputError(f"over: {entry} is fitted to data, so it cannot be chosen. Leave it out.")

@@ -10,6 +10,7 @@ from jax import Array
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import InputError, shorten
 from jaxlr.estimators.columns import Entry
+from jaxlr.estimators.entries import names_of, picked, placed
 
 # A probability of exactly 0 has no derivative, as its outcome is never seen.
 _LEAST_PROBABILITY = 0.001
@@ -34,13 +35,10 @@ class Region(NamedTuple):
     simplices: tuple[tuple[int, ...], ...]
 
     def vector(self, leaves: list[np.ndarray]) -> np.ndarray:
-        return np.array([leaves[leaf].flat[element] for leaf, element in self.entries])
+        return picked(leaves, self.entries)
 
     def placed(self, leaves: list[np.ndarray], x: np.ndarray) -> list[np.ndarray]:
-        leaves = [leaf.copy() for leaf in leaves]
-        for (leaf, element), value in zip(self.entries, x, strict=True):
-            leaves[leaf].flat[element] = value
-        return leaves
+        return placed(leaves, self.entries, x)
 
     def chart(self, x: np.ndarray) -> Chart:
         basis, widest, free = np.eye(len(x)), (self.high - self.low) / 4, np.ones(len(x), bool)
@@ -94,9 +92,8 @@ def region_of(over: Any, layout: Layout) -> Region:
         bounds |= zip(entries, (_simplex if is_simplex else _box)(key, given, len(entries)), strict=True)
     if not bounds:
         raise InputError("over names no parameter. Give one and its bounds, as in over = { rate = [1, 10] }.")
-    names = [layout.entries(leaf) for leaf in range(len(layout.names))]
     low, high = np.array(list(bounds.values())).T
-    return Region(tuple(bounds), tuple(names[leaf][at] for leaf, at in bounds), low, high, tuple(simplices))
+    return Region(tuple(bounds), tuple(names_of(layout, bounds)), low, high, tuple(simplices))
 
 
 def _box(key: str, given: Any, count: int) -> np.ndarray:

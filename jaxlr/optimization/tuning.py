@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxlr.errors import RefusedError, SimulationError
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
-from jaxlr.optimization.local import GROUPS, Local, Search
+from jaxlr.optimization.local import GROUPS, Local
 from jaxlr.optimization.region import Chart
+from jaxlr.optimization.search import Search
 
 DEFAULT_ITERATIONS = 1000
 POWER = 0.6

@@ -9,13 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxlr.errors import InputError, shorten
+from jaxlr.inputs.files import UTF8, encoding_by_mark, read_bytes, tidied
 
 MOST_BYTES = 10_000_000
 
-_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-)
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257")
 _PIECES = re.compile(
     r'''(?P<string>"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'{3}(?:[^']++|'(?!''))*+'{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)'''
@@ -27,10 +24,7 @@ _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = _decoded(read_bytes(path, MOST_BYTES, "a study"))
-    # Invisible marks come with pasted text, and old programs end a file with Ctrl-Z.
-    text = re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")
-    text = unicodedata.normalize("NFC", text)
+    text = unicodedata.normalize("NFC", tidied(_decoded(read_bytes(path, MOST_BYTES, "a study"))))
     try:
         strict = text if text.isascii() else _PIECES.sub(_as_toml, text)
         if _LONG_KEY.search(strict):
@@ -52,17 +46,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(message) from None
 
 
-def read_bytes(path: Path, most: int, what: str) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(most + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"it cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(data) > most:
-        raise InputError(f"it is larger than {most:,} bytes, the limit for {what}.")
-    return data
-
-
 def is_xml(path: Path) -> bool:
     # A pipe can be read only once.
     with contextlib.suppress(OSError, ValueError):
@@ -74,8 +57,8 @@ def is_xml(path: Path) -> bool:
 
 
 def marked_encoding(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+    encoding = encoding_by_mark(data)
+    if encoding == UTF8 and b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return encoding
 
@@ -92,7 +75,7 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
+        if encoding != UTF8:
             raise InputError(
                 f"it starts as {encoding.upper()}, but is damaged or not text. Save it as UTF-8."
             ) from None

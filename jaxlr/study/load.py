@@ -2,10 +2,7 @@
 
 import copy
 import dataclasses
-import math
 import os
-import re
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,13 +13,14 @@ import numpy as np
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Final
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.errors import InputError, printable
 from jaxlr.study import kinds, schema
 from jaxlr.study.files import read_toml
 from jaxlr.study.inputs import fitted_inputs, fitted_theta
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
 from jaxlr.study.optimize import optimization
+from jaxlr.study.overrides import override, set_time
 from jaxlr.study.repair import validated
 from jaxlr.study.sbml.study import check_used, is_sbml, joined
 from jaxlr.study.scope import Scope, TooManyMistakesError
@@ -57,10 +55,10 @@ def read_study(path: Path, overrides: Mapping[str, Any], *, measured: bool, time
     """A study that is not `measured` is only good for its paths, and needs no measures."""
     try:
         document = _document(path)
-        only_time = _set_time(document, time)
+        only_time = set_time(document, time)
         of_sbml = {}
         for target, value in overrides.items():
-            if not _override(document, target, value):
+            if not override(document, target, value):
                 of_sbml[target] = value
         file, mistakes, damaged = validated(document)
         # A study with mistakes runs no code.
@@ -84,37 +82,6 @@ def _document(path: Path) -> dict[str, Any]:
     for key in document.keys() & {"parameters", "constants"}:
         document[key] = schema.dotted(document[key])
     return document
-
-
-def _set_time(document: dict[str, Any], time: float | None) -> bool:
-    """Whether that is all of the horizon."""
-    only_time = time is not None and "horizon" not in document
-    if time is not None and isinstance(horizon := document.setdefault("horizon", {}), dict):
-        if not 0 < time < math.inf:
-            raise InputError(f"time must be a positive, finite number, not {time!r}.")
-        horizon["time"] = float(time)
-    return only_time
-
-
-def _override(document: dict[str, Any], target: str, value: Any) -> bool:
-    """Whether it was made. If not, it is for an SBML file."""
-    name = unicodedata.normalize("NFC", target.partition("[")[0].strip())
-    tables = [table for key in ("parameters", "constants") if isinstance(table := document.get(key), dict)]
-    if isinstance(inputs := document.get("inputs"), dict) and name.rpartition(".")[0] in inputs:
-        raise InputError(f"cannot set {shorten(target)}: it is fitted to data. To vary it, use [parameters].")
-    holder: Any = next((table for table in tables if name in table), None)
-    if holder is None and isinstance(model := document.get("model"), dict) and model.get("kind") == "sbml":
-        return False
-    if holder is None or not re.fullmatch(r"[^\[]*(\[\d{1,9}\])*\s*", target):
-        known = [name for table in tables for name in table]
-        raise InputError(f"cannot set it: {unknown('parameter or constant', target, known)}")
-    at: Any = name
-    for index in map(int, re.findall(r"\[(\d+)\]", target)):
-        holder, at = holder[at], index
-        if not isinstance(holder, list) or index >= len(holder):
-            raise InputError(f"cannot set {shorten(target)}: {name} has no such entry. Entries count from 0.")
-    holder[at] = value.tolist() if hasattr(value, "tolist") else copy.deepcopy(value)
-    return True
 
 
 def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[str, Any], only_time: bool) -> Study:

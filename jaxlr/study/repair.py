@@ -6,7 +6,8 @@ from typing import Any
 
 import pydantic
 
-from jaxlr.study.schema import StudyFile, in_words
+from jaxlr.study.schema import StudyFile
+from jaxlr.study.wording import in_words
 
 _NAMES_A_VALUE = ("parameters", "constants", "state", "let", "derived")
 _MOST_REPAIRS = 200

@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxlr
 from jaxlr.core.parameters import split
+from jaxlr.engine.program import Program
 from jaxlr.exact import solve
 
 
@@ -15,7 +16,7 @@ def solved(model, measures, horizon, theta, long_run=False):
 def solved_problem(problem, theta, long_run=False):
     with jax.enable_x64(True):
         leaves, layout = split(theta)
-        return solve(problem, leaves, layout, layout.select(None), long_run=long_run)
+        return solve(Program(problem, layout), leaves, layout.select(None), long_run=long_run)
 
 
 def assert_exact(solution, truth, theta, rtol=1e-6, atol=1e-8):

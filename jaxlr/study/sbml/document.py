@@ -7,7 +7,8 @@ from typing import Any
 from xml.parsers import expat
 
 from jaxlr.errors import InputError, shorten
-from jaxlr.study.files import marked_encoding, read_bytes
+from jaxlr.inputs.files import read_bytes
+from jaxlr.study.files import marked_encoding
 
 MOST_BYTES = 20_000_000
 MOST_DEPTH = 200
