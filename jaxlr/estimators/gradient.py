@@ -91,7 +91,9 @@ def gradient(
         executor=executor,
         checkpoint=checkpoint,
     )
+    unused = options.unused(draws)
     result = estimate(problem, theta, wrt, options.check(problem), progress)
+    result.warnings.extend(unused)
     for warning in result.warnings:
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
     if reasons := dict.fromkeys(row["refused"] for row in result.to_records() if row["refused"]):

@@ -110,9 +110,27 @@ class Options:
             self.paths = whole_number("max_paths", self.max_paths, 2)
         return self
 
+    def unused(self, draws: Any = None) -> list[str]:
+        """A warning for each option that would have no effect. Ask before `check`, which drops some."""
+        method, learns = self.method.name, isinstance(self.importance, str) and self.importance == "auto"
+        if method == "exact":
+            # How paths would be sampled says nothing about an exact answer, but a user waits on these two.
+            idle = {"checkpoint": self.checkpoint is not None, "the scheduler or executor": self.executor is not None}
+            return [f"{name} is not used: method exact runs no paths." for name, is_given in idle.items() if is_given]
+        lacks = {
+            ("importance", "method auto, lr, ipa or hybrid"): self.importance is not None and method == "fd",
+            ("convert", "method auto, lr, ipa or hybrid"): self.convert and method == "fd",
+            ("window", "method auto, lr or hybrid"): self.window is not None and method == "fd",
+            ("level", 'importance = "auto"'): self.level is not None and not learns,
+            ("draws", "method hybrid"): draws is not None and method != "hybrid",
+            ("fd_step", "method fd"): self.fd_step != Options.fd_step and method != "fd",
+            ("max_paths", "a precision"): self.max_paths != Options.max_paths and self.precision is None,
+        }
+        return [f"{name} is not used: it needs {need}." for (name, need), is_idle in lacks.items() if is_idle]
+
     def _check_pairs(self, problem: Problem) -> None:
         if self.method.name in ("exact", "fd"):
-            # These describe how to simulate for another method, as a study's [run] may.
+            # A study's [run] may hold these for another method, so they are no error.
             self.importance, self.convert = None, False
         asked = {
             "observed paths": self.observed is not None,

@@ -86,6 +86,7 @@ def optimize(
     how = method_of(method, draws)
     options = Options(seed=seed, method=how, plain=plain, convert=convert, importance=importance, level=level)
     options = dataclasses.replace(options, window=window, workers=workers).check(problem)
+    notes = options.unused(draws)
     schedule = Schedule(
         whole_number("iterations", iterations, 1),
         None if paths is None else whole_number("paths", paths, 1),
@@ -102,7 +103,7 @@ def optimize(
         fits, given = _fits(search, inputs), region.vector(leaves)
         start = np.asarray(project(given, region.low, region.high, region.simplices))
         moved = zip(region.names, given, start, strict=True)
-        notes = [f"{x} = {a:g} is outside over, so it starts at {b:g}." for x, a, b in moved if not np.isclose(a, b)]
+        notes += [f"{x} = {a:g} is outside over, so it starts at {b:g}." for x, a, b in moved if not np.isclose(a, b)]
         file = None if checkpoint is None else Checkpoint(checkpoint, _identity(search, schedule, start))
         result = outcome(Descent(search, schedule, start, file), fits, notes, runs, progress)
     if result.stopped not in (None, "interrupted"):

@@ -37,6 +37,12 @@ def fitted_inputs(tables: Mapping[str, InputTable], folder: Path, scope: Scope) 
     return fits, scope
 
 
+def warned_if_unused(fits: Mapping[str, Fit], scope: Scope) -> dict[str, Fit]:
+    """The data's error would otherwise pass for 0."""
+    unused = "No expression uses it, so its data do not affect the result. Use it, or remove it."
+    return {name: fit.warned(unused) if scope.used.isdisjoint(fit.entries(name)) else fit for name, fit in fits.items()}
+
+
 def fitted_theta(fits: Mapping[str, Fit]) -> dict[str, float]:
     return {
         entry: value

@@ -16,7 +16,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, printable
 from jaxlr.study import kinds, schema
 from jaxlr.study.files import read_toml
-from jaxlr.study.inputs import fitted_inputs, fitted_theta
+from jaxlr.study.inputs import fitted_inputs, fitted_theta, warned_if_unused
 from jaxlr.study.kinds import Built
 from jaxlr.study.measures import derived, measure
 from jaxlr.study.optimize import optimization
@@ -125,6 +125,9 @@ def _build(file: schema.StudyFile, path: Path, measured: bool, of_sbml: Mapping[
         scope.mistakes.append("run: give paths or precision, not both. max_paths limits a run to a precision.")
     options = _options(file.run, built, scope) | ({"inputs": fits} if fits else {})
     goal = optimization(file.optimize, list(measures), theta, options, scope) if file.optimize and measured else None
+    if fits and not isinstance(file.model, schema.PythonTable):
+        for arguments in filter(None, (options, goal)):
+            arguments["inputs"] = warned_if_unused(fits, scope)
     if sbml is not None and measured:
         check_used(own, sbml, scope)
     scope.raise_mistakes()

@@ -15,6 +15,10 @@ def set_time(document: dict[str, Any], time: float | None) -> bool:
     if time is not None and isinstance(horizon := document.setdefault("horizon", {}), dict):
         if not 0 < time < math.inf:
             raise InputError(f"time must be a positive, finite number, not {time!r}.")
+        if "regeneration" in horizon:
+            raise InputError(
+                "its horizon is the long run, by cycles, so it takes no time. For that, give it a finite one."
+            )
         horizon["time"] = float(time)
     return only_time
 

@@ -1,0 +1,166 @@
+"""Features together: each pair gives the right numbers, or says that it is not offered or not used."""
+
+import json
+
+import numpy as np
+import pytest
+
+import jaxlr
+from tests.exact import assert_close, ctmc
+from tests.study.sbml_text import rule, sbml, species
+from tests.two_states import Case, derivative
+
+NAMED = ["grad cycles inputs", "grad sbml cluster set wrt derived lr", "optimize importance lr"]
+BY_EXACT = ["grad exact inputs derived set", "grad exact cycles list wrt", "sweep sbml cycles exact"]
+OTHERS = """
+grad cycles inputs derived precision checkpoint
+grad runs inputs derived checkpoint
+grad clocks order2 derived inputs
+grad clocks runs precision
+grad clocks learnt
+grad fd inputs derived precision checkpoint cluster
+grad fd runs
+grad float32 inputs derived checkpoint cluster precision
+grad convert inputs derived cluster checkpoint
+grad python importance inputs cluster
+grad python cluster learnt list checkpoint
+grad network order2 list cluster checkpoint precision
+grad network float32
+grad reliability balanced inputs derived cluster
+grad split runs cluster
+grad split float32 list
+grad sbml cycles cluster
+grad sbml importance set
+grad sbml order2
+sweep list derived
+sweep sbml importance
+sweep split
+sweep run.convert
+curves inputs derived wrt set
+compare order2 wrt
+compare cycles list wrt
+optimize learnt
+optimize cycles inputs
+optimize runs
+optimize sbml derived set checkpoint
+optimize list python
+optimize split
+optimize reliability balanced
+""".strip().splitlines()
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """One worker, in a process of its own, so that the model must travel."""
+    cluster = pytest.importorskip("distributed").LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.fixture
+def case(words, tmp_path, request):
+    return Case(words, tmp_path, request.getfixturevalue("scheduler") if "cluster" in words else None)
+
+
+@pytest.mark.parametrize("words", [*NAMED, *BY_EXACT, *map(slow, OTHERS)])
+def test_offered(case):
+    first = case.check(case.run())
+    if "checkpoint" in case.words:
+        assert (case.folder / "kept").exists()
+        assert json.loads(case.run().stdout) | {"seconds": 0} == first | {"seconds": 0}
+
+
+def test_second_order_with_a_gsmp():
+    """An Erlang repair is two exponential stages, so the truth is that of a chain."""
+    events = {
+        "fail": jaxlr.Event(rate=lambda th, n: th["a"], when=lambda th, n: n == 0, then=lambda th, n, _: n + 1),
+        "mend": jaxlr.Event(
+            clock=lambda th, n: jaxlr.Gamma(shape=2.0, scale=th["b"]),
+            when=lambda th, n: n == 1,
+            then=lambda th, n, _: n - 1,
+        ),
+    }
+
+    def truth(theta):
+        rates = np.roll(np.diag([theta["a"], 1 / theta["b"], 1 / theta["b"]]), 1, axis=1)
+        return ctmc(rates, np.eye(3)[0], np.array([0.0, 1, 1]), rates, time=2)["total"]
+
+    problem, theta = jaxlr.Problem(jaxlr.Events(0, events), jaxlr.Total(), jaxlr.Horizon(time=2)), {"a": 1.0, "b": 0.5}
+    result = jaxlr.gradient(problem, theta, order=2, method="lr", paths=300_000)
+    for one, other in (("a", "a"), ("a", "b"), ("b", "b")):
+        exact = derivative(truth, theta, one, other)
+        assert_close(result.hessian[one][other], result.hessian_stderr[one][other], exact, 0.02, one + other)
+
+
+def test_an_objective_takes_the_mean_of_an_sbml_rule_and_not_the_rule_of_the_means(study):
+    study(sbml(Species=[species("X"), species("square")], Rules=[rule("square", "X * X")]), "model.xml")
+    text = """model = { kind = "sbml", file = "model.xml" }
+        horizon.time = 1
+        optimize = { minimize = "square + a", over = { a = [1, 5] } }"""
+    objective = jaxlr.load_study(study(text)).optimize["minimize"]
+    assert objective({"a": 4.0, "b": 0.5}, {"X": 3.0, "square": 12.0}) == 16
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("grad cycles importance", 2, "importance and steady_state are not offered together. Leave one"),
+        ("optimize cycles importance", 2, "importance and steady_state are not offered together"),
+        ("grad runs order2", 2, "steady_state and order 2 are not offered together"),
+        ("grad cycles convert", 2, "convert and steady_state are not offered together"),
+        ("grad importance order2", 2, "importance and order 2 are not offered together"),
+        ("grad importance convert", 2, "convert and importance are not offered together"),
+        *(
+            (f"grad float32 {x}", 2, "not offered together")
+            for x in ["cycles", "importance", "convert", "order2", "fd", "exact"]
+        ),
+        *((f"grad order2 {x}", 2, f"order 2 and method {x} are not offered") for x in ("fd", "exact")),
+        ("grad cycles fd", 3, "cannot keep cycles in step. Give the horizon a time"),
+        ("grad clocks exact", 3, "remembers its age"),
+        ("grad split exact", 3, "--method auto works"),
+        ("grad balanced", 3, 'for a reliability model with exponential laws. Use importance = "auto"'),
+        ("optimize run.fd", 2, "not method fd. Use --method auto"),
+        ("curves cycles", 2, "give it a finite one"),
+        ("curves runs", 2, "needs a finite horizon"),
+        slow("grad split order2", 3, "Take first derivatives only"),
+        slow("grad split importance", 3, "the proposal rules out values"),
+        slow("curves split", 3, "Curves use only the likelihood ratio"),
+    ],
+)
+def test_not_offered(case, status, message):
+    done = case.run()
+    assert done.exit_code == status and message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "warnings"),
+    [
+        ("grad exact checkpoint cluster", ["checkpoint is not used", "the scheduler or executor is not used"]),
+        ("grad exact sbml inputs", ["Input 'gap': No expression uses it"]),
+        ("grad exact inputs wrt", ["The data's error in 'on' is unknown"]),
+        ("grad exact inputs importance precision", []),
+        (
+            "grad order0 level run.draws fd_step max_paths",
+            [f"{name} is not used" for name in ("level", "draws", "fd_step", "max_paths")],
+        ),
+        slow("grad fd importance convert", ["are biased", "importance is not used", "convert is not used"]),
+        slow("optimize level lr", ["level is not used"]),
+        slow("curves list importance", ["do not use these keys of [run]: importance"]),
+    ],
+)
+def test_what_has_no_effect_is_named(case, warnings):
+    done = case.run()
+    found = json.loads(done.stdout)["warnings"]
+    assert done.exit_code == 0 and len(found) == len(warnings), found
+    assert all(part in warning for part, warning in zip(warnings, found, strict=True)), found
