@@ -19,7 +19,8 @@ from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.conversion import analysis_of_converted, converted
 from jaxlr.estimators.delta import Delta
 from jaxlr.estimators.differences import compiled_differences
-from jaxlr.estimators.estimation import Estimation, Key
+from jaxlr.estimators.entries import by_name
+from jaxlr.estimators.estimation import Estimation, Focus, Key
 from jaxlr.estimators.exact import exact_table
 from jaxlr.estimators.importance import weighted
 from jaxlr.estimators.input_error import checked_inputs, input_uncertainty
@@ -62,16 +63,14 @@ def estimate(
             itertools.combinations_with_replacement(entries, 2) if options.order == 2 else ()
         )
         keys = [(measure, term) for measure in problem.reported for term in terms]
-        values = {
-            name: x for i, leaf in enumerate(leaves) for name, x in zip(layout.entries(i), leaf.flat, strict=True)
-        }
+        values = by_name(layout, leaves)
         fits = None if options.inputs is None else checked_inputs(options.inputs, values)
         if options.method.name == "exact":
             table, details = exact_table(problem, leaves, layout, entries)
             paths, events, warnings = 0, 0, []
         else:
             driver = Driver(problem, leaves, layout, options, workers, stopwatch)
-            table = driver.report(keys, progress)
+            table = driver.report(keys, progress, Focus())
             details, warnings = driver.details | table.details, driver.warnings + table.warnings
             paths, events = table.run.paths, table.run.steps
     from_data, doubts = input_uncertainty(table.measured(), fits) if fits else ({}, [])
@@ -152,7 +151,7 @@ class Driver:
             cells[measure, term] = cell
         return cells
 
-    def estimation(self, cells: dict[Key, Cell]) -> Estimation:
+    def estimation(self, cells: dict[Key, Cell], focus: Focus) -> Estimation:
         """Compiled, and with its pilots run."""
         task, options = self.task, self._options
 
@@ -167,18 +166,20 @@ class Driver:
         def arguments(sampler: Sampler) -> Any:
             return sampler.arguments(self._leaves, self.settings, origin(sampler), self._patience, self.window)
 
-        estimation = Estimation(cells, sampler, arguments, self._workers, self._stopwatch, options.method.unchecked)
+        estimation = Estimation(
+            cells, sampler, arguments, self._workers, self._stopwatch, options.method.unchecked, focus
+        )
         estimation.run_pilots(options.paths if options.precision is None else min(options.paths, DEFAULT_PATHS))
         return estimation
 
-    def report(self, keys: list[Key], progress: Callable[[int, int], None] | None) -> Report:
+    def report(self, keys: list[Key], progress: Callable[[int, int], None] | None, focus: Focus) -> Report:
         options, doublings = self._options, 0
         kept = None if options.checkpoint is None else Progress(Checkpoint(options.checkpoint, self._identity(keys)))
         while True:
             with self._stopwatch.compiling():
                 cells = self.cells(keys)
             try:
-                report = self._reach(self.estimation(cells), keys, progress, kept)
+                report = self._reach(self.estimation(cells, focus), keys, progress, kept)
             except PathsTooLongError:
                 self.task = dataclasses.replace(self.task, length=self.task.length and 2 * self.task.length)
                 self._patience = math.inf

@@ -6,10 +6,12 @@ fault gives way to the next.
 
 import collections
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxlr.estimators.columns import Term
+import numpy as np
+
+from jaxlr.estimators.columns import Entry, Term
 from jaxlr.estimators.planner import Cell, Option
 from jaxlr.estimators.progress import Progress
 from jaxlr.estimators.reading import ROUNDING, Reading
@@ -31,6 +33,23 @@ class Outcome(NamedTuple):
     reading: Reading | None
     label: str
     why: str
+    run: Run | None = None
+    """The one that gave `reading`, if paths were run."""
+
+
+class Focus:
+    """What a caller that moves θ only in some directions changes in an estimation. As it stands, nothing."""
+
+    simplices: Sequence[Sequence[Entry]] = ()
+    """Groups of entries whose sum never changes."""
+
+    def cells(self, cells: dict[Key, Cell]) -> dict[Key, Cell]:
+        """The options to try, before any is compiled."""
+        return cells
+
+    def probe(self, run: Run) -> np.ndarray:
+        """The direction in which a run watches for edges, once its pilots are done."""
+        return run.arguments.probe
 
 
 class Estimation:
@@ -43,9 +62,11 @@ class Estimation:
         arguments: Callable[[Sampler], Arguments],
         workers: Workers,
         stopwatch: Stopwatch,
-        unchecked: bool = False,
+        unchecked: bool,
+        focus: Focus,
     ) -> None:
-        self._cells, self._unchecked = dict(cells), unchecked
+        cells = focus.cells(cells)
+        self._cells, self._unchecked, self._focus = dict(cells), unchecked, focus
         self.disagreements: list[Key] = []
         leaves: dict[Plan, set[int]] = collections.defaultdict(set)
         orders: dict[Plan, int] = collections.defaultdict(lambda: 1)
@@ -76,6 +97,8 @@ class Estimation:
         readings = {plan: _reading(pilot) for plan, pilot in pilots.items()}
         for key, cell in contested.items():
             self._cells[key] = self._ranked(key, cell, pilots, readings)
+        for run in self.runs.values():
+            run.arguments = run.arguments._replace(probe=self._focus.probe(run))
 
     def _ranked(self, key: Key, cell: Cell, pilots: dict[Plan, Run], readings: dict[Plan, Reading]) -> Cell:
         faults = {option: readings[option.plan].fault(*key) for option in cell.options}
@@ -126,7 +149,7 @@ class Estimation:
             return Outcome(None, "", f"{fault} {cell.remedy}" if by_ipa else fault)
         first = cell.options[0]
         why = cell.why if option is first else f"{first.label} failed: it {self._fault(first, key)}"
-        return Outcome(self.reading(option.plan), option.label, why)
+        return Outcome(self.reading(option.plan), option.label, why, self.runs[option.plan])
 
     def _choice(self, key: Key) -> tuple[Option, str | None]:
         """The first option with no known fault; or else the very first, and its fault."""
@@ -147,6 +170,8 @@ class Estimation:
         sampler = self.runs[plan].sampler
         if self._unchecked or not sampler.scores_have_mean_zero or not (odd := self.reading(plan).odd_score(term)):
             return None
+        if any(term[0] in members and _scores_agree(self.reading(plan), members) for members in self._focus.simplices):
+            return None
         other_cause = "the paths do not come from this θ" if sampler.observed else "a law of your own is inconsistent"
         return (
             f"has a mean score of {odd[0]:.3g} ± {odd[1]:.2g}, which should be 0. Either an outcome that it "
@@ -156,6 +181,15 @@ class Estimation:
 
 def _reading(run: Run, unchecked: bool = False) -> Reading:
     return Reading(run.sampler.columns, run.moments, run.arguments.theta, {} if unchecked else run.edges)
+
+
+def _scores_agree(reading: Reading, simplex: Sequence[Entry]) -> bool:
+    """Only differences of the scores within a simplex need have mean 0: a part that all share moves nothing."""
+    if not set(simplex) <= set(reading.columns.entries):
+        return False
+    own = [reading.columns.column((entry,)) for entry in simplex]
+    means, errors = reading.mean.scores[own], reading.stderr.scores[own]
+    return bool((np.abs(means - means.mean()) <= reading.alarm * (errors + errors.mean())).all())
 
 
 def _disagree(one: Reading, other: Reading, key: Key) -> bool:

@@ -13,11 +13,11 @@ from jaxlr.engine.chunks import in_order
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import BLOCK
 from jaxlr.errors import RefusedError, SimulationError
-from jaxlr.estimators.columns import Entry, Term
+from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.driver import Driver
-from jaxlr.estimators.estimation import Estimation, Key
+from jaxlr.estimators.estimation import Focus, Key
 from jaxlr.estimators.planner import Cell
-from jaxlr.estimators.validity import Plan
+from jaxlr.estimators.run import Run
 from jaxlr.optimization.region import Region, along_simplices, by_entry
 from jaxlr.optimization.search import Search
 from jaxlr.optimization.slopes import Slopes
@@ -30,46 +30,28 @@ _REMEDIES = {
 }
 
 
-class _Driver(Driver):
-    """It watches for edges only within the region, and keeps its runs."""
+class _WithinRegion(Focus):
+    """It refuses before anything is compiled, and watches for edges only within the region."""
 
-    region: Region
-    extra: tuple[Entry, ...]
-    hasty: bool
-    latest: Estimation
+    def __init__(self, region: Region, extra: tuple[Entry, ...], hasty: bool) -> None:
+        self._region, self._watched, self._hasty = region, region.entries + extra, hasty
+        self.simplices = by_entry(region.entries, region.simplices)
 
-    def cells(self, keys: list[Key]) -> dict[Key, Cell]:
-        cells = super().cells(keys)
-        if not all(cell.options for (_, (entry,)), cell in cells.items() if entry not in self.extra):
-            names = dict(zip(self.region.entries, self.region.names, strict=True))
-            refused = {entry: cell for (_, (entry,)), cell in cells.items() if entry in names and not cell.options}
+    def cells(self, cells: dict[Key, Cell]) -> dict[Key, Cell]:
+        names = dict(zip(self._region.entries, self._region.names, strict=True))
+        if refused := {entry: cell for (_, (entry,)), cell in cells.items() if entry in names and not cell.options}:
             raise _refusal([f"{names[entry]!r} {cell.why} {cell.remedy}" for entry, cell in refused.items()])
-        for key, cell in cells.items() if self.hasty else ():
-            by_ipa = tuple(x for x in cell.options if x.label == "ipa" and not x.plan.timing)
-            cells[key] = cell._replace(options=by_ipa or cell.options)
-        return cells
+        return {key: _by_ipa_if_valid(cell) for key, cell in cells.items()} if self._hasty else cells
 
-    def estimation(self, cells: dict[Key, Cell]) -> Estimation:
-        self.latest = super().estimation(cells)
-        watched, simplices = self.region.entries + self.extra, by_entry(self.region.entries, self.region.simplices)
-        for run in self.latest.runs.values():
-            columns = run.sampler.columns.entries
-            probe = np.where([entry in watched for entry in columns], run.arguments.probe, 0)
-            probe = np.array(along_simplices(probe, columns, run.arguments.theta, simplices))
-            run.arguments = run.arguments._replace(probe=probe)
-        self.latest.odd_score = functools.partial(_odd_score, self.latest, simplices)
-        return self.latest
+    def probe(self, run: Run) -> np.ndarray:
+        columns = run.sampler.columns.entries
+        probe = np.where([entry in self._watched for entry in columns], run.arguments.probe, 0)
+        return np.array(along_simplices(probe, columns, run.arguments.theta, self.simplices))
 
 
-def _odd_score(estimation: Estimation, simplices: list[list[Entry]], plan: Plan, term: Term) -> str | None:
-    """Only differences of the scores within a simplex need have mean 0: a part that all share moves nothing."""
-    reading = estimation.reading(plan)
-    for members in (x for x in simplices if term[0] in x and set(x) <= set(reading.columns.entries)):
-        own = [reading.columns.column((entry,)) for entry in members]
-        means, errors = reading.mean.scores[own], reading.stderr.scores[own]
-        if (np.abs(means - means.mean()) <= reading.alarm * (errors + errors.mean())).all():
-            return None
-    return Estimation.odd_score(estimation, plan, term)
+def _by_ipa_if_valid(cell: Cell) -> Cell:
+    by_ipa = tuple(x for x in cell.options if x.label == "ipa" and not x.plan.timing)
+    return cell._replace(options=by_ipa or cell.options)
 
 
 def _refusal(reasons: list[str]) -> RefusedError:
@@ -96,16 +78,14 @@ class Local:
         self._search, region = search, search.region
         self.leaves, self._seed = region.placed(search.leaves, x), seed
         options = dataclasses.replace(search.options, paths=paths, seed=int(seed[0]) << 32 | int(seed[1]))
-        driver = _Driver(search.problem, self.leaves, search.layout, options, search.workers, search.stopwatch)
-        driver.region, driver.extra, driver.hasty = region, extra, hasty
+        driver = Driver(search.problem, self.leaves, search.layout, options, search.workers, search.stopwatch)
         keys = [(search.objective, (entry,)) for entry in region.entries + extra]
-        self.report = report = driver.report(keys, None)
+        self.report = report = driver.report(keys, None, _WithinRegion(region, extra, hasty))
         self.warnings, keys = driver.warnings + report.warnings, keys[: len(x)]
         if reasons := [reason for key in keys if (reason := report.derivatives[key].refused)]:
             raise _refusal(reasons)
 
-        by_columns = {run.sampler.columns: run for run in driver.latest.runs.values()}
-        serving = [by_columns[reading.columns] for key in keys if (reading := report.outcomes[key].reading)]
+        serving = [run for key in keys if (run := report.outcomes[key].run)]
         runs = list(dict.fromkeys(serving))
         samplers, owners = tuple(run.sampler for run in runs), tuple(map(runs.index, serving))
         self.slopes = Slopes(samplers, owners, region.entries, search.objective, search.sign)

@@ -1,6 +1,6 @@
 """The entries of θ that may move, as one vector, and the boxes and simplices that they stay in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def by_entry(entries: tuple[Entry, ...], simplices: tuple[tuple[int, ...], ...])
     return [[entries[i] for i in members] for members in simplices]
 
 
-def along_simplices(probe: Any, columns: list[Entry], theta: list[Any], simplices: list[list[Entry]]) -> Array:
+def along_simplices(probe: Any, columns: list[Entry], theta: list[Any], simplices: Sequence[Sequence[Entry]]) -> Array:
     """The direction in which edges are watched, turned to keep each sum. An edge that leaving it moves is harmless."""
     probe = jnp.asarray(probe)
     for members in (members for members in simplices if set(members) <= set(columns)):
