@@ -81,6 +81,14 @@ def test_offered(case):
         assert json.loads(case.run().stdout) | {"seconds": 0} == first | {"seconds": 0}
 
 
+@pytest.mark.slow
+def test_compare_gives_each_method_only_its_own_options(tmp_path):
+    case = Case("compare inputs importance fd_step wrt", tmp_path)
+    methods = json.loads(case.run().stdout)["methods"]
+    assert methods["fd"]["fd_step"] == 0.1 and len(methods["fd"]["warnings"]) == 2
+    assert methods["lr"]["warnings"] == ["The intervals of compare leave out the error of the data in inputs."]
+
+
 def test_second_order_with_a_gsmp():
     """An Erlang repair is two exponential stages, so the truth is that of a chain."""
     events = {
@@ -155,6 +163,7 @@ def test_not_offered(case, status, message):
             [f"{name} is not used" for name in ("level", "draws", "fd_step", "max_paths")],
         ),
         slow("grad fd importance convert", ["are biased", "importance is not used", "convert is not used"]),
+        ("sweep exact inputs", ["leave out the error of the data"]),
         slow("optimize level lr", ["level is not used"]),
         slow("curves list importance", ["do not use these keys of [run]: importance"]),
     ],

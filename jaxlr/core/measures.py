@@ -135,12 +135,12 @@ class Total(_OfStays):
         self, quantity: Quantity = None, *, discount_rate: Discount = None, discount_factor: Discount = None
     ) -> None:
         super().__init__(quantity)
-        self._discount = _Discounting(discount_rate, discount_factor)
+        self.discount = _Discounting(discount_rate, discount_factor)
         self.is_discounted = discount_rate is not None or discount_factor is not None
 
     def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
-        rate = self._held(now) * self._discount.at(now.theta, now.t)
-        return earned + rate * (self._discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
+        rate = self._held(now) * self.discount.at(now.theta, now.t)
+        return earned + rate * (self.discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
 
 
 class Average(Total):
@@ -195,7 +195,7 @@ class Sum(_OfQuantity):
         self, quantity: Quantity, *, at: str, discount_rate: Discount = None, discount_factor: Discount = None
     ) -> None:
         super().__init__(quantity)
-        self.event, self._discount = at, _Discounting(discount_rate, discount_factor)
+        self.event, self.discount = at, _Discounting(discount_rate, discount_factor)
         self.is_discounted = discount_rate is not None or discount_factor is not None
 
     def check(self, model: Model) -> None:
@@ -207,7 +207,7 @@ class Sum(_OfQuantity):
     def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
         t = now.t + now.step.duration
         for times, values in now.model.occurrences(self.event, now.step):
-            reward = self.read(now.theta, now.state, t, values) * self._discount.at(now.theta, t)
+            reward = self.read(now.theta, now.state, t, values) * self.discount.at(now.theta, t)
             earned += jnp.where(times, times * reward, 0)
         return earned, 0.0
 

@@ -43,6 +43,15 @@ class Outlook(NamedTuple):
 def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
     state = _as_arrays(problem.model.start(theta, draw), "The initial state")
     _require_numbers(problem.model.visible(state), draw)
+    require_limits(problem, theta, draw)
+    steps = jnp.zeros((), jnp.int32)
+    time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
+    zeros = [jnp.zeros(()) for _ in problem.measures]
+    cursor = Cursor(state, time, steps, zeros, _until(problem, theta, state, time, draw))
+    return cursor, Outlook(1.0, zeros, zeros)
+
+
+def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
     horizon = problem.horizon
     for given, limit in zip((horizon.time, horizon.steps), horizon.limits(theta), strict=True):
         if callable(given):
@@ -50,11 +59,6 @@ def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
             valid = (limit > 0) & (limit < jnp.inf) & (limit == jnp.floor(limit) if whole else True)
             message = f"it must be a positive {'whole ' if whole else ''}number, but is {{}}."
             draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
-    steps = jnp.zeros((), jnp.int32)
-    time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
-    zeros = [jnp.zeros(()) for _ in problem.measures]
-    cursor = Cursor(state, time, steps, zeros, _until(problem, theta, state, time, draw))
-    return cursor, Outlook(1.0, zeros, zeros)
 
 
 def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[Cursor, Outlook]:

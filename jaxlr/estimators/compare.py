@@ -8,6 +8,7 @@ from typing import Any
 from jaxlr.core.problem import Problem
 from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationError, printable
 from jaxlr.estimators.gradient import gradient
+from jaxlr.estimators.options import left_out
 from jaxlr.estimators.result import FORMAT, Estimate, Result, aligned, estimates_of, rounded, row_label
 
 
@@ -95,14 +96,16 @@ def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
     shared = {
         name: x
         for name, x in options.items()
-        if name not in ("method", "draws", "plain", "convert", "unchecked", "inputs", "checkpoint")
+        if name not in ("method", "draws", "plain", "convert", "unchecked", "fd_step", "inputs", "checkpoint")
     }
     ways: dict[str, dict[str, Any]] = {"lr, plain": {"method": "lr", "plain": True}, "lr": {"method": "lr"}}
     ways |= {"ipa": {"method": "ipa"}, "hybrid": {"method": "hybrid", "draws": options.get("draws")}}
     if isinstance(problem, Problem) and problem.model.continuous:
         convert = options.get("convert") or True
         ways |= {f"{name}, converted": {"method": name, "convert": convert} for name in ("lr", "ipa")}
-    ways |= {"fd": {"method": "fd"}, "exact": {"method": "exact"}}
+    step = {"fd_step": options["fd_step"]} if "fd_step" in options else {}
+    ways["fd"] = {"method": "fd", "importance": None, "level": None, "window": None} | step
+    ways["exact"] = {"method": "exact", "executor": None}
 
     results, reasons = {}, {}
     for method, own in ways.items():
@@ -121,6 +124,8 @@ def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
             if not results and not reasons:
                 raise
             reasons[method] = str(error).splitlines()[0]
+    for result in results.values():
+        result.warnings.extend(left_out(options, "compare"))
     comparison = Comparison(results, reasons)
     for warning in comparison.warnings:
         if not warning.startswith("fd: Finite differences are biased"):

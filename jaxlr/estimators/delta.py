@@ -38,7 +38,7 @@ class Delta:
         self._program, self._active = program, active
         layout, problem = program.layout, program.problem
         leaves, count = len(layout.shapes), len(problem.measures)
-        self._jaxpr = jax.make_jaxpr(self._values)(
+        self._jaxpr = jax.make_jaxpr(self.values)(
             [jnp.zeros(shape) for shape in layout.shapes], [jnp.zeros(())] * count
         )
         marks = follow(self._jaxpr, [Mark(frozenset({i})) for i in range(leaves + count)])
@@ -110,7 +110,7 @@ class Delta:
             def value(s: Array, t: Array) -> Array:
                 live = dict(zip(self._active, unflatten(flat.at[pair[0]].add(s).at[pair[1]].add(t)), strict=True))
                 own = moments[0] + s * moments[1] + t * moments[2] + s * t * moments[3]
-                return self._values([live.get(i, x) for i, x in enumerate(theta)], list(means.at[uses].set(own)))[which]
+                return self.values([live.get(i, x) for i, x in enumerate(theta)], list(means.at[uses].set(own)))[which]
 
             return jax.jacfwd(jax.jacfwd(value, 0), 1)(0.0, 0.0)
 
@@ -120,7 +120,7 @@ class Delta:
 
         return jax.vmap(one)(pairs, derivatives[:, count:].T)
 
-    def _values(self, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
+    def values(self, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
         problem = self._program.problem
         theta, known = (
             problem.with_constants(self._program.layout.join(leaves)),

@@ -44,6 +44,15 @@ def method_of(name: Any, draws: Any = None, unchecked: bool = False) -> Method:
     return Method(name, named, bool(unchecked))
 
 
+def left_out(options: Mapping[str, Any], function: str) -> list[str]:
+    """A warning for each option that serves one call of `gradient`, and so not a function that makes many."""
+    losses = {
+        "inputs": f"The intervals of {function} leave out the error of the data in inputs.",
+        "checkpoint": f"checkpoint is not used: {function} keeps none.",
+    }
+    return [warning for name, warning in losses.items() if options.get(name)]
+
+
 def positive_number(name: str, value: Any, below: float = math.inf) -> float:
     if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < below):
         limits = "be a positive number" if below == math.inf else f"lie between 0 and {below:g}, such as 0.01 for 1%"

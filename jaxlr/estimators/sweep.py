@@ -12,7 +12,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationError, printable, shorten
 from jaxlr.estimators.driver import checked_theta
 from jaxlr.estimators.gradient import gradient
-from jaxlr.estimators.options import check_problem
+from jaxlr.estimators.options import check_problem, left_out
 from jaxlr.estimators.result import FORMAT, Result, aligned, estimates_of, rounded
 
 # Paths serve another value while they keep this share of their effective size, and their weights a mean near 1.
@@ -133,6 +133,8 @@ def sweep(
                 found[value] = origin, result
             if progress:
                 progress(len(found), len(points))
+    for _, result in found.values():
+        result.warnings.extend(left_out(options, "sweep"))
     swept = Sweep(parameter, points, [found[value][1] for value in points], [found[value][0] for value in points])
     for warning in swept.warnings:
         warnings.warn(warning, AccuracyWarning, stacklevel=2)

@@ -13,7 +13,7 @@ from jaxlr.core.draws import Check, Draw
 from jaxlr.core.measures import Ever, Measure, Moment, Sum, Total
 from jaxlr.core.model import Step
 from jaxlr.core.parameters import leaf_name
-from jaxlr.core.stages import NOT_FINITE
+from jaxlr.core.stages import NOT_FINITE, require_limits
 from jaxlr.distributions.continuous import Exponential
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, shorten
@@ -61,13 +61,8 @@ class Transitions:
             state = model.start(theta, choices.draw)
         horizon = self.problem.horizon
         limits = [jnp.asarray(limit, float) for limit in horizon.limits(theta)]
-        for given, limit, whole in zip(
-            (horizon.time, horizon.steps), limits, (not model.continuous, True), strict=True
-        ):
-            if callable(given) and not self.long_run:
-                valid = (limit > 0) & (limit < jnp.inf) & (limit == jnp.floor(limit) if whole else True)
-                message = f"it must be a positive {'whole ' if whole else ''}number, but is {{}}."
-                checked.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
+        if not self.long_run:
+            require_limits(self.problem, theta, checked)
         numbers = [_discount_rate(measure, theta) for measure in self.measures]
         numbers += [jnp.asarray(jnp.inf)] * 2 if self.long_run else limits
         transition = Transition(self._row(state, choices.draw), numbers, jnp.asarray(False))
@@ -101,7 +96,7 @@ class Transitions:
     def _jump(self, model: GSMP, theta: Any, core: Any, t: Array, choices: Choices, checked: Draw) -> Step:
         if isinstance(model, CTMC):
             # Its own draw divides by the total rate, which hides the arcs out of a state where that is 0.
-            return Step(choices.among(model._row(theta, core, t)), {})
+            return Step(choices.among(model.rates_from(theta, core, t)), {})
         if isinstance(model, Network):
             # The state forgets customers' times. Set to t, they show which rewards would need them.
             core = self._canonical(core, t)
@@ -122,8 +117,8 @@ class Transitions:
         return self.model.shown(state) if isinstance(self.model, GSMP) else self.model.visible(state)
 
     def _canonical(self, state: Any, t: Any) -> Any:
-        if isinstance(self.model, Network) and state.floor is not None:
-            return state._replace(floor=self.model._servers().canonical(state.floor, t))
+        if isinstance(self.model, Network):
+            return self.model.canonical(state, t)
         return self.model.canonical(state) if isinstance(self.model, Reliability) else state
 
     def _row(self, state: Any, draw: Draw) -> Array:
@@ -164,10 +159,10 @@ def _require_memoryless(model: GSMP, theta: Any, shown: Any) -> None:
 def _discount_rate(measure: Measure, theta: Any) -> Array:
     if not isinstance(measure, Total | Sum):
         return jnp.zeros(())
-    return -jax.jvp(lambda t: jnp.asarray(measure._discount.at(theta, t)), (0.0,), (1.0,))[1]
+    return -jax.jvp(lambda t: jnp.asarray(measure.discount.at(theta, t)), (0.0,), (1.0,))[1]
 
 
 def _undiscounted(measure: Any) -> Measure:
     plain = copy.copy(measure)
-    plain._discount = Total()._discount
+    plain.discount = Total().discount
     return plain

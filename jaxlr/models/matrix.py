@@ -100,12 +100,12 @@ class CTMC(_Jumping):
             raise InputError("A generator needs max_rate if it names an argument t, and only then.")
 
         def leaving(theta: Any, state: Array, t: Any) -> Array:
-            return self._row(theta, state, t).sum()
+            return self.rates_from(theta, state, t).sum()
 
         bound = None if max_rate is None else UserFunction(max_rate, "max_rate", "theta state")
         self.timers = [Timer("jump", None, UserFunction(leaving, "a row of the generator", "theta state", "t"), bound)]
 
-    def _row(self, theta: Any, state: Array, t: Any) -> Array:
+    def rates_from(self, theta: Any, state: Array, t: Any) -> Array:
         row = self._matrix.at(theta, 0.0 if t is None else t)[state]
         return jnp.where(jnp.arange(len(row)) == state, 0, row)
 
@@ -122,7 +122,7 @@ class CTMC(_Jumping):
         return Status([jnp.asarray(True)])
 
     def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        row = self._row(theta, core, t)
+        row = self.rates_from(theta, core, t)
         destination = draw.within(label="a row of the generator")("next", Categorical(row / row.sum()), when=unit >= 0)
         return Fired(jnp.where(unit >= 0, destination, core), {})
 

@@ -218,6 +218,10 @@ class Network(GSMP):
         queues, serves = np.repeat(np.array(self._owners), self.sizes(core), axis=0).T
         return queues, serves.astype(bool)
 
+    def canonical(self, core: Any, t: Any) -> Any:
+        """One core for all that have the same future when every law is exponential. Its customers' times are all t."""
+        return core if core.floor is None else core._replace(floor=self._servers().canonical(core.floor, t))
+
     def _servers(self) -> Servers:
         if self._topology.places.sum() > Servers.MOST_PLACES:
             raise InputError(

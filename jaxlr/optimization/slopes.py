@@ -53,7 +53,7 @@ class Slopes(NamedTuple):
         which = list(delta.marks).index(self.objective)
 
         def objective(x: Array, means: Array) -> Array:
-            return self.sign * delta._values(self.placed(theta, x), list(means))[which]
+            return self.sign * delta.values(self.placed(theta, x), list(means))[which]
 
         def of_sampler(own: Array) -> Array:
             value, (direct, by_mean) = jax.value_and_grad(objective, (0, 1))(x, own[:, 0])
