@@ -156,6 +156,12 @@ class _Learner:
 _learner = functools.lru_cache(maxsize=32)(_Learner)
 
 
+@jax.jit
+def _joined(tiles: list[Any]) -> Any:
+    """On the device, as fetching many small arrays takes longer than simulating them."""
+    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *tiles)
+
+
 def learn(
     task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch
 ) -> tuple[Proposal, dict[str, Any], list[str]]:
@@ -170,8 +176,8 @@ def learn(
             leaves + jax.tree.leaves(settings),
             (round_ * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES,
         )
-        tiles = jax.device_get([learner.tile(inputs, seed, first) for first in firsts])
-        (values, levels), weight, failed = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *tiles)
+        tiles = _joined([learner.tile(inputs, seed, first) for first in firsts])
+        (values, levels), weight, failed = jax.tree.map(np.asarray, tiles)
         if failed.any():
             raise diagnose(learner.program, inputs, seed, int(firsts[0] + failed.argmax()))
         if round_ == 0:

@@ -33,15 +33,28 @@ class Line(NamedTuple):
     """Those that an entry of θ moves."""
 
 
+def _values(program: Program, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
+    problem = program.problem
+    theta, known = problem.with_constants(program.layout.join(leaves)), dict(zip(problem.measures, means, strict=True))
+    # Those with parts of their own need no other, and may be needed by any.
+    for name, derived in sorted(problem.derived.items(), key=lambda item: not item[1].parts(item[0])):
+        known[name] = derived.value(name, theta, known)
+    return [known[name] for name in problem.derived]
+
+
+@functools.lru_cache(maxsize=32)
+def _traced(program: Program) -> tuple[Any, list[Mark]]:
+    """The derived measures as a function of θ's leaves and the means, and which of those move each."""
+    leaves, means = [np.zeros(shape) for shape in program.layout.shapes], [np.zeros(())] * len(program.problem.measures)
+    jaxpr = jax.make_jaxpr(functools.partial(_values, program))(leaves, means)
+    return jaxpr, follow(jaxpr, [Mark(frozenset({i})) for i in range(len(leaves) + len(means))])
+
+
 class Delta:
     def __init__(self, program: Program, active: Sequence[int]) -> None:
         self._program, self._active = program, active
-        layout, problem = program.layout, program.problem
-        leaves, count = len(layout.shapes), len(problem.measures)
-        self._jaxpr = jax.make_jaxpr(self._values)(
-            [jnp.zeros(shape) for shape in layout.shapes], [jnp.zeros(())] * count
-        )
-        marks = follow(self._jaxpr, [Mark(frozenset({i})) for i in range(leaves + count)])
+        problem, leaves = program.problem, len(program.layout.shapes)
+        self._jaxpr, marks = _traced(program)
         self.marks = dict(zip(problem.derived, marks, strict=True))
         self.uses = {name: sorted(i - leaves for i in mark.moves if i >= leaves) for name, mark in self.marks.items()}
         """The measures that each one depends on, by index."""
@@ -51,8 +64,14 @@ class Delta:
         self.used = sorted({m for uses in self.uses.values() for m in uses})
         self.uses |= {name: [m] for m, name in enumerate(problem.measures)}
         self._edges: dict[str, list[Edge]] = {}
-        self._linearised = {name: jax.jit(functools.partial(self._linearise, name)) for name in problem.derived}
-        self._second = jax.jit(self._second_derivatives, static_argnums=0)
+
+    @functools.cached_property
+    def _linearised(self) -> Any:
+        return jax.jit(self._linearise, static_argnums=0)
+
+    @functools.cached_property
+    def _second(self) -> Any:
+        return jax.jit(self._second_derivatives, static_argnums=0)
 
     def objection(self, name: str, leaves: tuple[int, ...]) -> str | None:
         """Why a measure's own formula has no derivative in these one or two leaves of θ."""
@@ -81,7 +100,7 @@ class Delta:
             # A window's shifts combine just as the first derivatives do.
             for start in range(0, max(1, derivatives.shape[1] - len(pairs)), max(1, count)):
                 slopes = derivatives[:, start : start + count]
-                linearised = self._linearised[name](theta, means, slopes, np.sqrt(np.diag(of_values)))
+                linearised = self._linearised(name, theta, means, slopes, np.sqrt(np.diag(of_values)))
                 value, first, by_mean, by_mean_of_first, bends, moves = map(np.asarray, linearised)
                 unused = np.zeros((count, len(blocks) - 2 * len(own)))
                 mean.append(first)
@@ -110,7 +129,8 @@ class Delta:
             def value(s: Array, t: Array) -> Array:
                 live = dict(zip(self._active, unflatten(flat.at[pair[0]].add(s).at[pair[1]].add(t)), strict=True))
                 own = moments[0] + s * moments[1] + t * moments[2] + s * t * moments[3]
-                return self._values([live.get(i, x) for i, x in enumerate(theta)], list(means.at[uses].set(own)))[which]
+                leaves = [live.get(i, x) for i, x in enumerate(theta)]
+                return _values(self._program, leaves, list(means.at[uses].set(own)))[which]
 
             return jax.jacfwd(jax.jacfwd(value, 0), 1)(0.0, 0.0)
 
@@ -119,17 +139,6 @@ class Delta:
             return mixed(moments, pair), jax.jacfwd(mixed)(moments, pair).ravel()
 
         return jax.vmap(one)(pairs, derivatives[:, count:].T)
-
-    def _values(self, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
-        problem = self._program.problem
-        theta, known = (
-            problem.with_constants(self._program.layout.join(leaves)),
-            dict(zip(problem.measures, means, strict=True)),
-        )
-        # Those with parts of their own need no other, and may be needed by any.
-        for name, derived in sorted(problem.derived.items(), key=lambda item: not item[1].parts(item[0])):
-            known[name] = derived.value(name, theta, known)
-        return [known[name] for name in problem.derived]
 
     def _linearise(self, name: str, theta: list[Array], means: Array, slopes: Array, stderr: Array) -> Any:
         uses, which = np.array(self.uses[name], int), list(self.marks).index(name)
