@@ -121,13 +121,13 @@ class _Waits(Family):
 
     @functools.cached_property
     def rare(self) -> Case:
-        """Whether the last wait is longer than `rare_size`."""
+        """Whether the wait after two customers is longer than `rare_size`."""
 
         def exact(a: float) -> float:
-            return self.chain(a).final(lambda s: s[0] and special.gammaincc(s[0], self.rare_size / a), self.time)
+            return self.chain(a).final(lambda s: s[0] and special.gammaincc(s[0], self.rare_size / a), 2)
 
         long_wait = jaxlr.Final(lambda theta, wait: wait > self.rare_size)
-        return self._case(long_wait, jaxlr.Horizon(time=self.time), exact)._replace(theta={"a": self.rare_a})
+        return self._case(long_wait, jaxlr.Horizon(steps=2), exact)._replace(theta={"a": self.rare_a})
 
 
 def recursion() -> Family:
@@ -179,7 +179,7 @@ def semi_markov() -> Family:
         return Chain((0, 0), moves, **stops)
 
     model = jaxlr.SemiMarkov(0, _walk, lambda theta, n: jaxlr.Gamma(2, scale=theta["a"]))
-    return Family(model, lambda n: n, chain, a=0.4, time=3)
+    return Family(model, lambda n: n, chain, a=0.4, time=3, rare_a=0.2)
 
 
 def _queue(arrive: dict[str, Any], serve: dict[str, Any]) -> jaxlr.Events:

@@ -88,6 +88,8 @@ HARD_CASES: dict[str, Callable[[], Trial]] = {
     "ratio, mean claim size": lambda: by_gradient(claims()),
     "default LR, overflow seen 20 times": lambda: by_gradient(overflow(10), paths=20_000),
     "curves, standard deviation": _spread,
+    "Algorithm A, 4,000 cycles": lambda: by_gradient(families.recursion().cycles, paths=4000, plain=True),
+    "Algorithm B, 4,000 cycles": lambda: by_gradient(families.recursion().cycles, paths=4000),
     "plain window, DTMC": lambda: by_gradient(families.dtmc().runs, paths=LONG_RUNS, plain=True),
     "importance at θ, IPA, recursion": lambda: by_gradient(
         families.recursion().total, method="ipa", importance={"a": 0.65}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jaxlr
 from experiments.calibration.families import Case, Family
 
-PATHS, CYCLES, LONG_RUNS = 2000, 4000, 256
+PATHS, CYCLES, LONG_RUNS = 2000, 20_000, 256
 _FD_STEP = 0.02
 _PATHS_TO_STOP_AT = 6000
 _SPARE_SEED = 10**9
@@ -110,7 +110,7 @@ ESTIMATORS: dict[str, Callable[[Family], Trial]] = {
     "precision": _to_a_precision,
     "sweep": _sweep,
     "curves": _curves,
-    "importance at θ": lambda family: by_gradient(family.rare, importance={"a": 1.5 * family.a}),
+    "importance at θ": lambda family: by_gradient(family.total, importance={"a": 1.1 * family.a}),
     "cross-entropy": lambda family: by_gradient(family.rare, importance="auto", level=lambda _, x: family.size(x)),
     "balanced": lambda family: by_gradient(family.rare, importance="balanced"),
     "Algorithm A": lambda family: by_gradient(family.cycles, paths=CYCLES, plain=True),

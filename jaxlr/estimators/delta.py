@@ -31,6 +31,8 @@ class Line(NamedTuple):
     """Whether it is so over the intervals of the means that it uses."""
     edges: Mapping[int, Edge] = MappingProxyType({})
     """Those that an entry of θ moves."""
+    explained: np.ndarray | None = None
+    """For each of a derived measure's estimates, the share of its variance that each part alone explains."""
 
 
 def _values(program: Program, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
@@ -48,6 +50,13 @@ def _traced(program: Program) -> tuple[Any, list[Mark]]:
     leaves, means = [np.zeros(shape) for shape in program.layout.shapes], [np.zeros(())] * len(program.problem.measures)
     jaxpr = jax.make_jaxpr(functools.partial(_values, program))(leaves, means)
     return jaxpr, follow(jaxpr, [Mark(frozenset({i})) for i in range(len(leaves) + len(means))])
+
+
+def _explained(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The squared correlation of each weighted sum with each of its terms; 0 where either is constant."""
+    joint = np.einsum("pij,pj->pi", covariances, weights)
+    spreads = np.sqrt(np.einsum("pii->pi", covariances)) * np.sqrt(np.einsum("pi,pi->p", joint, weights))[:, None]
+    return (joint / np.where(spreads > 0, spreads, np.inf)) ** 2
 
 
 class Delta:
@@ -112,9 +121,15 @@ class Delta:
             weight = np.concatenate(weights)
             variances = np.einsum("pi,pij,pj->p", weight, covariance[: len(weight)], weight)
             stderr = np.sqrt(np.maximum(np.append(by_mean @ of_values @ by_mean, variances), 0))  # pyright: ignore
+            explained = np.vstack(
+                [
+                    _explained(by_mean[None], of_values[None]),  # pyright: ignore
+                    _explained(weight, covariance[: len(weight)])[:, len(blocks) - len(own) :],
+                ]
+            )
             nearly_linear = bool(np.all(bends <= stderr[0] + 1e-12 * abs(value)))  # pyright: ignore
         edges = {int(entry): self._edges[name][edge] for edge, entry in np.argwhere(moves)}  # pyright: ignore
-        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges)  # pyright: ignore
+        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges, explained)  # pyright: ignore
 
     def _second_derivatives(self, name: str, theta: list[Array], means: Array, derivatives: Array, pairs: Array) -> Any:
         """Each, and its gradient in the means, their two first derivatives and their second."""

@@ -13,6 +13,10 @@ from jaxlr.estimators.delta import Line
 from jaxlr.estimators.validity import edge_reason
 
 ROUNDING = 1e-11
+# The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
+_VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
+# The long run has only some hundreds of samples, so one of them often holds a tenth by chance.
+_LONG_RUN_SHARE = 0.2
 
 
 class Reading:
@@ -51,6 +55,27 @@ class Reading:
     def scale(self, term: Term) -> float:
         """What makes a derivative comparable with its measure."""
         return float(np.prod([abs(self.theta[leaf].flat[element]) or 1 for leaf, element in term]))
+
+    def rests_on_few(self, measure: str, term: Term = (), long_run: bool = False) -> bool:
+        """Whether one path holds too much of the variance of a derivative, or with no `term` of the value.
+
+        In the long run, what is earned and the time it takes go far out together and mostly cancel. So each
+        counts as far as it explains the ratio, unless it is a rare reward, which most paths lack.
+        """
+        uses, explained = self.uses(measure), self.line(measure).explained
+        column = self.columns.column(term) if term else -1
+        shares = self.share.derivatives[uses, column] if term else self.share.values[uses]
+        too_large = shares > (_DERIVATIVE_SHARE if term else _VALUE_SHARE)
+        if long_run and explained is not None:
+            is_rare = self.columns.rows(self._is_lopsided).values[uses]
+            too_large = (too_large & is_rare) | (shares * explained[1 + column] > _LONG_RUN_SHARE)
+        return bool(too_large.any())
+
+    @property
+    def _is_lopsided(self) -> np.ndarray:
+        """Whether the mean is within a standard deviation of one end of the range."""
+        x = self.moments
+        return np.minimum(x.mean - x.low, x.high - x.mean) < x.stderr * np.sqrt(x.paths)
 
     def fault(self, measure: str, term: Term) -> str | None:
         """Why the paths show this derivative to be untrustworthy, if they do."""

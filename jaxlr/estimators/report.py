@@ -14,8 +14,6 @@ from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE, Estimate
 
 FEW_PATHS = 100
-# The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
-_VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 _FEW_EFFECTIVE_PATHS = 200
 
 
@@ -165,14 +163,11 @@ class Report(Table):
         if self.run.paths < FEW_PATHS:
             self.warnings.append(f"With only {self.run.paths} paths the intervals may be too narrow. Use thousands.")
             return
-        reading = self.reading
-        thin = [
-            measure for measure in self.values if (reading.share.values[reading.uses(measure)] > _VALUE_SHARE).any()
-        ]
+        long_run = self.run.sampler.in_cycles or self.run.sampler.in_long_runs
+        thin = [measure for measure in self.values if self.reading.rests_on_few(measure, (), long_run)]
         for (measure, term), (own, *_) in self.outcomes.items():
             if own and own.derivative(measure, term)[1] * own.scale(term) > ROUNDING * abs(self.values[measure].value):
-                shares = own.share.derivatives[own.uses(measure), own.columns.column(term)]
-                thin += [self.title((measure, term))] * bool((shares > _DERIVATIVE_SHARE).any())
+                thin += [self.title((measure, term))] * own.rests_on_few(measure, term, long_run)
         self._warn(
             thin, "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
         )

@@ -1,7 +1,6 @@
 """The long run, by cycles and by windows, against closed forms."""
 
 import itertools
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from scipy import special
 
 import jaxlr
-from experiments import intervals
 from tests.exact import CONFIGS, assert_close, assert_matches, assert_reproduces
 from tests.examples import customer, loaded, refusal, run_study
 
@@ -67,16 +65,6 @@ def test_windows():
     assert chosen.to_dict()["warmup"] > 150
     with pytest.warns(jaxlr.AccuracyWarning, match="Doubling the window of 56 steps"):
         assert jaxlr.gradient(problem, UP, window=50).gradient["theta"] < 23
-
-
-@pytest.mark.parametrize("name", ["Algorithm B", "window, centred, 256 runs"])
-def test_intervals_cover(name):
-    """A true 95% falls under 87 of 100 one time in 2,000."""
-    make, options = intervals.CASES[name]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
-        coverage, bias, _ = intervals.study(make(), options, range(100))
-    assert (coverage >= 0.87).all() and abs(bias) < 0.4
 
 
 def test_a_system_that_is_unstable_or_starts_far_away():

@@ -1,0 +1,65 @@
+"""Intervals cover as often as they say, warnings come where they do not, and a new seed costs no tracing."""
+
+import pytest
+from scipy import stats
+
+import jaxlr
+from experiments.calibration import families, trials
+from experiments.calibration.judging import judged, score
+from tests.examples import static
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+WALK = families.dtmc()
+
+
+@pytest.mark.parametrize(("case", "paths"), [(WALK.cycles, 4000), (WALK.runs, 256)], ids=["cycles", "window"])
+def test_the_long_run_covers_and_seldom_warns(case, paths):
+    """A true 95% falls under 87 of 100 one time in 2,000."""
+    found = score(trials.by_gradient(case, paths=paths), range(100))
+    assert min(found.coverage) >= 0.87 and max(map(abs, found.bias)) < 0.4 and found.warned < 0.2
+
+
+def test_cycles_that_are_too_few_to_cover_warn():
+    found = score(trials.by_gradient(families.recursion().cycles, paths=1000, plain=True), range(100))
+    assert found.coverage[1] < 0.93 and found.warned > 0.7
+
+
+def test_a_reward_that_is_rare_in_the_long_run_warns():
+    """Each of 7 runs has 14% of the variance."""
+
+    def step(theta, state, draw):
+        return state, {"x": draw("x", jaxlr.Bernoulli(theta["p"]))}
+
+    horizon = jaxlr.Horizon(steady_state=True, regeneration=lambda theta, state: state == 0)
+    problem = jaxlr.Problem(jaxlr.Recursion(0, step), jaxlr.Average("x"), horizon)
+    results = [jaxlr.gradient(problem, {"p": 7 / 4096}, paths=4096, order=0, seed=seed) for seed in range(20)]
+    few = [result for result in results if 6 <= round(result.value * 4096) <= 9]
+    assert len(few) >= 5 and all("A few paths" in result.warnings[0] for result in few)
+
+
+def test_a_second_run_traces_nothing():
+    traces = []
+
+    def square(theta, means):
+        traces.append(1)
+        return means["x"] ** 2
+
+    inner = static(lambda theta, draw: {"x": draw("x", jaxlr.Normal(theta["mean"], 1))})("x")
+    problem = jaxlr.Problem(inner.model, inner.reported | {"square": jaxlr.Derived(square)}, inner.horizon)
+    jaxlr.gradient(problem, {"mean": 1.0}, paths=1000, method="ipa")
+    traced = len(traces)
+    jaxlr.gradient(problem, {"mean": 2.0}, paths=1000, method="ipa", seed=1)
+    assert len(traces) == traced
+
+
+@pytest.mark.parametrize(
+    ("width", "shift", "warnings", "verdict"),
+    [(1.96, 0, [], "passes"), (1.7, 0, [], "fails"), (2.4, 0, [], "fails"), (2, 0.2, [], "fails"), (1, 0, ["!"], "warns")],
+)
+def test_the_judge(width, shift, warnings, verdict):
+    def run(seed):
+        x = shift + stats.norm.ppf((seed % 100 + 0.5) / 100)
+        return trials.Sample((x, x - width, x + width), (x, x - width, x + width), warnings)
+
+    found = judged(trials.Trial(run, lambda: (0, 0)), 500)
+    assert (found.verdict, found.seeds) == (verdict, 500 if verdict == "passes" else 2000)
