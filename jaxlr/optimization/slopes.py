@@ -14,6 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxlr.estimators.columns import Entry
+from jaxlr.estimators.delta import derived_values
 from jaxlr.estimators.sampler import Sampler
 
 
@@ -49,11 +50,11 @@ class Slopes(NamedTuple):
         return at + change
 
     def _of_moments(self, theta: list[Any], x: Array, moments: Array) -> Array:
-        delta = self.samplers[0].columns.delta
+        program, delta = self.samplers[0].program, self.samplers[0].columns.delta
         which = list(delta.marks).index(self.objective)
 
         def objective(x: Array, means: Array) -> Array:
-            return self.sign * delta.values(self.placed(theta, x), list(means))[which]
+            return self.sign * derived_values(program, self.placed(theta, x), list(means))[which]
 
         def of_sampler(own: Array) -> Array:
             value, (direct, by_mean) = jax.value_and_grad(objective, (0, 1))(x, own[:, 0])
