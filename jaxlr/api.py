@@ -43,6 +43,7 @@ from jaxlr.models.stations import CustomerClass, Station
 from jaxlr.optimization.gains import robbins_monro
 from jaxlr.optimization.optimize import optimize
 from jaxlr.plots.any_result import plot
+from jaxlr.stored.files import load_result, save_result
 from jaxlr.study.load import Study, load_study
 
 __all__ = [
@@ -103,11 +104,13 @@ __all__ = [
     "expectation",
     "fit",
     "gradient",
+    "load_result",
     "load_study",
     "log_likelihood",
     "optimize",
     "plot",
     "robbins_monro",
+    "save_result",
     "score",
     "simulate",
     "sweep",

@@ -9,6 +9,7 @@ import typer
 import jaxlr
 from jaxlr.cli.curves import curves
 from jaxlr.cli.estimate import compare, grad, sweep
+from jaxlr.cli.examples import examples
 from jaxlr.cli.fit import fit
 from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath, Time
 from jaxlr.cli.optimize import optimize
@@ -30,11 +31,11 @@ def _root(
 ) -> None:
     """Derivatives of stochastic simulations, with honest intervals.
 
-    Exit status: 0 done, 2 a fault in the input, 3 no trustworthy answer.
+    To start, run `jaxlr examples`. Exit status: 0 done, 2 a fault in the input, 3 no trustworthy answer.
     """
 
 
-for command in (grad, curves, compare, sweep, optimize, fit):
+for command in (grad, curves, compare, sweep, optimize, fit, examples):
     app.command()(command)
 
 
@@ -51,7 +52,7 @@ def simulate(
     """Print sample paths as CSV: the first of those that grad runs with the same seed."""
     import jax
 
-    from jaxlr.cli.path_table import PathTable
+    from jaxlr.estimators.path_table import PathTable
     from jaxlr.study.load import read_study
 
     with reporting_errors():
@@ -60,13 +61,13 @@ def simulate(
             used_seed: int = study.options.get("seed", 0) if seed is None else seed
             with jax.enable_x64(True):
                 sampled = jaxlr.simulate(study.problem, study.theta, paths=paths, seed=used_seed)
-        table = PathTable(sampled, study.problem.model.event_names)
+        table = PathTable.of(sampled, study.problem.model.event_names, used_seed)
         if as_json:
-            print(json.dumps(table.to_dict(used_seed), allow_nan=False))
+            print(json.dumps(table.to_dict(), allow_nan=False))
         else:
             table.write_csv(sys.stdout)
         if plot:
-            jaxlr.plot(sampled, plot)
+            jaxlr.plot(table, plot)
 
 
 @app.command()

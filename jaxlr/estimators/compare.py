@@ -8,11 +8,12 @@ from typing import Any
 from jaxlr.core.problem import Problem
 from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationError, printable
 from jaxlr.estimators.gradient import gradient
-from jaxlr.estimators.result import FORMAT, Estimate, Result, aligned, estimates_of, rounded, row_label
+from jaxlr.estimators.result import FORMAT, Estimate, Result, estimates_of, rounded, row_label
+from jaxlr.estimators.tables import Shown, Table
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Shown):
     """What `compare` returns. It prints as a table."""
 
     results: dict[str, Result]
@@ -61,7 +62,7 @@ class Comparison:
                 )
         return rows
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         table: list[tuple[str, ...]] = [
             ("", "method", "estimate", "std. error", "95% interval", "seconds", "efficiency")
         ]
@@ -87,7 +88,7 @@ class Comparison:
                 table.append((*start, value, *errors, f"{result.seconds['run']:.2f}", ratio))
         lines = [f"{method}: {printable(why)}" for method, reasons in notes.items() for why in dict.fromkeys(reasons)]
         footer = "Efficiency is 1 / (variance × seconds), against the first method that gave an estimate."
-        return "\n".join([*aligned(table, "<<>><>>"), "", footer, *lines])
+        return [Table(table, "<<>><>>"), "\n".join([footer, *lines])]
 
 
 def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:

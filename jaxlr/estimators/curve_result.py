@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.errors import printable
-from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, aligned, rounded, summary
+from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, refusals, rounded, summary
+from jaxlr.estimators.tables import Shown, Table
 
 _TABLE_WIDTH = 120
 
@@ -40,7 +41,7 @@ class Curve(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Curves:
+class Curves(Shown):
     """What `curves` returns. It prints as a table. What is refused or undefined is NaN."""
 
     times: np.ndarray
@@ -91,18 +92,20 @@ class Curves:
             "warnings": list(self.warnings),
         }
 
-    def __repr__(self) -> str:
-        lines, times = [], ["t", *(f"{t:.10g}" for t in self.times)]
+    def _blocks(self) -> list[Table | str]:
+        tables, times = [], ["t", *(f"{t:.10g}" for t in self.times)]
         for name in self.mean:
             blocks = [[times]]
             for column in (_column(x) for x in self._curves if x.measure == name):
                 if sum(max(map(len, x)) + 2 for x in (*blocks[-1], column)) > _TABLE_WIDTH:
                     blocks.append([times])
                 blocks[-1].append(column)
-            for block in blocks:
-                lines += [printable(name), *aligned(list(zip(*block, strict=True)), ">" * len(block)), ""]
+            tables += [Table(list(zip(*block, strict=True)), ">" * len(block), printable(name)) for block in blocks]
         key = f"± gives the {CONFIDENCE:.0%} interval at each time. Derivatives are by lr."
-        return "\n".join([*lines, key, summary(self.paths, self.events, self.seed, self.seconds)])
+        return [*tables, f"{key}\n{summary(self.paths, self.events, self.seed, self.seconds)}"]
+
+    def _cautions(self) -> list[str]:
+        return super()._cautions() + refusals(self._curves)
 
 
 def _column(curve: Curve) -> list[str]:

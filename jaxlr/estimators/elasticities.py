@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxlr.errors import printable
-from jaxlr.estimators.result import CONFIDENCE, Estimate, aligned, rounded
+from jaxlr.estimators.result import CONFIDENCE, Estimate, rounded
+from jaxlr.estimators.tables import Shown, Table
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Elasticities:
+class Elasticities(Shown):
     """θ / value × derivative. It prints as a table."""
 
     ranked: dict[str, list[Estimate]]
@@ -34,7 +35,7 @@ class Elasticities:
 
         return {name: list(map(entry, rows)) for name, rows in self.ranked.items()}
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         rows = [("", "elasticity", f"{CONFIDENCE:.0%} interval", "")]
         for name, ranked in self.ranked.items():
             rows.append((printable(name), "", "", ""))
@@ -46,7 +47,7 @@ class Elasticities:
                     value, _, low, high = rounded(e)
                     rows.append((label, value, f"[{low}, {high}]", "(biased)" * (e.method == "fd")))
         key = "An elasticity of 2 means that 1% more of the parameter gives 2% more of the measure."
-        return "\n".join([*aligned(rows, "<><<"), "", key])
+        return [Table(rows, "<><<"), key]
 
 
 def _elasticity(value: Estimate, slope: Estimate, theta: float) -> Estimate:

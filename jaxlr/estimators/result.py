@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import printable
 from jaxlr.estimators.input_error import InputUncertainty
+from jaxlr.estimators.tables import Shown, Table
 
 if TYPE_CHECKING:
     from jaxlr.estimators.elasticities import Elasticities
@@ -43,7 +44,7 @@ class Estimate(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Result:
+class Result(Shown):
     """What `gradient` returns. It prints as a table.
 
     If the problem has a dict of measures, each estimate below is a dict with the same keys.
@@ -61,6 +62,8 @@ class Result:
     """What only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
     _from_data: dict[str, InputUncertainty] = dataclasses.field(default_factory=dict)
     _theta: dict[str, float] = dataclasses.field(default_factory=dict)
+    _elasticities: "Elasticities | None" = None
+    """Those of a loaded result, whose file need not hold θ."""
 
     @property
     def value(self) -> Any:
@@ -101,7 +104,7 @@ class Result:
         """θ / value × derivative, with intervals, ranked for each measure."""
         from jaxlr.estimators.elasticities import Elasticities
 
-        return Elasticities.of(self._estimates, self._theta)
+        return self._elasticities or Elasticities.of(self._estimates, self._theta)
 
     @property
     def hessian(self) -> Any:
@@ -155,7 +158,7 @@ class Result:
             "warnings": list(self.warnings),
         }
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
         for e in self._estimates:
             if e.refused:
@@ -166,7 +169,10 @@ class Result:
                 rows.append((row_label(e), value, stderr, f"[{low}, {high}]", e.method or "", why and f"({why})"))
             if e.parameter is None:
                 rows += self._data_rows(e)
-        return "\n".join([*aligned(rows, "<>><<<"), "", *self._footer()])
+        return [Table(rows, "<>><<<"), "\n".join(self._footer())]
+
+    def _cautions(self) -> list[str]:
+        return super()._cautions() + refusals(self._estimates)
 
     def _data_rows(self, estimate: Estimate) -> list[Any]:
         stderr, interval, shares, largest = self._data_error(estimate)
@@ -249,10 +255,8 @@ def row_label(estimate: Estimate) -> str:
     )
 
 
-def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
-    """The lines of a table whose columns keep to these sides, each < or >."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, sides, widths, strict=True)).rstrip() for row in rows]
+def refusals(rows: Iterable[Any]) -> list[str]:
+    return [f"refused: {reason}" for reason in dict.fromkeys(row.refused for row in rows) if reason]
 
 
 def rounded(estimate: Estimate) -> list[str]:

@@ -13,14 +13,15 @@ from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationEr
 from jaxlr.estimators.driver import checked_theta
 from jaxlr.estimators.gradient import gradient
 from jaxlr.estimators.options import check_problem
-from jaxlr.estimators.result import FORMAT, Result, aligned, estimates_of, rounded
+from jaxlr.estimators.result import FORMAT, Result, estimates_of, rounded
+from jaxlr.estimators.tables import Shown, Table
 
 # Paths serve another value while they keep this share of their effective size, and their weights a mean near 1.
 _LEAST_SHARE, _MEAN_WEIGHT_SLACK = 0.25, 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Sweep:
+class Sweep(Shown):
     """What `sweep` returns: for each of `values`, a result, and the value that its paths were sampled at."""
 
     parameter: str
@@ -52,7 +53,7 @@ class Sweep:
         points = [{"at": at, "sampled_at": origin} | result.to_dict() for at, origin, result in points]
         return {"format": FORMAT, "parameter": self.parameter, "points": points, "warnings": self.warnings}
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         name, tables = printable(self.parameter), []
         for measure in (e.measure for e in estimates_of(self.results[0]) if e.parameter is None):
             rows = [(name, printable(measure), "95% interval", f"d/d {name}", "95% interval", "sampled at")]
@@ -61,10 +62,13 @@ class Sweep:
                 for e in (e for e in estimates_of(result) if e.measure == measure and not e.second):
                     cells += ["refused", ""] if e.refused else [(x := rounded(e))[0], f"[{x[2]}, {x[3]}]"]
                 rows.append((f"{at:.6g}", *[*cells, "", ""][:4], f"{origin:.6g}"))
-            tables.append("\n".join(aligned(rows, ">><><>")))
+            tables.append(Table(rows, ">><><>"))
         runs = len(set(self.sampled_at))
         footer = f"{len(self.values)} values from {runs} set{'s' * (runs > 1)} of {self.results[0].paths:,} paths"
-        return "\n\n".join([*tables, footer if self.results[0].paths else "exact"])
+        return [*tables, footer if self.results[0].paths else "exact"]
+
+    def _cautions(self) -> list[str]:
+        return super()._cautions() + [f"refused: {reason}" for reason in self.refusals]
 
 
 def sweep(

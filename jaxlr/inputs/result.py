@@ -11,10 +11,9 @@ import numpy as np
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, printable, shorten, unknown
 from jaxlr.estimators.input_error import Edge
+from jaxlr.estimators.result import CONFIDENCE, FORMAT
+from jaxlr.estimators.tables import Shown, Table
 from jaxlr.inputs.sample import Sample
-
-CONFIDENCE = 0.95
-FORMAT = 1
 
 
 def normal_interval(value: float, stderr: float) -> tuple[float, float]:
@@ -23,7 +22,7 @@ def normal_interval(value: float, stderr: float) -> tuple[float, float]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Shown):
     """One family's fit, or that of a model's parameters."""
 
     family: str
@@ -70,12 +69,12 @@ class Fit:
             "aic": self.aic,
         }
 
-    def __repr__(self) -> str:
-        return _table([self])
+    def _blocks(self) -> list[Table | str]:
+        return [_table([self])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fits:
+class Fits(Shown):
     """What `fit` returns: fits by rank or by family, the lowest AIC first. It prints as a table.
 
     Each has `family`, `parameters`, `stderr`, `interval`, `covariance`, `log_likelihood`, `aic`, `law` and `theta`.
@@ -85,6 +84,8 @@ class Fits:
     warnings: list[str]
     sample: Sample | None = None
     """The values that were fitted, unless they were a model's paths."""
+    _counts: dict[str, int] = dataclasses.field(default_factory=dict)
+    """All that a command's JSON tells of the sample."""
 
     @property
     def best(self) -> Fit:
@@ -108,18 +109,18 @@ class Fits:
         """The object that `jaxlr fit --json` prints."""
         counts = self.sample and {"observations": len(self.sample.values), "censored": len(self.sample.censored)}
         fits = {"fits": [fit.to_dict() for fit in self], "warnings": list(self.warnings)}
-        return {"format": FORMAT, "confidence": CONFIDENCE} | (counts or {}) | fits
+        return {"format": FORMAT, "confidence": CONFIDENCE} | (counts or self._counts) | fits
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         if (sample := self.sample) is None:
-            return _table(self._fits)
+            return [_table(self._fits)]
         about = f"{shorten(sample.name)}: {len(sample.values):,} values" + f" in {sample.unit}" * bool(sample.unit)
         about += f", {len(sample.censored):,} of them censored" * bool(len(sample.censored))
         about += f", from rows {sample.places[0]} to {sample.places[-1]}" * bool(sample.file)
-        return f"{_table(self._fits)}\n\n{about}"
+        return [_table(self._fits), about]
 
 
-def _table(fits: list[Fit]) -> str:
+def _table(fits: list[Fit]) -> Table:
     rows: list[Any] = [
         ("family", "log-likelihood", "AIC", "parameter", "estimate", "std. error", f"{CONFIDENCE:.0%} interval")
     ]
@@ -130,9 +131,7 @@ def _table(fits: list[Fit]) -> str:
             interval = f"[{low}, {high}]" + " one-sided" * (name in fit.edges)
             rows.append((*head, printable(name), value, _rounded(stderr, stderr), interval))
             head = "", "", ""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, "<>><>><", widths, strict=True)) for row in rows)
-    return "\n".join(map(str.rstrip, lines))
+    return Table(rows, "<>><>><")
 
 
 def _rounded(x: float, stderr: float) -> str:

@@ -11,15 +11,16 @@ from scipy.special import ndtri
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import SimulationError, printable
 from jaxlr.estimators.input_error import InputUncertainty
-from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, aligned, rounded
+from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, rounded
+from jaxlr.estimators.tables import Shown, Table
 from jaxlr.optimization.inference import Answer
 from jaxlr.optimization.region import Region
 
-_SIDES = {-1: "low", 0: None, 1: "high"}
+SIDES = {-1: "low", 0: None, 1: "high"}
 
 
 class History(NamedTuple):
-    """By iteration, and with `runs` by run before that."""
+    """By iteration, and with `runs` by run before that. It is empty if it was loaded from a command's JSON."""
 
     theta: dict[str, np.ndarray]
     """The iterates, by the name of each entry that moves."""
@@ -32,8 +33,11 @@ class History(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Optimum:
-    """With `runs`, all that is about θ has a first axis for them, and `objective` is taken at their mean θ."""
+class Optimum(Shown):
+    """What `optimize` returns. It prints as a table.
+
+    With `runs`, all that is about θ has a first axis for them, and `objective` is taken at their mean θ.
+    """
 
     objective: Estimate | None
     """Its value, stderr, low and high at `theta`, from fresh paths. None if the run was stopped."""
@@ -86,7 +90,7 @@ class Optimum:
     def active(self) -> Any:
         """The bounds that hold the optimum back, as {"rate": "low"}."""
         names, sides = self._region.names, self._answer.side
-        return self._by_run(lambda run: {name: _SIDES[x] for name, x in zip(names, sides[run], strict=True) if x})
+        return self._by_run(lambda run: {name: SIDES[x] for name, x in zip(names, sides[run], strict=True) if x})
 
     def parameters(self, run: int = 0) -> list[Estimate]:
         """The entries that move, in one run."""
@@ -112,10 +116,10 @@ class Optimum:
             "warnings": list(self.warnings),
         }
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Table | str]:
         rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "")]
         for i, estimate in enumerate(self.parameters()):
-            side, entry = _SIDES[self._answer.side[0, i]], self._entry(0, i)
+            side, entry = SIDES[self._answer.side[0, i]], self._entry(0, i)
             rows.append(_row(estimate, f"at its {side}er bound".replace("higher", "upper") if side else ""))
             if entry.get("input_stderr"):
                 rows.append(_data_row(estimate, entry["input_stderr"], entry["total_interval"]))
@@ -124,15 +128,12 @@ class Optimum:
             if self.from_data and self.from_data.input_stderr:
                 rows.append(_data_row(self.objective, self.from_data.input_stderr, self.from_data.total_interval))
         rows += [_row(estimate._replace(measure=f"  {name}"), "") for name, estimate in self.measures.items()]
-        verdict = "stopped" if self.stopped else "converged" if self.converged else "not converged"
-        if self.runs and not self.stopped:
-            verdict = f"the first of {self.runs:,} runs, of which {sum(self.converged):,} converged"
-        footer = f"{verdict} after {self.iterations:,} iterations; {self.paths:,} paths, seed {self.seed}"
-        return "\n".join([*aligned(rows, "<>><<"), "", f"{footer}; {sum(self.seconds.values()):.1f} s"])
+        footer = f"{verdict_of(self)}; {self.paths:,} paths, seed {self.seed}"
+        return [Table(rows, "<>><<"), f"{footer}; {sum(self.seconds.values()):.1f} s"]
 
     def _entry(self, run: int, i: int) -> dict[str, Any]:
         estimate, of_data = self.parameters(run)[i], float(self._answer.input_stderr[run, i])
-        entry = _numbers(estimate) | {"active": _SIDES[self._answer.side[run, i]], "method": estimate.method}
+        entry = _numbers(estimate) | {"active": SIDES[self._answer.side[run, i]], "method": estimate.method}
         if self.from_data is None:
             return entry
         half = float(ndtri((1 + CONFIDENCE) / 2)) * math.hypot(of_data, estimate.stderr)
@@ -156,6 +157,13 @@ class StoppedError(SimulationError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+def verdict_of(optimum: Optimum) -> str:
+    verdict = "stopped" if optimum.stopped else "converged" if optimum.converged else "not converged"
+    if optimum.runs and not optimum.stopped:
+        verdict = f"the first of {optimum.runs:,} runs, of which {sum(optimum.converged):,} converged"
+    return f"{verdict} after {optimum.iterations:,} iterations"
 
 
 def _finite(x: float) -> float | None:

@@ -8,15 +8,17 @@ from jaxlr.errors import InputError
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.curve_result import Curves
 from jaxlr.estimators.elasticities import Elasticities
+from jaxlr.estimators.path_table import PathTable
 from jaxlr.estimators.result import Result
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fits
 from jaxlr.optimization.result import Optimum
-from jaxlr.plots.curves import curves_figure, paths_figure, sweep_figure
-from jaxlr.plots.figures import save
+from jaxlr.plots.curves import curves_figure, sweep_figure
+from jaxlr.plots.figures import add_warnings, save
 from jaxlr.plots.fit import fit_figure
 from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
+from jaxlr.plots.paths import paths_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +32,7 @@ _FIGURES: dict[type, Any] = {
     Fits: fit_figure,
     Optimum: history_figure,
     Paths: paths_figure,
+    PathTable: paths_figure,
 }
 
 
@@ -38,6 +41,8 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None) -> "Figure":
     if type(result) not in _FIGURES:
         raise InputError(f"plot takes one of {', '.join(x.__name__ for x in _FIGURES)}, not a {type(result).__name__}.")
     figure = _FIGURES[type(result)](result)
+    if doubts := getattr(result, "warnings", None):
+        add_warnings(figure, doubts)
     if path is not None:
         save(figure, path)
     return figure

@@ -1,39 +1,35 @@
-"""Curves: a sweep or a grid of times with their bands, and sample paths."""
+"""Curves with their bands: over a sweep, or over a grid of times."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.core.observed import by_element
-from jaxlr.core.paths import Paths
-from jaxlr.errors import InputError
 from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.result import estimates_of
 from jaxlr.estimators.sweep import Sweep
-from jaxlr.plots.figures import literal, panels
+from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _MOST_PATHS = 24, 50
 _MOST_MEASURES, _MOST_SLOPES = 12, 6
 
 
 def sweep_figure(sweep: Sweep) -> "Figure":
-    curves = list(zip(*([e for e in estimates_of(x) if not e.second] for x in sweep.results), strict=True))[
-        :_MOST_PANELS
-    ]
+    curves = list(zip(*([e for e in estimates_of(x) if not e.second] for x in sweep.results), strict=True))
     name, sampled = literal(sweep.parameter, 30), np.isin(sweep.values, sweep.sampled_at)
-    figure, axes = panels(len(curves), height=3, columns=2)
-    for axis, curve in zip(axes, curves, strict=True):
+    figure, axes = panels(min(len(curves), MOST_PANELS), height=3, columns=2)
+    for axis, curve in zip(axes, curves, strict=False):
         value, low, high = np.array([(e.value, e.low, e.high) for e in curve]).T
         axis.fill_between(sweep.values, low, high, alpha=0.25, linewidth=0, label="95% band")
         axis.plot(sweep.values, value, ".-", markersize=4, label="estimate")
         axis.plot(np.array(sweep.values)[sampled], value[sampled], "ko", fillstyle="none", label="run here")
-        measure = literal(curve[0].measure, 25)
-        refused = " (refused)" * all(e.refused for e in curve)
-        axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else f"d {measure} / d {name}{refused}")
+        measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}
+        note = "\n(refused)" * all(e.refused for e in curve) + "\n(fd, biased)" * ("fd" in methods)
+        slope = f"d {measure}{chr(10) if len(measure + name) > 25 else ' '}/ d {name}{note}"
+        axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else slope)
     axes[0].legend(fontsize="small")
+    first_of(figure, len(axes), len(curves), "curves")
     return figure
 
 
@@ -50,14 +46,15 @@ def curves_figure(curves: Curves) -> "Figure":
         axis.legend(fontsize="x-small")
         if columns == 2:
             _slopes(axes[2 * row + 1], curves, name)
-    part = f". The first {len(means)} of {len(curves.mean):,} measures" * (len(means) < len(curves.mean))
-    figure.suptitle(f"Bands are 95% intervals at each time{part}", fontsize="medium")
+    figure.suptitle("Bands are 95% intervals at each time", fontsize="medium")
+    first_of(figure, len(means), len(curves.mean), "measures")
     return figure
 
 
 def _slopes(axis: Any, curves: Curves, measure: str) -> None:
     slopes = curves.gradient[measure]
-    scales = {name: curves.theta[name] for name, x in slopes.items() if not x.refused}
+    # A command's JSON has no θ to scale by.
+    scales = {name: curves.theta.get(name, 1) for name, x in slopes.items() if not x.refused}
     ranked = sorted(scales, key=lambda name: -np.abs(np.nan_to_num(scales[name] * slopes[name].value)).mean())
     shown = ranked[:_MOST_SLOPES]
     for name in shown:
@@ -69,7 +66,7 @@ def _slopes(axis: Any, curves: Curves, measure: str) -> None:
     if refused := [name for name in slopes if name not in scales]:
         notes.append(f"refused: {literal(', '.join(refused), 30)}")
     axis.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    axis.set(xlabel="t", ylabel=f"θ × d {literal(measure, 20)} / dθ")
+    axis.set(xlabel="t", ylabel="θ × " * bool(curves.theta) + f"d {literal(measure, 20)} / dθ")
     axis.set_title("; ".join(notes), fontsize="small")
     if ranked:
         # Given outright, as matplotlib would leave out a label that starts with _.
@@ -86,15 +83,3 @@ def _slopes(axis: Any, curves: Curves, measure: str) -> None:
 def _band(axis: Any, times: np.ndarray, curve: Curve, label: str, colour: str, scale: float = 1) -> None:
     axis.plot(times, scale * curve.value, ".-", markersize=2, linewidth=1, label=label, color=colour)
     axis.fill_between(times, scale * curve.low, scale * curve.high, color=colour, alpha=0.25, linewidth=0)
-
-
-def paths_figure(paths: Paths) -> "Figure":
-    variables = by_element(paths.states, 2)
-    if not variables:
-        raise InputError("These paths have no state to draw.")
-    figure, axes = panels(min(len(variables), _MOST_PANELS), height=2.4, columns=2)
-    for axis, (name, values) in zip(axes, variables.items(), strict=False):
-        for times, path in zip(np.asarray(paths.times)[:_MOST_PATHS], np.asarray(values), strict=False):
-            axis.step(times, path, where="post", linewidth=1, alpha=0.8)
-        axis.set(xlabel="t", ylabel=literal(name, 30))
-    return figure

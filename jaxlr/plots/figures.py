@@ -1,6 +1,7 @@
 """Make and save figures. They never touch pyplot, so they need no display and leave no global state."""
 
 import os
+import textwrap
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,15 +12,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "webp", "tif", "tiff")
+MOST_PANELS = 24
 
 
 def new_figure(**options: Any) -> "Figure":
     """An empty figure. The options are those of `matplotlib.figure.Figure`."""
     try:
-        from matplotlib.figure import Figure
+        import matplotlib.figure  # noqa: F401
     except ImportError:
         raise InputError('Plots need matplotlib. Run: pip install "jaxlr[plot]"') from None
-    return Figure(**{"layout": "constrained", "dpi": 150} | options)
+    from jaxlr.plots.notebook import ShownFigure
+
+    return ShownFigure(**{"layout": "constrained", "dpi": 150} | options)
 
 
 def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list[Any]]:
@@ -31,8 +35,25 @@ def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list[
 
 
 def literal(text: str, width: int = 60) -> str:
-    """A user's text as a label, which matplotlib will not read as mathematics."""
-    return shorten(text, width).replace("$", r"\$")
+    """A user's text as a label, which matplotlib will not read as mathematics. A long one keeps its end: its index."""
+    line, end = printable(" ".join(text.split())), width // 3
+    return (line if len(line) <= width else f"{line[: width - end - 1]}…{line[-end:]}").replace("$", r"\$")
+
+
+def first_of(figure: "Figure", shown: int, count: int, things: str) -> None:
+    """Say so in the title, if some were left out."""
+    if shown < count:
+        parts = figure.get_suptitle(), f"The first {shown} of {count:,} {things}"
+        figure.suptitle(". ".join(filter(None, parts)), fontsize="medium")
+
+
+def add_warnings(figure: "Figure", doubts: list[str]) -> None:
+    """A picture is passed on without what was printed beside it, so it carries the first warning itself."""
+    width, height = figure.get_size_inches()
+    more = f" (and {len(doubts) - 1} more)" * (len(doubts) > 1)
+    lines = textwrap.wrap(f"Warning: {shorten(doubts[0], 240)}{more}", int(15 * width))
+    figure.set_size_inches(width, height + 0.15 * len(lines))
+    figure.supxlabel("\n".join(lines).replace("$", r"\$"), fontsize=8, color="C3")
 
 
 def check_target(path: str | os.PathLike[str]) -> None:

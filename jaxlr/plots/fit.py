@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.errors import InputError
+from jaxlr.estimators.result import Estimate
 from jaxlr.inputs.ranking import log_survival, survival_steps
 from jaxlr.inputs.result import Fits
 from jaxlr.inputs.sample import Sample
 from jaxlr.plots.figures import literal, new_figure
+from jaxlr.plots.intervals import Chart, Row, charts_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ _DASHES = ("-", "--", "-.", ":")
 def fit_figure(fits: Fits) -> "Figure":
     """The best laws beside the data: on the left the body of the distribution, and on the right its tail."""
     if (sample := fits.sample) is None:
-        raise InputError("Only laws that were fitted to values can be plotted, not a model's parameters.")
+        return _parameters_figure(fits)
     figure = new_figure(figsize=(10, 4.2))
     body, tail = figure.subplots(1, 2)
     shown = list(fits)[:_MOST_LAWS]
@@ -49,6 +50,16 @@ def fit_figure(fits: Fits) -> "Figure":
     best = f"The best {len(shown)} of {len(fits)} fits" if len(shown) < len(fits) else "Fit" + "s" * (len(fits) > 1)
     figure.suptitle(f"{best} to {len(sample.values):,} values{censored}")
     return figure
+
+
+def _parameters_figure(fits: Fits) -> "Figure":
+    """With no values to draw: for a model's fit, or one that was loaded from a command's JSON."""
+    charts = []
+    for fit in fits:
+        found = [Estimate(x, None, fit.parameters[x], error, *fit.interval[x]) for x, error in fit.stderr.items()]
+        rows = [Row(literal(e.measure, 30), [e]) for e in found]
+        charts.append(Chart(f"{literal(fit.family)}, AIC {fit.aic:.1f}", "estimate", rows, None))
+    return charts_figure(charts, "fits")
 
 
 def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:

@@ -1,34 +1,58 @@
 """The course of an optimisation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.optimization.result import Optimum
+from jaxlr.estimators.result import Estimate
+from jaxlr.optimization.result import Optimum, verdict_of
 from jaxlr.plots.figures import literal, panels
+from jaxlr.plots.intervals import Chart, Row, charts_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PARAMETERS, _MOST_RUNS = 11, 20
+_MOST_APART, _MOST_RUNS, _MOST_TOGETHER = 7, 20, 150
 
 
 def history_figure(optimum: Optimum) -> "Figure":
-    """The axis of iterations is logarithmic, as θ travels in the first few and settles in all the rest."""
-    history, counts = optimum.history, np.arange(1, optimum.iterations + 1)
-    curves = [(x, history.theta[x.measure], x.measure) for x in optimum.parameters()[:_MOST_PARAMETERS]]
-    curves.append((optimum.objective, history.objective, "objective"))  # pyright: ignore[reportArgumentType]
-    figure, axes = panels(len(curves), height=3, columns=2)
-    for axis, (estimate, values, name) in zip(axes, curves, strict=True):
-        runs, first = np.atleast_2d(values)[:_MOST_RUNS], history.averaged_from
-        lines = axis.plot(counts, runs.T, color="C0", linewidth=0.8, alpha=0.8 if len(runs) == 1 else 0.3)
-        lines[0].set_label("iterations")
-        average = np.cumsum(runs[0, first:]) / counts[: len(counts) - first]
-        axis.plot(counts[first:], average, color="C1", label="their average")
-        if estimate and np.isfinite(estimate.stderr):
-            axis.axhspan(estimate.low, estimate.high, color="C2", alpha=0.4, label="95% interval")
-        marks = np.add(history.stages, 1)
-        axis.vlines(marks, 0, 0.04, transform=axis.get_xaxis_transform(), color="grey", label="pilots")
-        axis.set(xlabel="iteration", ylabel=literal(name, 30), xscale="log", xlim=(1, max(2, optimum.iterations)))
-    axes[0].legend(fontsize="small")
+    """A panel for each of a few parameters. Many share one, beside the intervals of where they ended."""
+    history, parameters = optimum.history, optimum.parameters()
+    objective = optimum.objective, history.objective, "objective"
+    ended = Chart("optimum", "value", [Row(literal(e.measure, 30), [e]) for e in parameters], None)
+    if not history.objective.size:
+        last = [Chart("objective", "value", [Row("", [optimum.objective])], None)] if optimum.objective else []
+        figure = charts_figure([ended, *last], "charts")
+    elif len(parameters) <= _MOST_APART:
+        figure, axes = panels(len(parameters) + 1, height=3, columns=2)
+        for axis, estimate in zip(axes, parameters, strict=False):
+            _course(axis, optimum, estimate, history.theta[estimate.measure], estimate.measure)
+        _course(axes[-1], optimum, *objective)
+        axes[0].legend(fontsize="small")
+    else:
+        figure = charts_figure([ended], "charts", spare=True)
+        room: Any = figure.axes[-1]
+        together, cost = (figure.add_subplot(half) for half in room.get_subplotspec().subgridspec(2, 1))
+        room.remove()
+        for values in list(history.theta.values())[:_MOST_TOGETHER]:
+            together.plot(np.arange(1, optimum.iterations + 1), np.atleast_2d(values)[0], linewidth=0.6)
+        together.set(xlabel="iteration", ylabel="parameters", xscale="log", xlim=(1, max(2, optimum.iterations)))
+        _course(cost, optimum, *objective)
+        cost.legend(fontsize="small")
+    figure.suptitle(verdict_of(optimum), fontsize="medium")
     return figure
+
+
+def _course(axis: Any, optimum: Optimum, estimate: Estimate | None, values: np.ndarray, name: str) -> None:
+    """The axis of iterations is logarithmic, as θ travels in the first few and settles in all the rest."""
+    counts, first = np.arange(1, optimum.iterations + 1), optimum.history.averaged_from
+    runs = np.atleast_2d(values)[:_MOST_RUNS]
+    lines = axis.plot(counts, runs.T, color="C0", linewidth=0.8, alpha=0.8 if len(runs) == 1 else 0.3)
+    lines[0].set_label("iterations")
+    average = np.cumsum(runs[0, first:]) / counts[: len(counts[first:])]
+    axis.plot(counts[first:], average, color="C1", label="their average")
+    if estimate and np.isfinite(estimate.stderr):
+        axis.axhspan(estimate.low, estimate.high, color="C2", alpha=0.4, label="95% interval")
+    marks = np.add(optimum.history.stages, 1)
+    axis.vlines(marks, 0, 0.04, transform=axis.get_xaxis_transform(), color="grey", label="pilots")
+    axis.set(xlabel="iteration", ylabel=literal(name, 30), xscale="log", xlim=(1, max(2, optimum.iterations)))

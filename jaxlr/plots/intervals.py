@@ -1,86 +1,158 @@
 """Estimates as points with their 95% intervals."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.elasticities import Elasticities
 from jaxlr.estimators.result import Estimate, Result, estimates_of, rounded
-from jaxlr.plots.figures import literal, panels
+from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _MOST_PANELS = 60, 24
+_PANEL_ROWS, _MOST_ROWS = 50, 150
+_MOST_COMPARED_APART = 12
 _COLOURS = {"lr": "C0", "ipa": "C1", "hybrid": "C2", "fd": "C3", "exact": "k"}
+_COLOURS |= {"lr, plain": "C9", "lr, converted": "C4", "ipa, converted": "C5"}
+
+
+class Row(NamedTuple):
+    label: str
+    estimates: list[Estimate]
+    """Several are drawn one under another, and told apart by their methods' colours."""
+
+
+class Chart(NamedTuple):
+    """Rows on one scale. Many are continued in further panels."""
+
+    title: str
+    quantity: str
+    rows: list[Row]
+    mark: float | None = 0
+    """Where a vertical line is drawn."""
 
 
 def result_figure(result: Result) -> "Figure":
-    """A panel for each measure, with a row for each first derivative."""
+    """A chart for each measure, with a row for each first derivative."""
     estimates = estimates_of(result)
-    values = [e for e in estimates if e.parameter is None][:_MOST_PANELS]
-    slopes = [[e for e in estimates if e.measure == x.measure and e.parameter and not e.second] for x in values]
-    figure, axes = panels(len(values), height=1.3 + 0.22 * min(_MOST_ROWS, max(map(len, slopes))))
-    for axis, value, rows in zip(axes, values, slopes, strict=True):
-        kept = set(sorted(rows, key=lambda e: 0 if e.refused else -abs(e.value))[:_MOST_ROWS])
-        shown = [e for e in rows if e in kept] or [value]
-        _draw(
-            axis,
-            shown,
-            [f"{literal(e.parameter, 30)} ({e.method or 'refused'})" if e.parameter else "value" for e in shown],
-        )
+    totals = {name: x.get("total_interval") for name, x in result.to_dict()["measures"].items()}
+    charts = []
+    for value in (e for e in estimates if e.parameter is None):
+        slopes = [e for e in estimates if e.measure == value.measure and e.parameter and not e.second]
         mean, _, low, high = rounded(value)
-        axis.set_title(f"{literal(value.measure, 30)} = {mean}  [{low}, {high}]", fontsize="medium")
-        part = f", the {len(shown)} largest of {len(rows):,}" * (len(shown) < len(rows))
-        axis.set_xlabel(f"{'derivative' if rows else 'value'} and 95% interval{part}")
-        if rows:
-            axis.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    return figure
+        title = f"{literal(value.measure, 24)} = {mean}" + f"  [{low}, {high}]" * (value.stderr > 0)
+        if total := totals[value.measure]:
+            title += f"\nwith the data's error: [{total[0]:.4g}, {total[1]:.4g}]"
+        rows = [Row(literal(e.parameter or "", 30) + f" ({_method(e.method)})" * bool(e.method), [e]) for e in slopes]
+        charts.append(Chart(title, "derivative", rows) if rows else Chart(title, "value", [Row("", [value])], None))
+    return charts_figure(charts, "measures")
 
 
 def elasticities_figure(elasticities: Elasticities) -> "Figure":
-    """A panel for each measure, with the parameter that matters most at the top."""
-    measures = list(elasticities.ranked.items())[:_MOST_PANELS]
-    tallest = min(_MOST_ROWS, max(len(rows) for _, rows in measures))
-    figure, axes = panels(len(measures), height=1.3 + 0.22 * tallest)
-    for axis, (name, rows) in zip(axes, measures, strict=True):
-        shown = rows[:_MOST_ROWS]
-        axis.barh(range(len(shown)), [0 if e.refused else e.value for e in shown], height=0.6, color="0.85")
-        _draw(axis, shown, [literal(e.parameter or "", 30) + " (none)" * bool(e.refused) for e in shown])
-        axis.axvline(0, color="0.6", linewidth=0.8)
-        axis.set_title(literal(name, 30), fontsize="medium")
-        part = f", the {len(shown)} largest of {len(rows):,}" * (len(shown) < len(rows))
-        axis.set_xlabel(f"elasticity and 95% interval{part}")
-    return figure
+    """A chart for each measure, with the parameter that matters most at the top."""
+
+    def row(e: Estimate) -> Row:
+        return Row(literal(e.parameter or "", 30) + " (biased)" * (e.method == "fd"), [e])
+
+    ranked = elasticities.ranked.items()
+    return charts_figure([Chart(literal(name, 30), "elasticity", list(map(row, x))) for name, x in ranked], "measures")
 
 
 def comparison_figure(comparison: Comparison) -> "Figure":
-    """A panel for each first derivative, with a row for each method."""
-    cells: dict[tuple[str, str | None], dict[str, Estimate]] = {}
+    """A chart for each first derivative, with a row for each method; or if there are many, one for each measure."""
+    cells: dict[tuple[str, str | None], list[Estimate]] = {}
     for method, result in comparison.results.items():
         for e in (e for e in estimates_of(result) if not e.second):
-            cells.setdefault((e.measure, e.parameter), {})[method] = e
+            cells.setdefault((e.measure, e.parameter), []).append(e._replace(method=method))
     keys = [key for key in cells if key[1]] or list(cells)
-    figure, axes = panels(min(len(keys), _MOST_PANELS), height=1.3 + 0.22 * len(comparison.results))
-    for axis, (measure, parameter) in zip(axes, keys, strict=False):
-        rows = cells[measure, parameter]
-        _draw(axis, list(rows.values()), ["fd (biased)" if method == "fd" else method for method in rows])
-        if "exact" in rows and math.isfinite(rows["exact"].value):
-            axis.axvline(rows["exact"].value, color="k", linewidth=0.8, linestyle="--", zorder=0)
-        title = literal(measure, 25) if parameter is None else f"d {literal(measure, 25)} / d {literal(parameter, 25)}"
-        axis.set_title(title, fontsize="medium")
-        axis.set_xlabel("estimate and 95% interval")
-    if len(keys) > _MOST_PANELS:
-        figure.suptitle(f"The first {_MOST_PANELS} of {len(keys):,} derivatives")
+    if len(keys) > _MOST_COMPARED_APART and keys[0][1]:
+        by_measure: dict[str, list[Row]] = {}
+        for measure, parameter in keys:
+            by_measure.setdefault(measure, []).append(Row(literal(parameter or "", 30), cells[measure, parameter]))
+        figure = charts_figure([Chart(literal(name, 30), "derivative", x) for name, x in by_measure.items()], "measures")
+        for method in comparison.results:
+            figure.axes[0].plot([], [], "o", color=_COLOURS.get(method), label=literal(_method(method)))
+        figure.legend(loc="outside right upper", fontsize="small")
+        return figure
+
+    charts = []
+    for measure, parameter in keys:
+        found = cells[measure, parameter]
+        absent = [Estimate(measure, parameter, method=name, refused=why) for name, why in comparison.reasons.items()]
+        rows = [Row(literal(_method(e.method)), [e]) for e in found + absent]
+        title = literal(measure, 40) if parameter is None else f"d {literal(measure, 18)} / d {literal(parameter, 18)}"
+        truth = next((e.value for e in found if e.method == "exact" and not e.refused), None)
+        charts.append(Chart(title, "estimate", rows, truth))
+    return charts_figure(charts or [Chart("No method applies", "estimate", [], None)], "estimates")
+
+
+def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Figure":
+    """`things` says what each chart is of, for the note that there were too many. A `spare` panel comes last."""
+    shown: list[tuple[Chart, list[list[Row]]]] = []
+    for chart in charts:
+        parts = _parts(chart.rows)
+        if sum(len(x) for _, x in shown) + len(parts) > MOST_PANELS:
+            break
+        shown.append((chart, parts))
+    tallest = max(sum(_height(row) for row in part) for _, parts in shown for part in parts)
+    widest = max(len(parts) for _, parts in shown)
+    count = sum(len(parts) for _, parts in shown)
+    columns = count + 1 if spare else 2 if widest == 2 or count == 4 else 3
+    figure, axes = panels(count + spare, height=max(1.4 + tallest, 5 * spare), columns=columns)
+    free = iter(axes)
+    for chart, parts in shown:
+        own = [next(free) for _ in parts]
+        for axis in own[1:]:
+            axis.sharex(own[0])
+        drawn = sum(map(len, parts))
+        left_out = f"\nthe {drawn} largest of {len(chart.rows):,}" * (drawn < len(chart.rows))
+        for axis, part in zip(own, parts, strict=True):
+            _draw(axis, part)
+            axis.set_title(chart.title if axis is own[0] else "continued", fontsize="medium")
+            axis.set_xlabel(f"{chart.quantity} and 95% interval{left_out}")
+            if chart.mark is not None:
+                axis.axvline(chart.mark, color="0.5", linewidth=0.8, zorder=0)
+    first_of(figure, len(shown), len(charts), things)
     return figure
 
 
-def _draw(axis: Any, estimates: list[Estimate], labels: list[str]) -> None:
-    for row, e in enumerate(estimates):
-        if not e.refused:
-            colour = _COLOURS.get(e.method or "", "C0")
-            axis.errorbar(e.value, row, xerr=e.high - e.value, fmt="o", color=colour, markersize=4, capsize=2)
-    axis.set_yticks(range(len(labels)), labels, fontsize="small")
-    axis.set_ylim(len(labels) - 0.5, -0.5)
-    axis.locator_params(axis="x", nbins=5)
+def _draw(axis: Any, rows: Sequence[Row]) -> None:
+    for place, (_, estimates) in enumerate(rows):
+        for k, e in enumerate(estimates):
+            y, colour = place + 0.8 * ((k + 0.5) / len(estimates) - 0.5), _COLOURS.get(e.method or "", "C0")
+            if not e.refused and math.isfinite(e.stderr):
+                axis.plot([e.low, e.high], [y, y], "|-", color=colour, markersize=4 if len(estimates) == 1 else 0)
+            if not e.refused:
+                axis.plot(e.value, y, "o", color=colour, markersize=4 if len(estimates) == 1 else 2.5)
+        if all(e.refused or math.isnan(e.stderr) for e in estimates):
+            note = "refused" if estimates[0].refused else "no interval"
+            axis.text(0.02, place, note, transform=axis.get_yaxis_transform(), va="center", size="small", color="C3")
+    axis.set_yticks(range(len(rows)), [row.label for row in rows], fontsize="small")
+    axis.set_ylim(max(1, len(rows)) - 0.5, -0.5)
+    axis.locator_params(axis="x", nbins=4)
+    axis.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
     axis.grid(axis="y", color="0.92")
+
+
+def _parts(rows: list[Row]) -> list[list[Row]]:
+    """The largest rows, in their own order, shared evenly among as few panels as hold them."""
+
+    def size(index: int) -> float:
+        return max((abs(e.value) for e in rows[index].estimates if not e.refused), default=0)
+
+    kept = [rows[index] for index in sorted(sorted(range(len(rows)), key=size, reverse=True)[:_MOST_ROWS])]
+    if not kept:
+        return [[]]
+    each = math.ceil(len(kept) / math.ceil(len(kept) / _PANEL_ROWS))
+    return [kept[start : start + each] for start in range(0, len(kept), each)]
+
+
+def _height(row: Row) -> float:
+    """In inches."""
+    return max(0.18, 0.055 * len(row.estimates))
+
+
+def _method(name: str | None) -> str:
+    return "fd, biased" if name == "fd" else literal(name or "")

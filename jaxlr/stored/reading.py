@@ -1,0 +1,223 @@
+"""From a stored object back to a result. Whatever is wrong with the object raises, and `load_result` says so."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlr.core.parameters import Layout
+from jaxlr.core.paths import Paths
+from jaxlr.estimators.compare import Comparison
+from jaxlr.estimators.curve_result import Curve, Curves
+from jaxlr.estimators.elasticities import Elasticities
+from jaxlr.estimators.input_error import Edge, InputUncertainty
+from jaxlr.estimators.path_table import PathTable
+from jaxlr.estimators.result import Estimate, Result
+from jaxlr.estimators.sweep import Sweep
+from jaxlr.inputs.families import FAMILIES
+from jaxlr.inputs.result import Fit, Fits
+from jaxlr.inputs.sample import Sample
+from jaxlr.optimization.inference import Answer
+from jaxlr.optimization.region import Region
+from jaxlr.optimization.result import SIDES, History, Optimum
+from jaxlr.stored import schema
+from jaxlr.stored.trees import flattened, theta_named, unpacked
+
+Saved = Mapping[str, Any]
+"""What `save_result` adds to a command's JSON, or nothing."""
+
+
+def result_of(document: dict[str, Any]) -> Any:
+    """The result, or None if the object has the mark of no kind."""
+    saved = document.pop("saved", {})
+    if "paths" in saved:
+        return _paths(saved)
+    for mark, fields, read in (
+        ("methods", schema.Compare, _comparison),
+        ("points", schema.Sweep, _sweep),
+        ("fits", schema.Fits, _fits),
+        ("iterations", schema.Optimize, _optimum),
+        ("times", schema.Curves, _curves),
+        ("measures", schema.Gradient, _result),
+        ("paths", schema.Simulate, _path_table),
+    ):
+        if mark in document:
+            stored: Any = fields.model_validate(document)
+            return read(stored, saved)
+    return None
+
+
+def _result(stored: schema.Gradient, saved: Saved) -> Result:
+    estimates, from_data, ranked = [], {}, {}
+    for name, measure in stored.measures.items():
+        own = list(_estimates(name, measure))
+        slopes = {e.parameter: e for e in own if not e.second}
+        ranked[name] = [_filled(slopes[x.model_dump()["parameter"]], x) for x in measure.elasticities]
+        estimates += own
+        if found := _from_data(measure):
+            from_data[name] = found
+    leaves, layout, places = _theta([e.parameter for e in estimates if e.parameter], saved)
+    theta = {name: float(leaves[leaf].flat[element]) for name, (leaf, element) in places.items()}
+    keyed = saved.get("keyed") is not False or len(stored.measures) > 1
+    details, elasticities = dict(stored.model_extra or {}), Elasticities(ranked)
+    return Result(
+        **_head(stored),
+        _estimates=estimates,
+        _layout=layout,
+        _keyed=keyed,
+        details=details,
+        _from_data=from_data,
+        _theta=theta,
+        _elasticities=elasticities,
+    )
+
+
+def _estimates(name: str, measure: schema.Measure) -> Iterator[Estimate]:
+    yield _filled(Estimate(name, None), measure)
+    for parameter, entry in measure.gradient.items():
+        yield _filled(Estimate(name, parameter), entry)
+    names = list(measure.gradient) if measure.hessian else []
+    for index, parameter in enumerate(names):
+        for second in names[index:]:
+            yield _filled(Estimate(name, parameter, second=second), measure.hessian[parameter][second])
+
+
+def _filled(row: Estimate, entry: schema.Numbers | schema.Refused) -> Estimate:
+    if isinstance(entry, schema.Refused):
+        return row._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=entry.refused)
+    if isinstance(entry, schema.Derivative):
+        row = row._replace(method=entry.method, why=entry.why)
+    low, high = entry.interval
+    if entry.stderr < 0 or entry.value < low or entry.value > high:
+        raise ValueError(f"an estimate of {row.measure!r} lies outside its interval, or has an error below 0")
+    return row._replace(value=entry.value, stderr=entry.stderr, low=low, high=high)
+
+
+def _from_data(entry: schema.Value) -> InputUncertainty | None:
+    if entry.input_shares is None:
+        return None
+    both = (entry.total_interval[0], entry.total_interval[1]) if entry.total_interval else None
+    return InputUncertainty(entry.input_stderr, both, entry.input_shares, entry.needs_data)
+
+
+def _head(stored: schema.Run) -> dict[str, Any]:
+    return stored.model_dump(include={"paths", "events", "seed", "seconds", "warnings"})
+
+
+def _theta(names: list[str], saved: Saved) -> tuple[list[np.ndarray], Layout, dict[str, tuple[int, int]]]:
+    """θ's leaves and layout, and where each entry is."""
+    leaves, layout = flattened(unpacked(saved["theta"]) if "theta" in saved else theta_named(names))
+    places = {name: (i, j) for i in range(len(leaves)) for j, name in enumerate(layout.entries(i))}
+    if missing := set(names) - set(places):
+        raise ValueError(f"its θ has no {min(missing)!r}")
+    return leaves, layout, places
+
+
+def _comparison(stored: schema.Compare, saved: Saved) -> Comparison:
+    return Comparison(
+        {name: _result(x, saved) for name, x in stored.methods.items() if isinstance(x, schema.Gradient)},
+        {name: x.refused for name, x in stored.methods.items() if isinstance(x, schema.Refused)},
+    )
+
+
+def _sweep(stored: schema.Sweep, saved: Saved) -> Sweep:
+    # The θ that was saved is the first point's only.
+    results = [dataclasses.replace(_result(x, saved), _theta={}) for x in stored.points]
+    return Sweep(stored.parameter, [x.at for x in stored.points], results, [x.sampled_at for x in stored.points])
+
+
+def _curves(stored: schema.Curves, saved: Saved) -> Curves:
+    def curve(measure: str, kind: str, parameter: str | None, entry: schema.Curve | schema.Refused) -> Curve:
+        if isinstance(entry, schema.Refused):
+            return Curve(measure, kind, parameter, *np.full((4, len(stored.times)), np.nan), refused=entry.refused)
+        if {len(entry.value), len(entry.stderr), len(entry.interval)} != {len(stored.times)}:
+            raise ValueError(f"a curve of {measure!r} does not have a number for each time")
+        low, high = np.transpose(entry.interval)
+        return Curve(measure, kind, parameter, np.array(entry.value), np.array(entry.stderr), low, high)
+
+    curves = []
+    for name, mean in stored.measures.items():
+        curves += [curve(name, kind, None, entry) for kind, entry in (("mean", mean), ("sd", mean.sd)) if entry]
+        curves += [curve(name, "gradient", parameter, entry) for parameter, entry in mean.gradient.items()]
+    theta = {name: float(x) for name, x in (unpacked(saved.get("theta")) or {}).items()}
+    return Curves(np.array(stored.times), theta, **_head(stored), _curves=curves)
+
+
+def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
+    names, runs = list(stored.parameters), list(zip(*stored.parameters.values(), strict=True))
+    converged = stored.converged if isinstance(stored.converged, list) else [stored.converged]
+    doubts = ["" if done else "It did not converge." for done, _ in zip(converged, runs, strict=True)]
+
+    def column(field: str) -> np.ndarray:
+        return np.array([[getattr(entry, field) for entry in run] for run in runs], float)
+
+    def ends(field: str) -> np.ndarray:
+        return np.moveaxis(np.where(np.isnan(column(field)), [-np.inf, np.inf], column(field)), -1, 0)
+
+    numbers = {name: number for number, name in SIDES.items()}
+    sides = np.array([[numbers[entry.active] for entry in run] for run in runs])
+    low, high = ends("interval")
+    # The bounds only clip the total intervals, so the outermost ends of those stand in for them.
+    least, most = ends("total_interval")
+    leaves, layout, places = _theta(names, saved)
+    history = History(**unpacked(saved["history"])) if saved else History({}, np.zeros(0), {}, [], 0)
+    objective = stored.objective
+    return Optimum(
+        **_head(stored),
+        objective=_filled(Estimate(saved.get("objective", "objective"), None), objective) if objective else None,
+        measures={name: _filled(Estimate(name, None), entry) for name, entry in stored.measures.items()},
+        from_data=_from_data(objective) if objective else None,
+        methods={name: entry.method for name, entry in zip(names, runs[0], strict=True) if entry.method},
+        history=history,
+        stopped=stored.stopped,
+        runs=len(runs) if isinstance(stored.converged, list) else None,
+        iterations=stored.iterations,
+        _answer=Answer(column("value"), column("stderr"), low, high, sides, column("input_stderr"), doubts),
+        _region=Region(tuple(places[name] for name in names), tuple(names), least.min(0), most.max(0), ()),
+        _leaves=leaves,
+        _layout=layout,
+    )
+
+
+def _fits(stored: schema.Fits, saved: Saved) -> Fits:
+    counts = {} if stored.observations is None else {"observations": stored.observations, "censored": stored.censored}
+    # A command's JSON has the warnings of the best fit only.
+    extras = saved.get("fits") or [{"warnings": stored.warnings}, *[{}] * (len(stored.fits) - 1)]
+    size = (stored.observations or 0) - stored.censored
+    fits = [_fit(fit, extra, size) for fit, extra in zip(stored.fits, extras, strict=True)]
+    if "sample" not in saved:
+        return Fits(fits, stored.warnings, None, counts)
+    fields = {name: unpacked(x) if isinstance(x, dict) else x for name, x in saved["sample"].items()}
+    return Fits(fits, stored.warnings, Sample(**fields | {"warnings": tuple(fields["warnings"])}))
+
+
+def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
+    parameters = {name: entry.value for name, entry in stored.parameters.items()}
+    intervals = {name: (entry.interval[0], entry.interval[1]) for name, entry in stored.parameters.items()}
+    covariance, edges = np.reshape(stored.covariance, (len(parameters), len(parameters))), {}
+    for name, entry in stored.parameters.items():
+        if entry.one_sided:
+            # An edge's mean squared error is 2 (reach / (size - 1))², and its interval lies on the side of its reach.
+            reach = math.copysign(entry.stderr * (size - 1) / math.sqrt(2), sum(entry.interval) - 2 * entry.value)
+            edges[name] = Edge(entry.value, reach, size, logarithmic=stored.family == "pareto")
+    law = None if stored.family == "model" else FAMILIES[stored.family].law(**parameters)
+    theta = unpacked(saved["theta"]) if "theta" in saved else dict(parameters)
+    warnings = tuple(saved.get("warnings", ()))
+    return Fit(stored.family, parameters, covariance, intervals, stored.log_likelihood, law, theta, edges, warnings)
+
+
+def _path_table(stored: schema.Simulate, _: Saved) -> PathTable:
+    for path in stored.paths:
+        if "t" not in path or list(path) != list(stored.paths[0]) or len(set(map(len, path.values()))) > 1:
+            raise ValueError("its paths must have the same columns, t among them, each of the path's length")
+    return PathTable(stored.paths, stored.seed)
+
+
+def _paths(saved: Saved) -> Paths:
+    paths = Paths(**unpacked(saved["paths"]))
+    count, length = paths.mask.shape
+    if paths.times.shape != (count, length + 1) or paths.events.shape != (count, length):
+        raise ValueError("its arrays differ in length")
+    return paths

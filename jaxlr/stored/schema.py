@@ -1,0 +1,157 @@
+"""The fields that a stored result must have. Others are let through, so that a format can gain some."""
+
+import math
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+
+from jaxlr.estimators.result import CONFIDENCE
+
+_Kind = TypeVar("_Kind")
+
+# JSON has no word for a number that is not finite.
+Number = Annotated[float, BeforeValidator(lambda x: float(x) if x in ("nan", "inf", "-inf") else x)]
+NumberOrGap = Annotated[Number, BeforeValidator(lambda x: math.nan if x is None else x)]
+Pair = Annotated[list[_Kind], Field(min_length=2, max_length=2)]
+Some = Annotated[list[_Kind], Field(min_length=1)]
+SomeByName = Annotated[dict[str, _Kind], Field(min_length=1)]
+
+
+class Fields(BaseModel):
+    model_config = ConfigDict(strict=True, extra="allow", defer_build=True)
+
+
+class Refused(Fields):
+    refused: Annotated[str, Field(min_length=1)]
+
+
+OrRefused = Annotated[
+    Annotated[_Kind, Tag("")] | Annotated[Refused, Tag("(refused)")],
+    Discriminator(lambda x: "(refused)" if isinstance(x, dict) and "refused" in x else ""),
+]
+
+
+class Numbers(Fields):
+    value: Number
+    stderr: Number
+    interval: Pair[Number]
+
+
+class Derivative(Numbers):
+    method: str
+    why: str | None = None
+
+
+class Value(Numbers):
+    """The other fields come with inputs."""
+
+    input_stderr: Number | None = None
+    total_interval: Pair[Number] | None = None
+    input_shares: dict[str, Number] | None = None
+    needs_data: str | None = None
+
+
+class Measure(Value):
+    gradient: dict[str, OrRefused[Derivative]]
+    hessian: dict[str, dict[str, OrRefused[Derivative]]] = {}
+    elasticities: list[OrRefused[Numbers]] = []
+
+
+class Seconds(Fields):
+    compile: Number
+    run: Number
+
+
+class Run(Fields):
+    format: int
+    paths: int
+    events: int
+    seed: int
+    confidence: Annotated[float, Field(ge=CONFIDENCE, le=CONFIDENCE)]
+    seconds: Seconds
+    warnings: list[str]
+
+
+class Gradient(Run):
+    measures: SomeByName[Measure]
+
+
+class Compare(Fields):
+    methods: SomeByName[OrRefused[Gradient]]
+
+
+class Point(Gradient):
+    at: Number
+    sampled_at: Number
+
+
+class Sweep(Fields):
+    parameter: str
+    points: Some[Point]
+
+
+class Curve(Fields):
+    value: list[NumberOrGap]
+    stderr: list[NumberOrGap]
+    interval: list[Pair[NumberOrGap]]
+
+
+class MeanCurve(Curve):
+    sd: Curve | None = None
+    gradient: dict[str, OrRefused[Curve]]
+
+
+class Curves(Run):
+    times: Some[Number]
+    measures: SomeByName[MeanCurve]
+
+
+class Optimal(Fields):
+    """One parameter in one run. An end of the interval that is None is a bound at infinity."""
+
+    value: Number
+    stderr: NumberOrGap
+    interval: Pair[Number | None]
+    active: Literal["low", "high"] | None
+    method: str | None
+    input_stderr: NumberOrGap = math.nan
+    total_interval: Pair[Number | None] = [None, None]
+
+
+def _by_run(entry: Any) -> Any:
+    """With `runs`, each of a parameter's fields is a list."""
+    if not (isinstance(entry, dict) and all(isinstance(x, list) for x in entry.values())):
+        return [entry]
+    return [dict(zip(entry, row, strict=True)) for row in zip(*entry.values(), strict=True)]
+
+
+class Optimize(Run):
+    iterations: int
+    converged: bool | Some[bool]
+    stopped: str | None
+    parameters: SomeByName[Annotated[Some[Optimal], BeforeValidator(_by_run)]]
+    objective: Value | None
+    measures: dict[str, Numbers]
+
+
+class Fitted(Numbers):
+    one_sided: bool = False
+
+
+class Fit(Fields):
+    family: str
+    parameters: SomeByName[Fitted]
+    covariance: list[list[Number]]
+    log_likelihood: Number
+
+
+class Fits(Fields):
+    observations: int | None = None
+    censored: int = 0
+    fits: Some[Fit]
+    warnings: list[str]
+
+
+class Simulate(Fields):
+    seed: int | None
+    paths: Some[SomeByName[Some[float | bool | int | str | None]]]
