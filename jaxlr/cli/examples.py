@@ -23,7 +23,7 @@ def examples(
     with reporting_errors():
         studies = gallery()
         if name is None:
-            width = max(map(len, studies))
+            width = max(map(len, studies), default=0)
             for title, path in studies.items():
                 print(f"{title:<{width}}  {path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
             print("\nWrite one out with: jaxlr examples NAME [FOLDER]")
@@ -38,9 +38,17 @@ def gallery() -> dict[str, Path]:
     """The studies by name. A wheel holds them in the package, and a checkout beside it."""
     root = _PACKAGE / "gallery" if (_PACKAGE / "gallery").is_dir() else _PACKAGE.parent / "configs"
     paths = sorted(root.rglob("*.toml"), key=lambda path: (path.parent, path.stem))
-    if not paths:
-        raise InputError("this copy of jaxlr lacks its examples. Install it again.")
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
+
+
+def point_to_example(path: Path) -> Path:
+    """The manual's examples name files in configs/, which an installed copy must write out first."""
+    with reporting_errors():
+        if not os.path.lexists(path) and (names := [name for name in gallery() if Path(name).name == path.stem]):
+            folder = "" if path.parent == Path() else f" {shlex.quote(str(path.parent))}"
+            remedy = f"To write out the example of that name, run: jaxlr examples {names[0]}{folder}"
+            raise InputError(printable(f"{path}: it cannot be read: there is no such file. {remedy}"))
+    return path
 
 
 def _companions(path: Path) -> list[str]:

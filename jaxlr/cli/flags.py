@@ -5,7 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML), or an SBML model.")]
+from jaxlr.cli.examples import point_to_example
+
+StudyPath = Annotated[
+    Path, typer.Argument(metavar="STUDY", callback=point_to_example, help="A study file (TOML), or an SBML model.")
+]
 Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon's time, which an SBML model needs.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Replace a parameter or a constant.")

@@ -27,6 +27,7 @@ def sweep_figure(sweep: Sweep) -> "Figure":
         measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}
         note = "\n(refused)" * all(e.refused for e in curve) + "\n(fd, biased)" * ("fd" in methods)
         slope = f"d {measure}{chr(10) if len(measure + name) > 25 else ' '}/ d {name}{note}"
+        axis.locator_params(axis="x", nbins=6)
         axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else slope)
     axes[0].legend(fontsize="small")
     first_of(figure, len(axes), len(curves), "curves")

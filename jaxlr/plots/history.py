@@ -28,6 +28,11 @@ def history_figure(optimum: Optimum) -> "Figure":
         for axis, estimate in zip(axes, parameters, strict=False):
             _course(axis, optimum, estimate, history.theta[estimate.measure], estimate.measure)
         _course(axes[-1], optimum, *objective)
+        printed = optimum.to_dict()
+        for axis, entry in zip(axes, [*printed["parameters"].values(), printed["objective"] or {}], strict=True):
+            both = np.array(entry.get("total_interval") or [None, None], float).reshape(-1, 2)[0]
+            if np.isfinite(both).all():
+                axis.axhspan(*both, color="C2", alpha=0.12, linewidth=0, label="with the data's error")
         axes[0].legend(fontsize="small")
     else:
         figure = charts_figure([ended], "charts", spare=True)

@@ -12,7 +12,7 @@ from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PANEL_ROWS, _MOST_ROWS = 50, 150
+_PANEL_INCHES, _MOST_ROWS = 9.1, 150
 _MOST_COMPARED_APART = 12
 _COLOURS = {"lr": "C0", "ipa": "C1", "hybrid": "C2", "fd": "C3", "exact": "k"}
 _COLOURS |= {"lr, plain": "C9", "lr, converted": "C4", "ipa, converted": "C5"}
@@ -22,6 +22,7 @@ class Row(NamedTuple):
     label: str
     estimates: list[Estimate]
     """Several are drawn one under another, and told apart by their methods' colours."""
+    if_refused: str = "refused"
 
 
 class Chart(NamedTuple):
@@ -54,7 +55,8 @@ def elasticities_figure(elasticities: Elasticities) -> "Figure":
     """A chart for each measure, with the parameter that matters most at the top."""
 
     def row(e: Estimate) -> Row:
-        return Row(literal(e.parameter or "", 30) + " (biased)" * (e.method == "fd"), [e])
+        label = literal(e.parameter or "", 30) + " (biased)" * (e.method == "fd")
+        return Row(label, [e], "none: the value may be 0" if e.method else "refused")
 
     ranked = elasticities.ranked.items()
     return charts_figure([Chart(literal(name, 30), "elasticity", list(map(row, x))) for name, x in ranked], "measures")
@@ -71,7 +73,9 @@ def comparison_figure(comparison: Comparison) -> "Figure":
         by_measure: dict[str, list[Row]] = {}
         for measure, parameter in keys:
             by_measure.setdefault(measure, []).append(Row(literal(parameter or "", 30), cells[measure, parameter]))
-        figure = charts_figure([Chart(literal(name, 30), "derivative", x) for name, x in by_measure.items()], "measures")
+        figure = charts_figure(
+            [Chart(literal(name, 30), "derivative", x) for name, x in by_measure.items()], "measures"
+        )
         for method in comparison.results:
             figure.axes[0].plot([], [], "o", color=_COLOURS.get(method), label=literal(_method(method)))
         figure.legend(loc="outside right upper", fontsize="small")
@@ -99,8 +103,10 @@ def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Fig
     tallest = max(sum(_height(row) for row in part) for _, parts in shown for part in parts)
     widest = max(len(parts) for _, parts in shown)
     count = sum(len(parts) for _, parts in shown)
-    columns = count + 1 if spare else 2 if widest == 2 or count == 4 else 3
+    columns = count + 1 if spare else widest if widest > 1 else 2 if count == 4 else 3
     figure, axes = panels(count + spare, height=max(1.4 + tallest, 5 * spare), columns=columns)
+    longest = max((len(row.label) for _, parts in shown for part in parts for row in part), default=0)
+    figure.set_figwidth(figure.get_figwidth() + min(columns, count) * max(0, 0.07 * longest - 1))
     free = iter(axes)
     for chart, parts in shown:
         own = [next(free) for _ in parts]
@@ -119,7 +125,7 @@ def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Fig
 
 
 def _draw(axis: Any, rows: Sequence[Row]) -> None:
-    for place, (_, estimates) in enumerate(rows):
+    for place, (_, estimates, if_refused) in enumerate(rows):
         for k, e in enumerate(estimates):
             y, colour = place + 0.8 * ((k + 0.5) / len(estimates) - 0.5), _COLOURS.get(e.method or "", "C0")
             if not e.refused and math.isfinite(e.stderr):
@@ -127,7 +133,7 @@ def _draw(axis: Any, rows: Sequence[Row]) -> None:
             if not e.refused:
                 axis.plot(e.value, y, "o", color=colour, markersize=4 if len(estimates) == 1 else 2.5)
         if all(e.refused or math.isnan(e.stderr) for e in estimates):
-            note = "refused" if estimates[0].refused else "no interval"
+            note = if_refused if estimates[0].refused else "no interval"
             axis.text(0.02, place, note, transform=axis.get_yaxis_transform(), va="center", size="small", color="C3")
     axis.set_yticks(range(len(rows)), [row.label for row in rows], fontsize="small")
     axis.set_ylim(max(1, len(rows)) - 0.5, -0.5)
@@ -145,7 +151,7 @@ def _parts(rows: list[Row]) -> list[list[Row]]:
     kept = [rows[index] for index in sorted(sorted(range(len(rows)), key=size, reverse=True)[:_MOST_ROWS])]
     if not kept:
         return [[]]
-    each = math.ceil(len(kept) / math.ceil(len(kept) / _PANEL_ROWS))
+    each = math.ceil(len(kept) / math.ceil(sum(map(_height, kept)) / _PANEL_INCHES))
     return [kept[start : start + each] for start in range(0, len(kept), each)]
 
 

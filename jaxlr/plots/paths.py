@@ -27,7 +27,9 @@ def paths_figure(sampled: Paths | PathTable) -> "Figure":
     if not names:
         raise InputError("These paths have no state and no outputs to draw.")
     shown = names[:MOST_PANELS]
-    paths = [np.array([x[name] for name in ("t", *shown)], float) for x in itertools.islice(table.paths, _MOST_AVERAGED)]
+    paths = [
+        np.array([x[name] for name in ("t", *shown)], float) for x in itertools.islice(table.paths, _MOST_AVERAGED)
+    ]
     many = len(paths) >= _LEAST_AVERAGED
     figure, axes = panels(len(shown), height=2.6 if len(shown) > 2 else 3.4, columns=2 if len(shown) < 9 else 3)
     for row, (axis, name) in enumerate(zip(axes, shown, strict=True), 1):
