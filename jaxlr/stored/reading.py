@@ -163,6 +163,9 @@ def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
     least, most = ends("total_interval")
     leaves, layout, places = _theta(names, saved)
     history = History(**unpacked(saved["history"])) if saved else History({}, np.zeros(0), {}, [], 0)
+    courses = history.objective, *(history.theta[name] for name in names if history.objective.size)
+    if history.objective.size and {x.shape[-1] for x in courses} != {stored.iterations}:
+        raise ValueError("its history does not have a number for each iteration")
     objective = stored.objective
     return Optimum(
         **_head(stored),
@@ -197,6 +200,8 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
     parameters = {name: entry.value for name, entry in stored.parameters.items()}
     intervals = {name: (entry.interval[0], entry.interval[1]) for name, entry in stored.parameters.items()}
     covariance, edges = np.reshape(stored.covariance, (len(parameters), len(parameters))), {}
+    if not np.allclose(np.diag(covariance), [entry.stderr**2 for entry in stored.parameters.values()], atol=0):
+        raise ValueError("a covariance does not match the errors, as when a tool has sorted the parameters")
     for name, entry in stored.parameters.items():
         if entry.one_sided:
             # An edge's mean squared error is 2 (reach / (size - 1))², and its interval lies on the side of its reach.

@@ -114,6 +114,7 @@ def test_output_that_a_windows_shell_redirected(tmp_path, encoding):
         ("inputs", '"speed"', '"speed[99999999999]"', "damaged"),
         ("curves", '"times": [', '"times": [9, ', "a number for each time"),
         ("fit", '"gamma"', '"os.system"', "'os.system' is missing or unknown"),
+        ("fit", '"stderr": 0.3', '"stderr": 0.4', "covariance does not match"),
         ("simulate", '"t": [', '"t": [0, ', "same columns"),
     ],
 )
