@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxlr.api import *  # noqa: F403
 
+    __version__: str
+
 from jaxlr.engine.tuning import tune_cpu as tune_cpu
 
 
-def __getattr__(name: str) -> Any:
+def _find(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("jaxlr")
     if name == "__all__" or not name.startswith("_"):
@@ -23,4 +25,9 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return list(_find("__all__"))
+
+
+# A type checker that saw this would let any misspelt name pass.
+if not TYPE_CHECKING:
+    __getattr__ = _find

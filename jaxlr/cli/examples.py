@@ -16,8 +16,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The study to write out.")] = None,
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write it.")] = Path(),
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The study to write out.")] = None,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write it.")] = Path(),
 ) -> None:
     """List the example studies, or write one out with the files that it needs."""
     with reporting_errors():
@@ -29,7 +29,9 @@ def examples(
             print("\nWrite one out with: jaxlr examples NAME [FOLDER]")
             return
         if (path := studies.get(name.removesuffix(".toml"))) is None:
-            raise InputError(f"{unknown('example', name, studies)} To list them all, run: jaxlr examples")
+            raise InputError(unknown("example", name, studies) + "\nTo list them all, run: jaxlr examples")
+        if folder.suffix == ".toml" and not folder.is_dir():
+            raise InputError(f"{printable(str(folder))}: name a folder, not a file. The study keeps its own name.")
         _copy({folder / file: (path.parent / file).read_bytes() for file in (path.name, *_companions(path))})
         print(f"Run it with: jaxlr grad {printable(shlex.quote(str(folder / path.name)))}")
 
@@ -39,16 +41,6 @@ def gallery() -> dict[str, Path]:
     root = _PACKAGE / "gallery" if (_PACKAGE / "gallery").is_dir() else _PACKAGE.parent / "configs"
     paths = sorted(root.rglob("*.toml"), key=lambda path: (path.parent, path.stem))
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
-
-
-def point_to_example(path: Path) -> Path:
-    """The manual's examples name files in configs/, which an installed copy must write out first."""
-    with reporting_errors():
-        if not os.path.lexists(path) and (names := [name for name in gallery() if Path(name).name == path.stem]):
-            folder = "" if path.parent == Path() else f" {shlex.quote(str(path.parent))}"
-            remedy = f"To write out the example of that name, run: jaxlr examples {names[0]}{folder}"
-            raise InputError(printable(f"{path}: it cannot be read: there is no such file. {remedy}"))
-    return path
 
 
 def _companions(path: Path) -> list[str]:

@@ -1,14 +1,39 @@
 """The flags that several commands take, and how they join a study's own options."""
 
+import os
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxlr.cli.examples import point_to_example
+from jaxlr.cli.examples import gallery
+from jaxlr.cli.terminal import reporting_errors
+from jaxlr.errors import InputError, printable
+
+_NOT_STUDIES = {".py": 'Write one with kind = "python"; for an example, run: jaxlr examples weather'}
+_NOT_STUDIES |= dict.fromkeys((".csv", ".xlsx"), "To fit laws to data, use jaxlr fit.")
+
+
+def _study_path(path: Path) -> Path:
+    """Name the remedy for the usual slips. The study's reader reports all else."""
+    cause, missing = None, "it cannot be read: there is no such file."
+    if os.path.lexists(path):
+        if path.suffix in _NOT_STUDIES:
+            cause = f"it is not a study file. {_NOT_STUDIES[path.suffix]}"
+    elif os.path.isfile(f"{path}.toml"):
+        cause = f"{missing} Did you mean {path}.toml?"
+    elif names := [name for name in gallery() if Path(name).name == path.stem]:
+        command = shlex.join(["jaxlr", "examples", names[0], *[str(path.parent)] * (path.parent != Path())])
+        cause = f"{missing} To write out the example of that name, run: {command}"
+    with reporting_errors():
+        if cause:
+            raise InputError(printable(f"{path}: {cause}"))
+    return path
+
 
 StudyPath = Annotated[
-    Path, typer.Argument(metavar="STUDY", callback=point_to_example, help="A study file (TOML), or an SBML model.")
+    Path, typer.Argument(metavar="STUDY", callback=_study_path, help="A study file (TOML), or an SBML model.")
 ]
 Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon's time, which an SBML model needs.")]
 Settings = Annotated[

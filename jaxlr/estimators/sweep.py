@@ -88,7 +88,10 @@ def sweep(
     check_problem(problem)
     with jax.enable_x64(True):
         leaves, layout = checked_theta(theta)
-    entries = layout.select(parameter)
+    try:
+        entries = layout.select(parameter)
+    except InputError as error:
+        raise InputError(str(error).removeprefix("wrt: ")) from None
     if len(entries) != 1:
         raise InputError(f"Sweep one number: {parameter!r} has {len(entries)}. Name an entry, as in {parameter}[0].")
     try:

@@ -41,4 +41,8 @@ def test_mistakes(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     assert "Did you mean 'lindley'" in invoke("examples", "lindly").stderr
     assert "cannot write into" in invoke("examples", "lindley", "file").stderr
-    assert "jaxlr examples lindley" in invoke("grad", "configs/lindley.toml").stderr
+    assert "name a folder" in invoke("examples", "lindley", "mine.toml").stderr
+    assert "jaxlr examples lindley configs" in invoke("grad", "configs/lindley.toml").stderr
+    invoke("examples", "weather")
+    assert "Did you mean weather.toml" in invoke("grad", "weather").stderr
+    assert 'kind = "python"' in invoke("grad", "weather.py").stderr
