@@ -1,6 +1,6 @@
 """The scores of Glynn (1989), and the censored one of Nakayama and Shahabuddin (1998), written by hand.
 
-    python experiments/hand_scores.py
+    python -m experiments.papers scores
 
 Each is plain NumPy, from the formula, and is held against autodiff on every path. In the formulas Y(k)
 is the k-th state, Δ(k) the stay in it, μ the initial law, and ' the derivative in θ.
@@ -197,13 +197,3 @@ def paths_of(case: Case, count: int) -> Any:
     with jax.enable_x64(True):
         paths = jaxlr.simulate(case.problem, THETA, paths=count)
     return jaxlr.Observed(paths.states, paths.times) if case.observed else paths
-
-
-def main() -> None:
-    print("| family | largest difference on 1,000 paths |\n|---|---|")
-    for name, case in CASES.items():
-        print(f"| {name} | {jaxlr.check_score(case.problem, THETA, case.score, paths=paths_of(case, 1000)):.0e} |")
-
-
-if __name__ == "__main__":
-    main()

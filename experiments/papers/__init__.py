@@ -1,0 +1,1 @@
+"""The papers' examples, reproduced: see docs/papers.md."""
