@@ -36,6 +36,13 @@ class Censoring(NamedTuple):
     when: Array
 
 
+class Quota(NamedTuple):
+    """That a step makes at `most` this many of the draws of one `kind`, array elements counted."""
+
+    kind: str
+    most: int
+
+
 class Named(eqx.Module):
     """An index that a message shows by its name."""
 
@@ -60,6 +67,7 @@ class Ledger:
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
     """The censorings that take more time than the variance they save is worth."""
+    quotas: dict[str, Quota] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     """Warnings about what the model means, for the result to repeat."""
     checks: list[Check] = dataclasses.field(default_factory=list)
@@ -178,6 +186,10 @@ class Draw:
         """Let an estimator swap the density of the latest draw called `name` for its survival."""
         self.ledger.censorings[name] = Censoring(law, value, elapsed, when)
         self.ledger.costly |= {name} if costly else set()
+
+    def ration(self, name: str, quota: Quota) -> None:
+        """Say that the draw called `name` falls under a quota, which lets the engine spare work."""
+        self.ledger.quotas[self._prefix + name] = quota._replace(kind=self._prefix + quota.kind)
 
     def require(self, holds: Any, message: str, *shown: Any, label: str | None = None) -> None:
         """Stop the run with an error unless `holds`. The values `shown` fill the {} in `message`."""

@@ -71,6 +71,10 @@ class Model(abc.ABC):
         """The part of the state that measures, `until` and recorded paths see."""
         return state
 
+    def assigned(self, state: Any) -> Any:
+        """The part of the state that the user's functions set, which must be checked for NaN and overflow."""
+        return self.visible(state)
+
     @abc.abstractmethod
     def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
         """The step from `state` at time `t`. It may last at most `remaining`."""
@@ -120,6 +124,9 @@ class Wrapper(Model):
 
     def visible(self, state: Wrapped) -> Any:
         return self.inner.visible(state.inner)
+
+    def assigned(self, state: Wrapped) -> Any:
+        return self.inner.assigned(state.inner)
 
     def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
         self.inner.close(theta, state.inner, t, draw)

@@ -42,7 +42,7 @@ class Outlook(NamedTuple):
 
 def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
     state = _as_arrays(problem.model.start(theta, draw), "The initial state")
-    _require_numbers(problem.model.visible(state), draw)
+    _require_numbers(problem.model.assigned(state), draw)
     require_limits(problem, theta, draw)
     steps = jnp.zeros((), jnp.int32)
     time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
@@ -67,7 +67,7 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
     remaining = end_time if horizon.time is None else end_time - cursor.time
     step = model.step(theta, cursor.state, cursor.time, remaining, draw)
     state = _as_arrays(step.state, "The state")
-    _require_numbers(model.visible(state), draw)
+    _require_numbers(model.assigned(state), draw)
 
     fired = jnp.asarray(step.event >= 0)
     time, steps = cursor.time + step.duration, cursor.steps + fired

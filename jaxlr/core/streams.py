@@ -43,6 +43,9 @@ def philox(counter: tuple[Any, ...], key: tuple[Any, ...]) -> tuple[Array, ...]:
 class _SplitMixStream(NamedTuple):
     position: Array
 
+    def of(self, words: Any) -> "_SplitMixStream":
+        return _SplitMixStream(self.position + words)
+
     def uniform(self, index: Any = 0) -> Array:
         bits = splitmix(self.position + jnp.asarray(index, jnp.uint64) * _INDEX_STRIDE)
         one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
@@ -52,6 +55,9 @@ class _SplitMixStream(NamedTuple):
 class _PhiloxStream(NamedTuple):
     counter: tuple[Array, Array, Array]
     key: tuple[Array, Array]
+
+    def of(self, words: Any) -> "_PhiloxStream":
+        return self._replace(counter=(*self.counter[:2], jnp.asarray(words)))
 
     def uniform(self, index: Any = 0) -> Array:
         high, low, _, _ = philox((*self.counter, index), self.key)
@@ -82,13 +88,22 @@ def path_address(seed: Array, path: Array) -> Any:
     return splitmix(splitmix(whole_seed + _GOLDEN) + path.astype(jnp.uint64) * _GOLDEN)
 
 
-def open_stream(address: Any, step: Any, name: str, shape: tuple[int, ...]) -> Any:
-    """The stream of one draw. It goes by name, so adding a draw to a model leaves the others as they were."""
-    digest = hashlib.shake_128(name.encode(errors="replace")).digest(8 * math.prod(shape))
-    offsets = np.frombuffer(digest, "<u8").reshape(shape)
+def step_stream(address: Any, step: Any) -> Any:
+    """The random numbers of one step. Its `of(words)` is the stream of one draw."""
     if not isinstance(address, tuple):
-        return _SplitMixStream(address + offsets + jnp.asarray(step, jnp.uint64) * _GOLDEN)
+        return _SplitMixStream(address + jnp.asarray(step, jnp.uint64) * _GOLDEN)
     path, *key = address
+    return _PhiloxStream((jnp.asarray(step, jnp.uint32), path, jnp.uint32(0)), tuple(key))
+
+
+def words_of(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Where a draw's numbers lie. That goes by name, so adding a draw to a model leaves the others as they were."""
+    digest = hashlib.shake_128(name.encode(errors="replace")).digest(8 * math.prod(shape))
+    if jnp.result_type(float) == jnp.float64:
+        return np.frombuffer(digest, "<u8").reshape(shape)
     # Elements count up from one hashed word: 32 bits are too few to hash each one without collisions.
-    sites = np.frombuffer(digest[:4], "<u4") + np.arange(offsets.size, dtype=np.uint32)
-    return _PhiloxStream((jnp.asarray(step, jnp.uint32), path, jnp.asarray(sites.reshape(shape))), tuple(key))
+    return (np.frombuffer(digest[:4], "<u4") + np.arange(math.prod(shape), dtype=np.uint32)).reshape(shape)
+
+
+def open_stream(address: Any, step: Any, name: str, shape: tuple[int, ...]) -> Any:
+    return step_stream(address, step).of(words_of(name, shape))

@@ -69,7 +69,7 @@ class Distribution(eqx.Module):
 
     @classmethod
     def noise(cls, stream: Stream) -> Any:
-        """The part of sampling that needs no arguments, which the engine does ahead of the steps."""
+        """The part of sampling that needs no arguments."""
         return stream.uniform()
 
     def sample(self, noise: Any) -> Any:

@@ -8,7 +8,15 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, ndtri
 
 from jaxlr.distributions.base import Distribution, Real, Stream, argument, held, moved, positive, unit_exponential
-from jaxlr.distributions.special import gamma_at_quantile, gamma_quantile, log, log_gamma_survival, polynomial, unit_log
+from jaxlr.distributions.special import (
+    gamma_at_quantile,
+    gamma_quantile,
+    log,
+    log_gamma_survival,
+    log_of_ratio,
+    polynomial,
+    unit_log,
+)
 from jaxlr.errors import InputError
 
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -38,7 +46,7 @@ def _rescaled(x: Array, scale: Any) -> Array:
 
 def _power_moved(x: Array, shape: Any, scale: Any) -> Array:
     """x, as it moves when (x / scale) ** shape, or shape × log(x / scale), is held."""
-    log_ratio = log(_above_zero(x)[1]) - log(held(scale))
+    log_ratio = log_of_ratio(_above_zero(x)[1], held(scale))
     return _rescaled(x, scale) * jnp.exp(log_ratio * held(shape) * moved(1 / shape))
 
 
@@ -171,9 +179,8 @@ class Weibull(_Continuous):
 
     def log_prob(self, x: Real) -> Array:
         lost, (inside, x) = _at_underflow(x, self.shape * self.scale), _above_zero(x)
-        log_x = log(x)
-        log_hazard_sum = self.shape * (log_x - log(self.scale))
-        density = log(self.shape) - log_x + log_hazard_sum - jnp.exp(log_hazard_sum)
+        log_ratio = log_of_ratio(x, self.scale)
+        density = log(self.shape / self.scale) + (self.shape - 1) * log_ratio - jnp.exp(self.shape * log_ratio)
         return jnp.where(inside, density, -jnp.inf) + lost
 
     def log_survival(self, x: Real) -> Array:

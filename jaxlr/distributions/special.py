@@ -1,10 +1,12 @@
 """Special functions that JAX lacks, or that are slow or underflow there."""
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
@@ -20,16 +22,29 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     return total
 
 
+def _pade_of_log(degree: int) -> tuple[list[float], list[float]]:
+    """R and Q, for which f - f² R(f) / Q(f) is the diagonal Padé approximant of log(1 + f)."""
+    q = [Fraction(math.comb(degree, k) * math.comb(2 * degree - k, degree)) for k in range(degree + 1)]
+    r = [sum(q[k - j] * Fraction((-1) ** j, j + 2) for j in range(k + 1)) for k in range(degree - 1)]
+    return [float(x / q[0]) for x in (*r, q[-1])], [float(x / q[0]) for x in q]
+
+
+_LOG_ABOVE, _LOG_BELOW = _pade_of_log(8)
+
+
 def unit_log(x: Array) -> Array:
     """log x for a positive, finite x. XLA's own float64 log is a scalar call, several times slower."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    twice_atanh = s * polynomial([2 / k for k in range(1, 21, 2)], s * s)
-    return exponent.astype(jnp.float64) * math.log(2) + twice_atanh
+    # x = 2 ** exponent × (1 + f), by operations that every CPU can vectorise. XLA ends a loop at a division.
+    bits = lax.bitcast_convert_type(x, jnp.uint64) + np.uint64((1023 << 52) - _SQRT_HALF_BITS)
+    exponent = _as_float((bits >> 52) | np.uint64((1023 + 52) << 52)) - (2.0**52 + 1023)
+    f = _as_float((bits & np.uint64(2**52 - 1)) + np.uint64(_SQRT_HALF_BITS)) - 1
+    return exponent * math.log(2) + (f - f * f * polynomial(_LOG_ABOVE, f) / polynomial(_LOG_BELOW, f))
+
+
+def _as_float(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.float64)
 
 
 @jax.custom_jvp
@@ -43,6 +58,15 @@ _log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] * (1 / prim
 def log(x: Any) -> Array:
     """A fast, differentiable log for any x."""
     return _log(jnp.asarray(x, float))
+
+
+@jax.custom_jvp
+def log_of_ratio(x: Array, y: Any) -> Array:
+    """log(x / y) for positive x and y, with one log, and derivatives that cannot overflow on the way."""
+    return log(x * (1 / y))
+
+
+log_of_ratio.defjvp(lambda at, by: (log_of_ratio(*at), by[0] * (1 / at[0]) - by[1] * (1 / at[1])))
 
 
 def xlog(x: Any, y: Any) -> Array:

@@ -17,7 +17,7 @@ from jax.extend.core import jaxprs_in_params
 _CACHED_NUMBERS, _TILE_NUMBERS = 24_000, 1 << 22
 _ACCELERATOR_LANES = 1 << 15
 _MOST_PATHS = 1 << 15
-_CHUNK_NUMBERS = 1 << 20
+_CHUNK_NUMBERS = 1 << 17
 _SERIES_OPERATIONS, _USUAL_ROUNDS = 200, 8
 
 
@@ -112,14 +112,15 @@ class Runner:
 
 
 def compiler_options() -> Any:
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    on_a_cpu = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
+    return on_a_cpu if jax.default_backend() == "cpu" else None
 
 
 def lanes_for(numbers: int, most: int, least: int) -> int:
     """How many paths to run side by side, if each carries this many numbers: on a CPU, what stays in its cache."""
     fitting = max(least, _CACHED_NUMBERS // numbers)
     if jax.default_backend() != "cpu":
-        fitting, most = _ACCELERATOR_LANES, most * _ACCELERATOR_LANES // 1024
+        fitting, most = _ACCELERATOR_LANES, most * _ACCELERATOR_LANES // 256
     return 1 << max(8, min(most, fitting, _TILE_NUMBERS // numbers)).bit_length() - 1
 
 

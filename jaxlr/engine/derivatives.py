@@ -35,8 +35,8 @@ class StageDerivatives(NamedTuple):
     reweighted: list[Gradient]
     """The part of the score that revises earlier draws, under each set of weights."""
     log_likelihood: Array
-    edge: Array
-    """The code of the gravest edge that moves in the probed direction, or 0."""
+    edge: Array | None
+    """The code of the gravest edge that moves in the probed direction, or 0. None if the stage has no edges."""
     boundary: Array
     """A quantity that is 0, and whose derivatives all are unless θ moves a boundary."""
 
@@ -158,7 +158,13 @@ class Derivatives:
             noise = eps**0.5 if edge.kind is EdgeKind.WATCH else _ROUNDINGS[edge.kind] * eps
             code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
         return StageDerivatives(
-            replay, new_slopes, scores[0], scores[1:], likelihoods[0], code.astype(jnp.int32), boundary
+            replay,
+            new_slopes,
+            scores[0],
+            scores[1:],
+            likelihoods[0],
+            code.astype(jnp.int32) if edges else None,
+            boundary,
         )
 
     def _packed_jacobians(

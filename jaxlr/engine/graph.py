@@ -1,11 +1,29 @@
 """A jaxpr as one flat list of operations, with none repeated and none unused."""
 
-from typing import Any, NamedTuple
+from collections.abc import Container, Iterable
+from typing import Any, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxlr.engine.dependence import CALLS
+from jaxlr.engine.guards import bind
+
+_RETYPING = frozenset({"broadcast_in_dim", "convert_element_type", "squeeze", "stop_gradient"})
+_REDUCING = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+_NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "or": 0, "mul": 1, "div": 1, "and": 1}
+_EXACT = {
+    "gt": np.greater,
+    "lt": np.less,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "not": np.invert,
+    "convert_element_type": np.asarray,
+}
+_COMPARED_UP_TO = 4096
 
 
 class Operation(NamedTuple):
@@ -20,37 +38,53 @@ class Graph:
     def __init__(self, closed: Any) -> None:
         self.avals: list[Any] = [variable.aval for variable in closed.jaxpr.invars]
         self.constants: dict[int, Any] = {}
-        self.operations: list[Operation] = []
+        self._makers: dict[int, Operation] = {}
+        self._scalars: dict[int, Any] = {}
         self._seen: dict[Any, tuple[int, ...]] = {}
         self.outputs = self._add(closed, list(range(len(self.avals))))
-        needed, kept = set(self.outputs), []
-        for operation in reversed(self.operations):
-            if not needed.isdisjoint(operation.outputs):
-                needed.update(operation.inputs)
-                kept.append(operation)
-        self.operations = kept[::-1]
+        self.operations = self.behind(self.outputs)
+
+    def behind(self, wanted: Iterable[int], known: Container[int] = ()) -> list[Operation]:
+        """The operations that lead from the inputs, or from `known` values, to the `wanted` ones, in order."""
+        found, left = {}, list(wanted)
+        while left:
+            k = left.pop()
+            operation = None if k in known else self._makers.get(k)
+            if operation is not None and operation.outputs not in found:
+                found[operation.outputs] = operation
+                left += operation.inputs
+        return [found[outputs] for outputs in sorted(found)]
+
+    def evaluate(self, wanted: Any, known: dict[int, Any]) -> Any:
+        """The values of a tree of numbers. `known` holds the constants and the inputs, and gains what is found."""
+        for eqn, inputs, outputs in self.behind(jax.tree.leaves(wanted), known):
+            known.update(zip(outputs, bind(eqn, [known[k] for k in inputs]), strict=True))
+        return jax.tree.map(lambda k: jnp.asarray(known[k], self.avals[k].dtype), wanted)
 
     def _new(self, aval: Any) -> int:
         self.avals.append(aval)
         return len(self.avals) - 1
 
-    def _constant(self, value: Any, aval: Any, key: Any) -> int:
+    def _constant(self, value: Any, aval: Any) -> int:
+        """Small ones go by their value, and so are known to be equal wherever they come from."""
+        key: Any = id(value)
+        if not isinstance(value, Tracer) and aval.size <= _COMPARED_UP_TO and isinstance(aval.dtype, np.dtype):
+            value = np.asarray(value, aval.dtype)
+            key = value.dtype, value.shape, value.tobytes()
         if key not in self._seen:
-            self._seen[key] = (self._new(aval),)
-            self.constants[len(self.avals) - 1] = value
+            self._seen[key] = (k := self._new(aval),)
+            self.constants[k] = value
+            self._scalars |= {k: value} if isinstance(value, np.ndarray) and not value.ndim else {}
         return self._seen[key][0]
 
     def _add(self, closed: Any, inputs: list[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            known[variable] = self._constant(value, variable.aval, id(value))
+            known[variable] = self._constant(value, variable.aval)
 
         def read(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return known[atom]
-            value = np.asarray(atom.val, atom.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-            return self._constant(value, atom.aval, (value.dtype, value.shape, value.tobytes()))
+            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
         for eqn in jaxpr.eqns:
             known.update(zip(eqn.outvars, self._results(eqn, tuple(map(read, eqn.invars))), strict=True))
@@ -60,17 +94,33 @@ class Graph:
         name, params = eqn.primitive.name, eqn.params
         if name in CALLS:
             return self._add(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], list(inputs))
-        if name == "stop_gradient" or (
-            name == "convert_element_type" and params["new_dtype"] == self.avals[inputs[0]].dtype
-        ):
-            return inputs
-        if name == "select_n" and len(set(inputs[1:])) == 1:
-            return inputs[1:2]
+        if (same := self._unchanged(eqn, inputs)) is not None:
+            return (same,)
+        if name in _EXACT and all(k in self._scalars for k in inputs):
+            return (self._constant(_EXACT[name](*(self._scalars[k] for k in inputs)), eqn.outvars[0].aval),)
         try:
             hash(key := (eqn.primitive, inputs, *params.items()))
         except TypeError:
             key = object()
         if key not in self._seen:
             self._seen[key] = tuple(self._new(variable.aval) for variable in eqn.outvars)
-            self.operations.append(Operation(eqn, inputs, self._seen[key]))
+            self._makers |= dict.fromkeys(self._seen[key], Operation(eqn, inputs, self._seen[key]))
         return self._seen[key]
+
+    def _unchanged(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> int | None:
+        """The input that an operation merely hands on, if there is one."""
+        same = self._handed_on(eqn.primitive.name, eqn.params, inputs)
+        if same is None:
+            return None
+        given, result = self.avals[same], cast(Any, eqn.outvars[0].aval)
+        return same if (given.shape, given.dtype) == (result.shape, result.dtype) else None
+
+    def _handed_on(self, name: str, params: Any, inputs: tuple[int, ...]) -> int | None:
+        if name in _RETYPING or name in _REDUCING or (name == "reshape" and params["dimensions"] is None):
+            return inputs[0]
+        if name == "select_n" and (len(set(inputs[1:])) == 1 or inputs[0] in self._scalars):
+            return inputs[1 + int(self._scalars.get(inputs[0], 0))]
+        if name not in _NEUTRAL or (name == "and" and self.avals[inputs[0]].dtype != bool):
+            return None
+        orders = [inputs] if name in ("sub", "div") else [inputs, inputs[::-1]]
+        return next((x for x, other in orders if self._scalars.get(other) == _NEUTRAL[name]), None)

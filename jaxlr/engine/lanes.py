@@ -31,8 +31,13 @@ _SELECT_UP_TO = 8
 _WORTH_STORING = 40
 
 
+def stored(tree: Any, true: Array) -> Any:
+    """The same arrays, which XLA must work out once and keep. `true` must be so, unknown to XLA."""
+    return jax.tree.map(lambda x: lax.cond(true, lambda x: x, jnp.zeros_like, x), tree)
+
+
 class SideBySide:
-    """`function` for arguments like `examples`, whose last axis counts paths. `true` must be so, unknown to XLA."""
+    """`function` for arguments like `examples`, whose last axis counts paths. `true` is as for `stored`."""
 
     def __init__(self, function: Callable[..., Any], examples: tuple[Any, ...], true: Array) -> None:
         self._lanes, self._true = jax.tree.leaves(examples)[0].shape[-1], true
@@ -51,9 +56,18 @@ class SideBySide:
 
     def __call__(self, *arguments: Any) -> Any:
         own = dict(enumerate(jax.tree.leaves(arguments)))
+        given, masks = len(own), functools.cache(lambda k, dtype: stored(-own[k].astype(dtype), self._true))
         for operation in self._operations:
-            for k, x in zip(operation.outputs, self._apply(operation, own), strict=True):
-                own[k] = lax.cond(self._true, lambda x: x, jnp.zeros_like, x) if k in self._stored else x
+            aval, flag = self._graph.avals[operation.outputs[0]], operation.inputs[0]
+            is_choice = operation.eqn.primitive.name == "select_n" and flag < given and own[flag].dtype == bool
+            if is_choice and aval.dtype.itemsize >= 4 and own[flag].ndim == 1:
+                # A choice between new and old would become a masked store, which some CPUs are slow at.
+                mask = masks(flag, f"int{8 * aval.dtype.itemsize}")
+                results = [_blended(mask, *(self._spread(k, own, aval.shape) for k in operation.inputs[1:]))]
+            else:
+                results = self._apply(operation, own)
+            for k, x in zip(operation.outputs, results, strict=True):
+                own[k] = stored(x, self._true) if k in self._stored else x
         results = [self._spread(k, own, self._graph.avals[k].shape) for k in self._graph.outputs]
         return jax.tree.unflatten(jax.tree.structure(self._shapes), results)
 
@@ -66,21 +80,32 @@ class SideBySide:
                 users[k] += sum(users[x] for x in outputs) if eqn.primitive.name in _FREE else 1
                 users[k] += avals[outputs[0]].size > avals[k].size
         producers = {k: eqn.primitive.name for eqn, _, outputs in self._operations for k in outputs}
-        stored, behind = set(), collections.defaultdict(frozenset)
-        for eqn, inputs, (k, *_) in self._operations:
-            name = eqn.primitive.name
-            if name not in _ELEMENTWISE | _FREE and name.partition("reduce_")[2] not in _REDUCTIONS:
-                # Fused with its neighbours, a join or a lookup keeps them all from being vectorised.
-                stored |= {x for x in inputs if behind[x] and x not in stored and producers[x] not in _FREE} | {k}
+        stored, behind = set(), collections.defaultdict(dict)
+        for operation in self._operations:
+            (k, *_), name, cost = operation.outputs, operation.eqn.primitive.name, self._fused_cost(operation)
+            if cost is None:
+                # Fused with its neighbours, a join or a long lookup keeps them all from being vectorised.
+                stored |= {x for x in operation.inputs if behind[x] and producers[x] not in _FREE} | {k}
                 continue
             if name in _DEAR and users[k] > 1:
                 continue
-            behind[k] = frozenset([k] * (name not in _FREE)).union(*(behind[x] for x in inputs))
+            for x in set(operation.inputs) - stored:
+                times = max(1, avals[x].size // max(1, avals[k].size)) if name not in _FREE else 1
+                behind[k] |= {earlier: times * its_cost for earlier, its_cost in behind[x].items()}
+            behind[k] |= {k: cost} if cost else {}
             repeats = sum(max(1, avals[x].size / max(1, avals[k].size)) for x in results[k]) - 1
-            if name not in _FREE and users[k] > 1 and (len(behind[k]) - 1) * min(repeats, 8) >= _WORTH_STORING:
+            if cost and users[k] > 1 and (sum(behind[k].values()) - 1) * min(repeats, 8) >= _WORTH_STORING:
                 stored.add(k)
-                del behind[k]
         return stored
+
+    def _fused_cost(self, operation: Operation) -> int | None:
+        """What it takes to work out one number of the result inside another's loop, if that goes well."""
+        name, avals = operation.eqn.primitive.name, self._graph.avals
+        if name in _ELEMENTWISE | _FREE:
+            return int(name not in _FREE)
+        reads = avals[operation.inputs[0]].size // max(1, avals[operation.outputs[0]].size) if operation.inputs else 0
+        is_short_lookup = name == "dynamic_slice" and self._is_lookup(operation) and reads <= _SELECT_UP_TO
+        return reads if is_short_lookup or name.partition("reduce_")[2] in _REDUCTIONS else None
 
     def _spread(self, k: int, own: dict[int, Array], shape: tuple[int, ...]) -> Array:
         """A value, broadcast to this shape for every path."""
@@ -115,7 +140,7 @@ class SideBySide:
                 ]
             case "argmax" | "argmin" if x is not None:
                 return [_first_extreme(x, params["axes"][0], name == "argmax").astype(params["index_dtype"])]
-            case "dynamic_slice" if self._is_lookup(operation, own):
+            case "dynamic_slice" if self._is_lookup(operation):
                 table = self._shared[inputs[0]] if x is None else x
                 return [_looked_up(table, own[inputs[1]], x is not None).reshape(full)]
         axes = [-1 if k in own else None for k in inputs]
@@ -123,11 +148,16 @@ class SideBySide:
             *(own[k] if k in own else self._shared[k] for k in inputs)
         )
 
-    def _is_lookup(self, operation: Operation, own: dict[int, Array]) -> bool:
+    def _is_lookup(self, operation: Operation) -> bool:
         """Whether a slice takes one whole entry of the first axis, at an index of the path's own."""
-        table, index = (*operation.inputs, -1)[:2]
-        shape = self._graph.avals[table].shape
-        return index in own and tuple(operation.eqn.params["slice_sizes"]) == (1, *shape[1:])
+        table, index = (*operation.inputs, *operation.inputs)[:2]
+        is_entry = tuple(operation.eqn.params["slice_sizes"]) == (1, *self._graph.avals[table].shape[1:])
+        return is_entry and index != table and index not in self._shared
+
+
+def _blended(mask: Array, if_zeros: Array, if_ones: Array) -> Array:
+    a, b = (lax.bitcast_convert_type(x, mask.dtype) for x in (if_zeros, if_ones))
+    return lax.bitcast_convert_type((a & ~mask) | (b & mask), if_zeros.dtype)
 
 
 def _folded(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:

@@ -1,8 +1,4 @@
-"""The one simulation loop: many paths side by side, on the last axis.
-
-Its shape is what makes XLA fast. A block's noise is made before the block's scan, and each step's
-draws are sampled at the end of the step before, so that both are computed once and not by every consumer.
-"""
+"""The one simulation loop: many paths side by side, on the last axis."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -13,8 +9,8 @@ from jax import Array, lax
 
 from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
-from jaxlr.core.streams import path_address
-from jaxlr.engine.lanes import SideBySide
+from jaxlr.core.streams import path_address, step_stream
+from jaxlr.engine.lanes import SideBySide, stored
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 
@@ -38,24 +34,31 @@ class Tally(Protocol):
         ...
 
 
-class Overseer(Protocol):
-    """What sees all the paths of a tile together, between blocks of steps."""
+class Place(NamedTuple):
+    """Where paths have got to, and what they have gathered."""
 
-    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
+    cursor: Cursor
+    slopes: Any
+    sums: Any
+
+
+class Overseer:
+    """What sees all the paths of a tile together, and keeps notes. This one does nothing."""
+
+    def start(self, at: Place) -> tuple[Cursor, Any]:
         """The cursors to begin with, and its first notes."""
-        ...
+        return at.cursor, None
 
-    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
-        """The cursors to go on with, and its new notes, after this many blocks."""
-        ...
+    def before_step(self, at: Place, notes: Any) -> Any:
+        return notes
 
+    def is_due(self, at: Place, notes: Any) -> Array | None:
+        """Whether the block must end here. None if it never ends early."""
+        return None
 
-class _Nobody:
-    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
-        return cursor, None
-
-    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
-        return cursor, None
+    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        """The cursors to go on with, and its new notes, after this many blocks of steps."""
+        return at.cursor, notes
 
 
 class ValueOnly:
@@ -76,9 +79,10 @@ class Simulated(NamedTuple):
     address: Any
 
     def noise(self, stage: Stage, step: Any) -> Any:
-        return stage.noise(self.address, step)
+        return step_stream(self.address, step)
 
-    def values(self, stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+    @staticmethod
+    def values(stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
         return stage.sample(theta, before, noise)
 
 
@@ -93,7 +97,8 @@ class Recorded(NamedTuple):
             return self.initial_draws
         return jax.tree.map(lambda x: x.at[step].get(mode="clip"), self.draws)
 
-    def values(self, stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+    @staticmethod
+    def values(stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
         return noise
 
 
@@ -123,11 +128,8 @@ class Walked(NamedTuple):
 
 
 class _Lane(NamedTuple):
-    cursor: Cursor
-    slopes: Any
-    sums: Any
+    at: Place
     failed: Array
-    upcoming: dict[str, Any]
 
 
 def walk(
@@ -137,7 +139,7 @@ def walk(
     live: Array,
     tally: Tally,
     patience: Any = np.inf,
-    overseer: Overseer = _Nobody(),  # noqa: B008
+    overseer: Overseer = Overseer(),  # noqa: B008
     last: bool = False,
 ) -> Walked:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
@@ -145,63 +147,63 @@ def walk(
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
     the results, which allows faster code.
     """
-    advance = program.advance
+    advance, size, true = program.advance, _block_size(program), live.any()
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
         replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
         cursor = replay.after._replace(done=replay.after.done | ~live)
-        upcoming = source.values(advance, theta, cursor, source.noise(advance, 0))
-        return _Lane(cursor, slopes, sums, live & ~replay.valid, upcoming), values
+        return _Lane(Place(cursor, slopes, sums), live & ~replay.valid), values
 
     def step(lane: _Lane, noise: Any) -> _Lane:
-        replay, slopes, sums = tally.visit(advance, theta, lane.cursor, lane.slopes, lane.upcoming, lane.sums)
-        moved = _Lane(replay.after, slopes, sums, lane.failed | ~replay.valid, lane.upcoming)
-        lane = choose(lane.cursor.done, lane, moved)
-        return lane._replace(upcoming=source.values(advance, theta, lane.cursor, noise))
+        cursor, slopes, sums = lane.at
+        values = source.values(advance, theta, cursor, noise)
+        values = values if last else stored(values, true)
+        replay, slopes, sums = tally.visit(advance, theta, cursor, slopes, values, sums)
+        return choose(cursor.done, lane, _Lane(Place(replay.after, slopes, sums), lane.failed | ~replay.valid))
 
-    def finish(lane: _Lane, trail: tuple[Cursor, Any], initial_draws: dict[str, Any], live: Array) -> Walked:
-        ending = trail[0], initial_draws
-        replay, slopes, sums = tally.visit(program.finish, theta, ending, trail[1], {}, lane.sums)
-        done = lane.cursor.done
-        failed = lane.failed | (live & done & ~replay.valid)
-        return Walked(replay.after, slopes, sums, lane.cursor.steps, rounds, failed, ~done, ending)
+    def finish(lane: _Lane, trail: Place, initial_draws: dict[str, Any], live: Array) -> Walked:
+        ending, cursor = (trail.cursor, initial_draws), lane.at.cursor
+        replay, slopes, sums = tally.visit(program.finish, theta, ending, trail.slopes, {}, lane.at.sums)
+        failed = lane.failed | (live & cursor.done & ~replay.valid)
+        return Walked(replay.after, slopes, sums, cursor.steps, rounds, failed, ~cursor.done, ending)
 
-    size = _block_size(program)
-
-    def noise_at(steps: Array) -> Any:
-        return jax.vmap(lambda i: across(lambda source: source.noise(advance, i))(source))(steps)
+    def noise_at(number: Array) -> Any:
+        return across(lambda source: source.noise(advance, number))(source)
 
     first, initial_draws = across(begin)(source, live)
+    cursor, notes = overseer.start(first.at)
+    first, rounds = first._replace(at=first.at._replace(cursor=cursor)), jnp.zeros((), jnp.uint32)
     step_all = across(step)
     if last and jax.default_backend() == "cpu":
-        noise = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], noise_at(jnp.zeros(1, jnp.uint32))))
-        step_all = SideBySide(step, (first, noise), live.any())
+        step_all = SideBySide(step, (first, jax.eval_shape(noise_at, rounds)), true)
 
-    def block(lane: _Lane, first_step: Array) -> tuple[_Lane, Any]:
-        def one_step(lane: _Lane, noise: Any) -> tuple[_Lane, Any]:
-            lane = step_all(lane, noise)
-            return lane, None if program.length is None else lane[:2]
+    def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Place | None]:
+        lane, notes, rounds = carry
+        notes, lane = overseer.before_step(lane.at, notes), step_all(lane, noise_at(rounds))
+        return (lane, notes, rounds + 1), None if program.length is None else lane.at._replace(sums=None)
 
-        return lax.scan(one_step, lane, noise_at(first_step + jnp.arange(1, size + 1, dtype=jnp.uint32)), length=size)
+    def block(carry: tuple[_Lane, Any, Array]) -> tuple[_Lane, Any, Array]:
+        if overseer.is_due(carry[0].at, carry[1]) is None:
+            lane, notes, rounds = lax.scan(one_step, carry, length=size)[0]
+        else:
+            lane, notes, rounds = lax.while_loop(
+                lambda now: (now[2] < carry[2] + size) & ~jnp.asarray(overseer.is_due(now[0].at, now[1])),
+                lambda now: one_step(now, None)[0],
+                carry,
+            )
+        cursor, notes = overseer.after_block(lane.at, notes, rounds // size)
+        return lane._replace(at=lane.at._replace(cursor=cursor)), notes, rounds
 
-    def overseen_block(carry: tuple[_Lane, Array, Any]) -> tuple[_Lane, Array, Any]:
-        lane, rounds = block(*carry[:2])[0], carry[1] + size
-        cursor, notes = overseer.after_block(lane.cursor, lane.sums, carry[2], rounds // size)
-        return lane._replace(cursor=cursor), rounds, notes
+    def going(carry: tuple[_Lane, Any, Array]) -> Array:
+        return ~carry[0].at.cursor.done.all() & ~carry[0].failed.any() & (carry[2] < patience)
 
-    cursor, notes = overseer.start(first.cursor, first.sums)
     if program.length is None:
-        final, rounds, notes = lax.while_loop(
-            lambda carry: ~carry[0].cursor.done.all() & ~carry[0].failed.any() & (carry[1] < patience),
-            overseen_block,
-            (first._replace(cursor=cursor), jnp.zeros((), jnp.uint32), notes),
-        )
-        trail = final[:2]
+        final, notes, rounds = lax.while_loop(going, block, (first, notes, rounds))
+        trail = final.at
     else:
-        rounds = jnp.asarray(program.length)
-        final, blocks = lax.scan(block, first, jnp.arange(0, program.length, size, dtype=jnp.uint32))
-        trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], lax.collapse(xs, 0, 2)]), first[:2], blocks)
+        (final, notes, rounds), steps = lax.scan(one_step, (first, notes, rounds), length=program.length)
+        trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first.at._replace(sums=None), steps)
     return across(finish)(final, trail, initial_draws, live)._replace(notes=notes)
 
 
@@ -210,9 +212,9 @@ def across(function: Any) -> Any:
 
 
 def _block_size(program: Program) -> int:
-    """Steps per block. A known length is divided evenly, so that no step is wasted."""
-    length = program.length or program.problem.step_limit
+    """Steps between two looks at whether all paths have ended. A known length is divided evenly."""
+    length = program.problem.step_limit
     if length is None:
         return BLOCK
     divisor = max(size for size in range(1, BLOCK + 5) if length % size == 0)
-    return divisor if program.length or divisor >= min(length, BLOCK // 2) else BLOCK
+    return divisor if divisor >= min(length, BLOCK // 2) else BLOCK

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr.core.draws import Censoring, Draw, Site
-from jaxlr.core.streams import open_stream, path_address, seed_words
+from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.special import gate
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
+from jaxlr.engine.graph import Graph
+from jaxlr.engine.pools import Pool, pools_of
 
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
@@ -98,6 +100,7 @@ class Stage:
         self.notes: list[str] = []
         self.faults: list[Fault] = []
         self.watch_causes: list[str] = []
+        self.pools: list[Pool] = []
 
         def survey(theta: list[Array], before: Any) -> dict[str, Any]:
             function(theta, before, draw := blank_draw())
@@ -105,11 +108,21 @@ class Stage:
 
         self.value_shapes = jax.eval_shape(survey, theta, before)
         self.closed, self.shapes = jax.make_jaxpr(self._trace, return_shape=True)(theta, before, self.value_shapes)
-        self.sample = jax.jit(self._sample)
+        self._graph = graph = Graph(self.closed)
+        self._made_at = jax.tree.structure(self.shapes).unflatten(graph.outputs).made
+        """Where the graph has each draw's arrays. And below, where it takes in each draw's value."""
+        inputs = jax.tree.structure((theta, before, self.value_shapes))
+        self._value_at = inputs.unflatten(range(inputs.num_leaves))[2]
+        self.pools = [pool for pool in self.pools if not self._leads_to_a_draw(pool)]
+        self._alone = [name for name in self.sites if not any(name in pool.shapes for pool in self.pools)]
 
     def _trace(self, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
         draw = Draw(lambda name, *_: values[name], self.pathwise)
         after, outlook = self._function(theta, before, draw)
+        self.pools = pools_of(draw.ledger, self.pathwise)
+        for pool in self.pools:
+            whens = [draw.ledger.sites[name].when for name in pool.shapes]
+            draw.require(pool.has_room(whens), "a step made more draws than its quota allows.")
         made = {}
         for name, site in draw.ledger.sites.items():
             arguments, rest = eqx.partition(site.law, eqx.is_array)
@@ -126,24 +139,30 @@ class Stage:
         self.watch_causes = [cause for cause, _ in draw.ledger.watches]
         return Replay(after, outlook, made, censorings, checks, [x for _, x in draw.ledger.watches])
 
-    def noise(self, address: Any, step: Any) -> dict[str, Any]:
-        """All the randomness of one step of one path, before any arguments are known."""
-        return {
-            name: site.law.noise(open_stream(address, step, f"{self.name}/{name}", site.shape))
-            for name, site in self.sites.items()
-        }
+    def _leads_to_a_draw(self, pool: Pool) -> bool:
+        wanted = jax.tree.leaves([(made.arguments, made.when) for made in self._made_at.values()])
+        used = set(wanted).union(*(operation.inputs for operation in self._graph.behind(wanted)))
+        return any(self._value_at[name] in used for name in pool.shapes)
 
-    def _sample(self, theta: list[Array], before: Any, noise: dict[str, Any]) -> dict[str, Any]:
-        theta, before = lax.stop_gradient((theta, before))
+    def sample(self, theta: list[Array], before: Any, stream: Any) -> dict[str, Any]:
+        """Values for the draws, from the random numbers of one step. The replay masks those that are not made."""
+        known = self._graph.constants | dict(enumerate(jax.tree.leaves(lax.stop_gradient((theta, before)))))
         values = {}
-
-        # The replay masks the draws that are not made. Left unmasked here, most need little of the step.
-        def sample(name: str, law: Distribution, _: Any) -> Any:
-            values[name] = law.sample(noise[name])
-            return values[name]
-
-        self._function(theta, before, Draw(sample))
+        for name in self._alone:
+            law = self._law_from(known, name)
+            values[name] = law.sample(law.noise(stream.of(self._words(name))))
+            known.update(zip(jax.tree.leaves(self._value_at[name]), jax.tree.leaves(values[name]), strict=True))
+        for pool in self.pools:
+            whens = self._graph.evaluate([self._made_at[name].when for name in pool.shapes], known)
+            laws = [self._law_from(known, name) for name in pool.shapes]
+            values |= pool.sample(laws, whens, stream, list(map(self._words, pool.shapes)))
         return values
+
+    def _words(self, name: str) -> Any:
+        return words_of(f"{self.name}/{name}", self.sites[name].shape)
+
+    def _law_from(self, known: dict[int, Any], name: str) -> Distribution:
+        return eqx.combine(self._graph.evaluate(self._made_at[name].arguments, known), self.sites[name].law)
 
     def replay(
         self, theta: list[Array], before: Any, values: dict[str, Any], moving: Sequence[bool] = ()
@@ -183,11 +202,16 @@ class Stage:
     def log_likelihood(self, replay: Replay) -> Array:
         """That of the stage's own draws, except the pathwise ones."""
         total = jnp.zeros(())
-        for name, made in replay.made.items():
-            if name in self.pathwise:
-                continue
-            terms = self.law(name, made).log_prob(made.value)
-            total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
+        for name in self._alone:
+            if name not in self.pathwise:
+                made = replay.made[name]
+                terms = self.law(name, made).log_prob(made.value)
+                total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
+        for pool in self.pools:
+            if pool.shapes.keys().isdisjoint(self.pathwise):
+                own = [replay.made[name] for name in pool.shapes]
+                laws = list(map(self.law, pool.shapes, own))
+                total += pool.log_likelihood(laws, [x.when for x in own], [x.value for x in own])
         return total
 
     def revisions(self, replay: Replay, likelihood: str) -> dict[str, Array]:

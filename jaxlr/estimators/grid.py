@@ -16,9 +16,9 @@ from jax import Array
 
 from jaxlr.core.model import Model
 from jaxlr.engine.chunks import Runner, Tile
-from jaxlr.engine.loop import Simulated, ValueOnly, source_of
+from jaxlr.engine.loop import ValueOnly, source_of, walk
 from jaxlr.engine.moments import Moments
-from jaxlr.engine.snapshots import walk_with_stops
+from jaxlr.engine.snapshots import Snapshots
 from jaxlr.errors import InputError
 from jaxlr.estimators.columns import Columns
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
@@ -73,9 +73,10 @@ class GridSampler(Sampler):
 
     def tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         derivatives, source = self.derivatives, source_of(arguments.origin, paths)
-        assert isinstance(source, Simulated)
         tally = LikelihoodRatio(derivatives, derivatives.probe(arguments.probe)) if derivatives.active else ValueOnly()
-        walked = walk_with_stops(self.program, arguments.inputs, source, live, tally, arguments.settings["times"])
+        snapshots = Snapshots(arguments.settings["times"])
+        walked = walk(self.program, arguments.inputs, source, live, tally, overseer=snapshots, last=True)
+        walked = snapshots.finished(self.program, arguments.inputs, tally, walked)
 
         def rows(values: list[Array], slopes: Any, sums: Any, centres: Array) -> Array:
             centred = jnp.stack(values) - centres[:, None]

@@ -80,7 +80,7 @@ class LikelihoodRatio:
             sums.forecasts if outlook is None else self._forecasts(outlook),
             controls,
             [{n: jnp.where(made[n].when, now, x) if n in made else x for n, x in held.items()} for held, now in pairs],
-            jnp.maximum(sums.edge, step.edge),
+            sums.edge if step.edge is None else jnp.maximum(sums.edge, step.edge),
             None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood,
             None if sums.boundary is None else sums.boundary + step.boundary,
         )

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlr.core.stages import Cursor
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.loop import BLOCK, ValueOnly, source_of, walk
+from jaxlr.engine.loop import BLOCK, Overseer, Place, ValueOnly, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.stopwatch import Stopwatch
@@ -30,17 +30,17 @@ class Mixing(NamedTuple):
     step_time: float
 
 
-class _Series:
+class _Series(Overseer):
     """The overseer that notes the time and what has been earned, at the end of each segment."""
 
     def __init__(self, blocks: Array) -> None:
         self._blocks = blocks
 
-    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
-        return cursor, jnp.zeros((_SEGMENTS + 1, 1 + len(cursor.earned), _LANES))
+    def start(self, at: Place) -> tuple[Cursor, Any]:
+        return at.cursor, jnp.zeros((_SEGMENTS + 1, 1 + len(at.cursor.earned), _LANES))
 
-    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
-        segment = (blocks.astype(int) - 1) // self._blocks
+    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        cursor, segment = at.cursor, (blocks.astype(int) - 1) // self._blocks
         return cursor, notes.at[segment + 1].set(jnp.stack([cursor.time.astype(float), *cursor.earned]))
 
 

@@ -19,24 +19,25 @@ from jax import Array
 from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
 from jaxlr.engine.derivatives import Gradient
-from jaxlr.engine.loop import BLOCK, Walked
+from jaxlr.engine.loop import BLOCK, Overseer, Place, Walked
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio, Sums, plus
 
 _MOST_LAG = 12
 
 
-class Permits:
+class Permits(Overseer):
     """The overseer that shares a tile's cycles out among its paths, so that all end at about one time."""
 
     def __init__(self, cycles: Array) -> None:
         self._cycles = cycles.astype(jnp.int32)
 
-    def start(self, cursor: Cursor, sums: Any) -> tuple[Cursor, Any]:
-        return self._shared(cursor, self._cycles - (~cursor.done).sum(dtype=jnp.int32)), None
+    def start(self, at: Place) -> tuple[Cursor, Any]:
+        return self._shared(at.cursor, self._cycles - (~at.cursor.done).sum(dtype=jnp.int32)), None
 
-    def after_block(self, cursor: Cursor, sums: Any, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
-        return self._shared(cursor, jnp.where(cursor.done, 0, cursor.state.own.permits).sum(dtype=jnp.int32)), None
+    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        unused = jnp.where(at.cursor.done, 0, at.cursor.state.own.permits)
+        return self._shared(at.cursor, unused.sum(dtype=jnp.int32)), None
 
     @staticmethod
     def _shared(cursor: Cursor, permits: Array) -> Cursor:
@@ -110,7 +111,7 @@ class _Memory(NamedTuple):
     """For the window and for its double: Σ r(t) × the score before it."""
 
 
-class Forgetting:
+class Forgetting(Overseer):
     """The overseer that gathers what a window takes away from the causal estimate."""
 
     _RING = 2 * _MOST_LAG + 2
@@ -118,13 +119,14 @@ class Forgetting:
     def __init__(self, window: Window) -> None:
         self._window = window
 
-    def start(self, cursor: Cursor, sums: Sums) -> tuple[Cursor, _Memory]:
+    def start(self, at: Place) -> tuple[Cursor, _Memory]:
+        cursor, _, sums = at
         zeros = jax.tree.map(jnp.zeros_like, sums.score)
         ring = jax.tree.map(lambda x: jnp.zeros((self._RING, *x.shape)), zeros)
         return cursor, _Memory(ring, cursor.earned, [[zeros] * len(cursor.earned)] * 2)
 
-    def after_block(self, cursor: Cursor, sums: Sums, notes: _Memory, blocks: Array) -> tuple[Cursor, _Memory]:
-        lag, per_segment = self._window
+    def after_block(self, at: Place, notes: _Memory, blocks: Array) -> tuple[Cursor, _Memory]:
+        (cursor, _, sums), (lag, per_segment) = at, self._window
         blocks = blocks.astype(int)
         segment, forgotten = (blocks - 1) // per_segment, []
         for back, so_far in zip((lag, 2 * lag + 1), notes.forgotten, strict=True):

@@ -1,7 +1,7 @@
 """The clocks of a GSMP: setting them, running them down, and censoring those that do not run out."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw
+from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.core.model import choose
 from jaxlr.distributions.base import Distribution
@@ -152,6 +152,13 @@ def renewed(
     if bank.timers[0].cancellable:
         cut_short(bank, old, ~enabled, law, draw, costly=isinstance(law, Gamma))
     return choose(needed, new, old)._replace(left=left)
+
+
+def ration(banks: Sequence[Bank], quotas: Mapping[str, Quota], draw: Draw) -> None:
+    for bank in banks:
+        if all(timer.name in quotas for timer in bank.timers):
+            own = sorted({quotas[timer.name] for timer in bank.timers})
+            draw.ration(bank.name, Quota(" or ".join(x.kind for x in own), sum(x.most for x in own)))
 
 
 def kept_arguments(law: Distribution, shape: tuple[int, ...]) -> Any:

@@ -4,7 +4,7 @@ A family says which units are enabled and what firing one does. With no clocks t
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw, Named
+from jaxlr.core.draws import Draw, Named, Quota
 from jaxlr.core.functions import UserFunction, place
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
 from jaxlr.core.model import ENDED, IDLE, Model, Step
@@ -114,6 +114,10 @@ class GSMP(Model):
             return unit
         return jnp.where(unit < 0, unit, (unit >= np.cumsum(sizes)).sum(dtype=jnp.int32))
 
+    def quotas(self, core: Any) -> Mapping[str, Quota]:
+        """By a timer's name, how many clocks of its kind one event can set, where that is known."""
+        return {}
+
     def order(self, theta: Any, core: Any) -> Order:
         return Order(never_changes=sum(self.sizes(core)) == 1)
 
@@ -162,6 +166,7 @@ class GSMP(Model):
             left = jnp.where(reading.running, not_below_zero(reading.left - used), UNSET)
             run_down.append(reading._replace(left=jnp.where(bank.positions == unit, UNSET, left)))
         readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
+        clocks.ration(state.banks, self.quotas(core), draw)
         stalls = self._count_stalls(state, lax.stop_gradient(t + stay) == lax.stop_gradient(t), event, draw)
         return Step(Running(core, state.banks, readings, next_clock, *stalls), outputs, stay, event, details)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.draws import Draw
+from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.model import Step
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, whole_number
@@ -81,6 +81,9 @@ class Network(GSMP):
         counts = [core.counts[index].astype(float) for index in range(len(self._topology.queues))]
         return {name: sum(counts[q] for q in queues) for name, queues in self._topology.variables.items()}  # pyright: ignore
 
+    def assigned(self, state: Any) -> None:
+        return None
+
     def first(self, theta: Any, draw: Draw) -> _Core:
         topology, counts = self._topology, []
         for queue in topology.queues:
@@ -138,7 +141,7 @@ class Network(GSMP):
             served, self._routing.target(theta, shown, source, t, draw), jnp.where(unit >= 0, owner, -1)
         )
 
-        everyone = np.arange(len(topology.queues))
+        everyone = np.arange(len(topology.queues), dtype=np.int32)
         counts = core.counts - (everyone == source)
         full = jnp.asarray(False)
         for station, capacity in enumerate(topology.capacities):
@@ -168,6 +171,11 @@ class Network(GSMP):
             "left": [(jnp.where(heading < 0, source, -1), self._times(customer, t, "entered"))],
         }
         return Fired(_Core(counts, floor), {}, happened)
+
+    def quotas(self, core: _Core) -> dict[str, Quota]:
+        # A service starts where the customer left, and where it went.
+        kinds = Quota("arrival", 1), Quota("service", 2)
+        return {timer.name: kinds[serves] for timer, (_, serves) in zip(self.timers, self._owners, strict=True)}
 
     def order(self, theta: Any, core: _Core) -> Order:
         topology, shown = self._topology, self.shown(core)

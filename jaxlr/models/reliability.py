@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw
+from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.functions import UserFunction
 from jaxlr.core.model import Step, choose
 from jaxlr.distributions.continuous import Uniform
@@ -154,6 +154,9 @@ class Reliability(GSMP):
             shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown)
         return shown if core.up is None else shown | {"up": core.up}
 
+    def assigned(self, state: Any) -> None:
+        return None
+
     def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
         repairable = np.flatnonzero(self._repairable)
         enabled = jnp.concatenate([core.working, core.begun[repairable]])
@@ -176,7 +179,7 @@ class Reliability(GSMP):
             core.tickets + 2 * broke.any().astype(jnp.int32),
             None,
         )
-        in_repair = self._assigned(after, draw.within(when=unit >= 0))
+        in_repair = self._being_repaired(after, draw.within(when=unit >= 0))
         after = self._judged(theta, after._replace(begun=after.begun | in_repair, in_repair=in_repair), draw)
         went_down = None if core.up is None or after.up is None else core.up & ~after.up
         return Fired(choose(unit >= 0, after, core), {}, (broke | caught, went_down))
@@ -196,6 +199,12 @@ class Reliability(GSMP):
 
     def failed_units(self, shown: dict[str, Array]) -> Array:
         return self.units - jnp.stack([shown[name] for name in self._components]).sum()
+
+    def quotas(self, core: _Core) -> dict[str, Quota]:
+        lives, repairs = self.timers[: len(self._counts)], self.timers[len(self._counts) :]
+        together = self._spread or any(c.repair_needs for c in self._components.values())
+        most = sum(min(crew.repairers, mine.sum()) for crew, mine in self._crews) if together else 1
+        return {x.name: Quota("life", 1) for x in lives} | {x.name: Quota("repair", max(1, int(most))) for x in repairs}
 
     def order(self, theta: Any, core: _Core) -> Order:
         if any(0 < crew.repairers < mine.sum() for crew, mine in self._crews):
@@ -265,7 +274,7 @@ class Reliability(GSMP):
         exposed = np.isin(np.arange(len(broke)), self._exposed)
         return exposed & hit[np.maximum(np.cumsum(exposed) - 1, 0)]
 
-    def _assigned(self, core: _Core, draw: Draw) -> Array:
+    def _being_repaired(self, core: _Core, draw: Draw) -> Array:
         """The units that the repairers now work on."""
         ready = ~core.working & self._allowed(core, [c.repair_needs for c in self._components.values()])
         progress = jnp.where(core.in_repair, 0, jnp.where(core.begun, 1, 2))
