@@ -1,6 +1,8 @@
 """What jaxlr raises and warns. Every message gives the cause and the remedy."""
 
 import difflib
+import shlex
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,6 +45,12 @@ class ScoreMismatchError(JaxlrError, AssertionError):
 
 class AccuracyWarning(UserWarning):
     """A result whose interval, or whose meaning, needs a second look."""
+
+
+def missing_extra(need: str, extra: str) -> InputError:
+    """The command names this Python, whose pip finds jaxlr installed. Another pip would look for it in an index."""
+    python = f'"{sys.executable}"' if sys.platform == "win32" else shlex.quote(sys.executable)
+    return InputError(f'{need}. Run: {python} -m pip install "jaxlr[{extra}]"')
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:

@@ -1,7 +1,9 @@
 """The gallery: the studies of configs/, which an installed copy lists and writes out."""
 
 import contextlib
+import itertools
 import os
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -25,7 +27,7 @@ def examples(
         if name is None:
             width = max(map(len, studies), default=0)
             for title, path in studies.items():
-                print(f"{title:<{width}}  {path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+                print(f"{title:<{width}}  {_first_sentence(path)}")
             print("\nWrite one out with: jaxlr examples NAME [FOLDER]")
             return
         if (path := studies.get(name.removesuffix(".toml"))) is None:
@@ -41,6 +43,11 @@ def gallery() -> dict[str, Path]:
     root = _PACKAGE / "gallery" if (_PACKAGE / "gallery").is_dir() else _PACKAGE.parent / "configs"
     paths = sorted(root.rglob("*.toml"), key=lambda path: (path.parent, path.stem))
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
+
+
+def _first_sentence(path: Path) -> str:
+    comment = itertools.takewhile(lambda line: line.startswith("# "), path.read_text("utf-8").splitlines())
+    return re.split(r"(?<=[.?]) ", " ".join(line.removeprefix("# ") for line in comment))[0]
 
 
 def _companions(path: Path) -> list[str]:

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 from jaxlr.engine.chunks import Chunk
 from jaxlr.engine.tuning import tune_cpu
-from jaxlr.errors import InputError, shorten
+from jaxlr.errors import InputError, missing_extra, shorten
 
-_NEEDS_EXTRA = 'Running on other processes needs the extra: pip install "jaxlr[cluster]"'
 _SECONDS_TO_CONNECT = 10
 
 
@@ -47,7 +46,7 @@ def _client(address: str) -> Any:
         from distributed import Client
         from distributed.comm.addressing import get_address_host_port
     except ImportError:
-        raise InputError(_NEEDS_EXTRA) from None
+        raise missing_extra("A scheduler needs Dask", "cluster") from None
     try:
         # A client that fails to connect takes long to give up, and prints a traceback when it is collected.
         socket.create_connection(get_address_host_port(address), _SECONDS_TO_CONNECT).close()
@@ -65,7 +64,7 @@ def packed(recipe: tuple[Any, ...]) -> tuple[bool, bytes]:
     try:
         import cloudpickle
     except ImportError:
-        raise InputError(_NEEDS_EXTRA) from None
+        raise missing_extra("Running on other processes needs cloudpickle", "cluster") from None
     for name, module in list(sys.modules.items()):
         if name.startswith("jaxlr_study_"):
             cloudpickle.register_pickle_by_value(module)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxlr.errors import InputError, shorten
+from jaxlr.errors import InputError, missing_extra, shorten
 from jaxlr.inputs.files import UTF8, encoding_by_mark, read_bytes, tidied
 
 MOST_BYTES = 200_000_000
@@ -86,7 +86,7 @@ def workbook_rows(data: bytes) -> dict[str, list[Row]]:
     try:
         import openpyxl
     except ImportError:
-        raise InputError('reading .xlsx needs openpyxl. Run: pip install "jaxlr[xlsx]"') from None
+        raise missing_extra("reading .xlsx needs openpyxl", "xlsx") from None
 
     def sheets(*, computed: bool) -> dict[str, list[Any]]:
         found = {}

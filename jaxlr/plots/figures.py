@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxlr.errors import InputError, printable, shorten
+from jaxlr.errors import InputError, missing_extra, printable, shorten
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ def new_figure(**options: Any) -> "Figure":
     try:
         import matplotlib.figure  # noqa: F401
     except ImportError:
-        raise InputError('Plots need matplotlib. Run: pip install "jaxlr[plot]"') from None
+        raise missing_extra("Plots need matplotlib", "plot") from None
     from jaxlr.plots.notebook import ShownFigure
 
     return ShownFigure(**{"layout": "constrained", "dpi": 150} | options)

@@ -15,6 +15,7 @@ def test_all_are_listed_without_jax():
     listed = dict(line.split(maxsplit=1) for line in done.stdout.split("\n\n")[0].splitlines())
     assert {CONFIGS / f"{name}.toml" for name in listed} == set(CONFIGS.rglob("*.toml"))
     assert listed["lindley"].startswith("The first 100 customers") and "jaxlib" not in done.stderr
+    assert all(about.endswith((".", "?")) for about in listed.values())
 
 
 @pytest.mark.parametrize("name", gallery())

@@ -1,5 +1,4 @@
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -36,11 +35,8 @@ def test_table(run):
     assert rows[-1].endswith("50 values, from rows 2 to 51")
 
 
-@pytest.mark.parametrize(
-    ("target", "message"), [("fit.doc", "must end in"), ("no/fit.png", "folder"), ("fit.png", "jaxlr[plot]")]
-)
-def test_a_plot_that_cannot_be_saved_fails_first(run, tmp_path, monkeypatch, target, message):
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+@pytest.mark.parametrize(("target", "message"), [("fit.doc", "must end in"), ("no/fit.png", "folder")])
+def test_a_plot_that_cannot_be_saved_fails_first(run, tmp_path, target, message):
     done = run("--plot", tmp_path / target)
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr

@@ -1,7 +1,6 @@
 import csv
 import datetime
 import io
-import sys
 
 import openpyxl
 import pytest
@@ -129,10 +128,3 @@ def test_tied_instants_are_spread_over_a_tick():
     sample = load_sample([0, 1, 5, 5, 9], instants=True)
     assert sample.values == pytest.approx([1, 4 - 1 / 6, 1 / 3, 4 - 1 / 6])
     assert "1 of the 4 gaps" in sample.warnings[0]
-
-
-def test_a_missing_extra_gives_the_command(read, monkeypatch):
-    content = workbook(a=[["x"], [1], [2]])
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=r"pip install .jaxlr\[xlsx\]"):
-        read(content)

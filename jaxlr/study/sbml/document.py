@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from jaxlr.errors import InputError, shorten
+from jaxlr.errors import InputError, missing_extra, shorten
 from jaxlr.inputs.files import read_bytes
 from jaxlr.study.files import marked_encoding
 
@@ -29,7 +29,7 @@ def library() -> Any:
     try:
         import libsbml
     except ImportError:
-        raise InputError('reading SBML needs libSBML. Run: pip install "jaxlr[sbml]"') from None
+        raise missing_extra("reading SBML needs libSBML", "sbml") from None
     return libsbml
 
 
