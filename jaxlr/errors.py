@@ -3,7 +3,8 @@
 import difflib
 import shlex
 import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
@@ -45,6 +46,23 @@ class ScoreMismatchError(JaxlrError, AssertionError):
 
 class AccuracyWarning(UserWarning):
     """A result whose interval, or whose meaning, needs a second look."""
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """Each is reported at the line that called the public function."""
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+
+
+def quietly(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, RefusedError | None]:
+    """A result and any refusal of a part of it, for a caller that reports that and the warnings itself."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return function(*arguments, **options), None
+    except RefusedError as error:
+        if error.result is None:
+            raise
+        return error.result, error
 
 
 def missing_extra(need: str, extra: str) -> InputError:

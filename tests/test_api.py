@@ -15,8 +15,8 @@ from jaxlr.cli.main import app
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.curve_result import Curve
 from jaxlr.estimators.elasticities import Elasticities
+from jaxlr.estimators.estimates import Estimate
 from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import Estimate
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fit
 from jaxlr.optimization.result import History, Optimum

@@ -7,8 +7,8 @@ import typer
 
 import jaxlr
 from jaxlr.cli import flags
-from jaxlr.cli.terminal import parse_settings, reporting_errors, show, working
-from jaxlr.errors import InputError, RefusedError, shorten, whole_number
+from jaxlr.cli.terminal import reporting_errors, show, working
+from jaxlr.errors import InputError, quietly, shorten, whole_number
 
 _DEFAULT_COUNT = 51
 _TIMES_HELP = "Evenly spaced, as 0:50:51, or listed, as 1,2,5.  [default: 51, up to the horizon]"
@@ -28,21 +28,18 @@ def curves(
     plot: flags.Plot = None,
 ) -> None:
     """Trace the measures, their standard deviations and their derivatives over time, from one run."""
-    refusal = None
     with reporting_errors():
         if times is not None and time is not None:
             raise InputError("give --times or --time, not both.")
         grid = None if times is None else _parsed(times)
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings), time=(max(grid) or 1) if grid else time)
+            study = jaxlr.load_study(
+                study_path, flags.parse_settings(settings), time=(max(grid) or 1) if grid else time
+            )
             options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, seed=seed, workers=workers)
             used = {name: options.pop(name) for name in ("order", "wrt", "paths", "seed", "workers") if name in options}
-            try:
-                result = jaxlr.curves(study.problem, study.theta, grid or _default(study), progress=progress, **used)
-            except RefusedError as error:
-                if error.result is None:
-                    raise
-                result, refusal = error.result, error
+            grid = grid or _default(study)
+            result, refusal = quietly(jaxlr.curves, study.problem, study.theta, grid, progress=progress, **used)
         if options.pop("inputs", None):
             result.warnings.append("The intervals leave out the error of the data in [inputs].")
         if unused := [name for name, x in options.items() if x not in ("auto", "lr")]:
@@ -61,7 +58,7 @@ def _parsed(text: str) -> list[float]:
         raise InputError(f"--times {shorten(text)}: write FIRST:LAST:COUNT, as 0:50:51, or a list, as 1,2,5.")
     if ":" not in text:
         return numbers
-    return _spaced(numbers[0], numbers[1], whole_number("The count in --times", numbers[2], 2, 10_000))
+    return flags.spaced(numbers[0], numbers[1], whole_number("The count in --times", numbers[2], 2, 10_000))
 
 
 def _default(study: Any) -> list[float]:
@@ -70,9 +67,5 @@ def _default(study: Any) -> list[float]:
     last = float(time if continuous else min(time, steps))
     if last == math.inf and not horizon.steady_state:
         raise InputError("the horizon has no time. Give the times, as in --times 0:50:51.")
-    grid = _spaced(0, last, _DEFAULT_COUNT)
+    grid = flags.spaced(0, last, _DEFAULT_COUNT)
     return grid if continuous or horizon.steady_state else sorted({float(round(t)) for t in grid})
-
-
-def _spaced(first: float, last: float, count: int) -> list[float]:
-    return [float(f"{first + (last - first) * k / (count - 1):.14g}") for k in range(count)]

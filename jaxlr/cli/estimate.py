@@ -8,8 +8,8 @@ import typer
 
 import jaxlr
 from jaxlr.cli import flags
-from jaxlr.cli.terminal import parse_settings, reporting_errors, show, working
-from jaxlr.errors import InputError, RefusedError, shorten, whole_number
+from jaxlr.cli.terminal import reporting_errors, show, working
+from jaxlr.errors import InputError, RefusedError, quietly, shorten, whole_number
 
 
 def grad(
@@ -39,23 +39,17 @@ def grad(
     plot: flags.Plot = None,
 ) -> None:
     """Estimate a study's measures and their derivatives."""
-    refusal = None
     with reporting_errors():
         if elasticities and order == 0:
             raise InputError("--elasticities needs derivatives. Leave out --order 0.")
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
             options = flags.joined(study.options, method=method, plain=plain, order=order, wrt=wrt, unchecked=unchecked)
             options = flags.joined(options, paths=paths, precision=precision, max_paths=max_paths, seed=seed)
             options = flags.joined(options, importance=importance, window=window, fd_step=fd_step, workers=workers)
             options = flags.joined(options, convert=convert if convert_rate is None else convert_rate, float32=float32)
             options = flags.joined(options, executor=scheduler, checkpoint=checkpoint)
-            try:
-                result = jaxlr.gradient(study.problem, study.theta, progress=progress, **options)
-            except RefusedError as error:
-                if error.result is None:
-                    raise
-                result, refusal = error.result, error
+            result, refusal = quietly(jaxlr.gradient, study.problem, study.theta, progress=progress, **options)
         show(result, as_json, None if elasticities else plot)
         if elasticities and not as_json:
             print(f"\n{result.elasticities}", flush=True)
@@ -84,7 +78,7 @@ def compare(
     """Run every method side by side, with its efficiency or the reason that it does not apply."""
     with reporting_errors():
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
             options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, precision=precision, seed=seed)
             options = flags.joined(
                 options, importance=importance, convert=convert_rate, fd_step=fd_step, workers=workers
@@ -115,7 +109,7 @@ def sweep(
     with reporting_errors():
         name, values = _grid(span, whole_number("--points", points, 2, 10_000))
         with working(plot, "values") as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
             if name in study.problem.constants:
                 raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
             options = flags.joined(
@@ -136,4 +130,4 @@ def _grid(span: str, points: int) -> tuple[str, list[float]]:
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
         raise InputError(f"{shorten(span)}: write the range as rate=0.5:2, with the lower end first.")
-    return name.strip(), [float(f"{low + (high - low) * k / (points - 1):.14g}") for k in range(points)]
+    return name.strip(), flags.spaced(low, high, points)

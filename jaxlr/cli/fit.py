@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jaxlr.cli import flags
 from jaxlr.cli.terminal import reporting_errors, show
 
 
@@ -18,7 +19,7 @@ def fit(
     instants: Annotated[bool, typer.Option("--instants", help="Fit the gaps between these arrival instants.")] = False,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help=". or , if the file leaves that open.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet, if several have the column.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: flags.Json = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the fits against the data.")] = None,
 ) -> None:
     """Fit laws to data by maximum likelihood, and rank them."""

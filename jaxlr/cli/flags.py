@@ -1,5 +1,6 @@
 """The flags that several commands take, and how they join a study's own options."""
 
+import json
 import os
 import shlex
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from jaxlr.cli.examples import gallery
 from jaxlr.cli.terminal import reporting_errors
-from jaxlr.errors import InputError, printable
+from jaxlr.errors import InputError, printable, shorten
 
 _NOT_STUDIES = {".py": 'Write one with kind = "python"; for an example, run: jaxlr examples weather'}
 _NOT_STUDIES |= dict.fromkeys((".csv", ".xlsx"), "To fit laws to data, use jaxlr fit.")
@@ -66,3 +67,24 @@ def joined(of_study: dict[str, Any], **flags: Any) -> dict[str, Any]:
     replaced = {"paths", "precision"} if given.keys() & {"paths", "precision"} else set()
     replaced |= {"draws"} if given.get("method", "hybrid") != "hybrid" else set()
     return {name: value for name, value in of_study.items() if name not in replaced} | given
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """The values of `--set NAME=VALUE`."""
+    parsed = {}
+    for setting in settings or []:
+        name, _, text = setting.partition("=")
+        try:
+            parsed[name] = json.loads(text) if text.lstrip().startswith("[") else _number(text)
+        except (ValueError, RecursionError):
+            raise InputError(f"--set {shorten(setting)}: write it as rate=1.5, mu[0]=2 or mu=[1,2].") from None
+    return parsed
+
+
+def _number(text: str) -> float:
+    return int(text) if text.strip().isdecimal() else float(text)
+
+
+def spaced(first: float, last: float, count: int) -> list[float]:
+    """Evenly, and rounded so that 0.3 does not print as 0.30000000000000004."""
+    return [float(f"{first + (last - first) * k / (count - 1):.14g}") for k in range(count)]

@@ -11,9 +11,8 @@ from jaxlr.cli.curves import curves
 from jaxlr.cli.estimate import compare, grad, sweep
 from jaxlr.cli.examples import examples
 from jaxlr.cli.fit import fit
-from jaxlr.cli.flags import Json, Plot, Seed, Settings, StudyPath, Time
 from jaxlr.cli.optimize import optimize
-from jaxlr.cli.terminal import parse_settings, reporting_errors, working
+from jaxlr.cli.simulate import simulate
 from jaxlr.engine.tuning import keep_compiled_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -35,39 +34,8 @@ def _root(
     """
 
 
-for command in (grad, curves, compare, sweep, optimize, fit, examples):
+for command in (grad, curves, compare, sweep, optimize, fit, simulate, examples):
     app.command()(command)
-
-
-@app.command()
-def simulate(
-    study_path: StudyPath,
-    paths: Annotated[int, typer.Option(help="How many paths to print.")] = 1,
-    seed: Seed = None,
-    settings: Settings = None,
-    time: Time = None,
-    as_json: Json = False,
-    plot: Plot = None,
-) -> None:
-    """Print sample paths as CSV: the first of those that grad runs with the same seed."""
-    import jax
-
-    from jaxlr.estimators.path_table import PathTable
-    from jaxlr.study.load import read_study
-
-    with reporting_errors():
-        with working(plot):
-            study = read_study(study_path, parse_settings(settings), measured=False, time=time)
-            used_seed: int = study.options.get("seed", 0) if seed is None else seed
-            with jax.enable_x64(True):
-                sampled = jaxlr.simulate(study.problem, study.theta, paths=paths, seed=used_seed)
-        table = PathTable.of(sampled, study.problem.model.event_names, used_seed)
-        if as_json:
-            print(json.dumps(table.to_dict(), allow_nan=False))
-        else:
-            table.write_csv(sys.stdout)
-        if plot:
-            jaxlr.plot(table, plot)
 
 
 @app.command()

@@ -7,7 +7,7 @@ import typer
 
 import jaxlr
 from jaxlr.cli import flags
-from jaxlr.cli.terminal import parse_settings, reporting_errors, show, working
+from jaxlr.cli.terminal import reporting_errors, show, working
 from jaxlr.errors import InputError
 
 
@@ -31,7 +31,7 @@ def optimize(
     fault = None
     with reporting_errors():
         with working(plot, "iterations") as progress:
-            study = jaxlr.load_study(study_path, parse_settings(settings))
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings))
             if study.optimize is None:
                 raise InputError(
                     'The study has no [optimize]. Add one, with, say, minimize = "cost" and over = { rate = [1, 10] }.'

@@ -1,4 +1,4 @@
-"""What the commands share: errors, progress and settings."""
+"""What the commands share: errors, progress and output."""
 
 import contextlib
 import json
@@ -91,19 +91,3 @@ def _progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
         yield lambda done, total: bar.update(
             task, description=f"{done:,} of {total:,} {unit}", completed=done, total=total
         )
-
-
-def parse_settings(settings: list[str] | None) -> dict[str, Any]:
-    """The values of `--set NAME=VALUE`."""
-    parsed = {}
-    for setting in settings or []:
-        name, _, text = setting.partition("=")
-        try:
-            parsed[name] = json.loads(text) if text.lstrip().startswith("[") else _number(text)
-        except (ValueError, RecursionError):
-            raise InputError(f"--set {shorten(setting)}: write it as rate=1.5, mu[0]=2 or mu=[1,2].") from None
-    return parsed
-
-
-def _number(text: str) -> float:
-    return int(text) if text.strip().isdecimal() else float(text)

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 from jaxlr.core.problem import Problem
-from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationError, printable
+from jaxlr.errors import InputError, RefusedError, SimulationError, printable, quietly, warn_of
+from jaxlr.estimators.estimates import Estimate, rounded, row_label
 from jaxlr.estimators.gradient import gradient
 from jaxlr.estimators.options import left_out
-from jaxlr.estimators.result import FORMAT, Estimate, Result, estimates_of, rounded, row_label
+from jaxlr.estimators.result import FORMAT, Result, estimates_of, warnings_of
 from jaxlr.estimators.tables import Shown, Table
 
 
@@ -45,10 +45,7 @@ class Comparison(Shown):
     @property
     def warnings(self) -> list[str]:
         """Those of the methods, each once."""
-        methods: dict[str, list[str]] = {}
-        for method, result in self.results.items():
-            for warning in result.warnings:
-                methods.setdefault(warning, []).append(method)
+        methods = warnings_of(self.results.items())
         return [f"{', '.join(names)}: {warning}" for warning, names in methods.items()]
 
     def _rows(self) -> dict[tuple[Any, ...], list[tuple[str, Result, Estimate, float | None]]]:
@@ -78,18 +75,16 @@ class Comparison(Shown):
                     table.append((*start, "refused", "", "", "", ""))
                     continue
                 value, stderr, low, high = rounded(e)
-                ratio = (
-                    ""
-                    if efficiency is None or not parameter
-                    else f"{efficiency:,.0f}×"
-                    if efficiency >= 10
-                    else f"{efficiency:.2g}×"
-                )
+                ratio = _factor(efficiency) if parameter and efficiency is not None else ""
                 errors = ("", "") if method == "exact" else (stderr, f"[{low}, {high}]")
                 table.append((*start, value, *errors, f"{result.seconds['run']:.2f}", ratio))
         lines = [f"{method}: {printable(why)}" for method, reasons in notes.items() for why in dict.fromkeys(reasons)]
         footer = "Efficiency is 1 / (variance × seconds), against the first method that gave an estimate."
         return [Table(table, "<<>><>>"), "\n".join([footer, *lines])]
+
+
+def _factor(x: float) -> str:
+    return f"{x:,.0f}×" if x >= 10 else f"{x:.2g}×"
 
 
 def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
@@ -111,15 +106,12 @@ def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
     results, reasons = {}, {}
     for method, own in ways.items():
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
-                results[method] = gradient(problem, theta, **shared | own)
+            result, refusal = quietly(gradient, problem, theta, **shared | own)
+            if refusal and all(e.refused for e in estimates_of(result) if e.parameter):
+                raise refusal
+            results[method] = result
         except RefusedError as error:
-            rows = [] if error.result is None else [e for e in estimates_of(error.result) if e.parameter]
-            if all(e.refused for e in rows):
-                reasons[method] = "\n".join(str(error).splitlines()[:1])
-            else:
-                results[method] = error.result
+            reasons[method] = str(error).partition("\n")[0]
         except (InputError, SimulationError) as error:
             # A fault in the problem itself shows under the first method.
             if not results and not reasons:
@@ -128,7 +120,5 @@ def compare(problem: Problem, theta: Any, **options: Any) -> Comparison:
     for result in results.values():
         result.warnings.extend(left_out(options, "compare"))
     comparison = Comparison(results, reasons)
-    for warning in comparison.warnings:
-        if not warning.startswith("fd: Finite differences are biased"):
-            warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    warn_of(x for x in comparison.warnings if not x.startswith("fd: Finite differences are biased"))
     return comparison

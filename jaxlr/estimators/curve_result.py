@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.errors import printable
-from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, refusals, rounded, summary
+from jaxlr.estimators.confidence import CONFIDENCE
+from jaxlr.estimators.estimates import Estimate, refusals, rounded
+from jaxlr.estimators.result import run_to_dict, summary
 from jaxlr.estimators.tables import Shown, Table
 
 _TABLE_WIDTH = 120
@@ -84,13 +86,7 @@ class Curves(Shown):
             measures[name]["sd"] = sd.to_dict()
         for name, slopes in self.gradient.items():
             measures[name]["gradient"] = {parameter: x.to_dict() for parameter, x in slopes.items()}
-        return {"format": FORMAT, "paths": self.paths, "events": self.events, "seed": self.seed} | {
-            "confidence": CONFIDENCE,
-            "seconds": dict(self.seconds),
-            "times": self.times.tolist(),
-            "measures": measures,
-            "warnings": list(self.warnings),
-        }
+        return run_to_dict(self, {"times": self.times.tolist()}, measures)
 
     def _blocks(self) -> list[Table | str]:
         tables, times = [], ["t", *(f"{t:.10g}" for t in self.times)]
@@ -102,10 +98,10 @@ class Curves(Shown):
                 blocks[-1].append(column)
             tables += [Table(list(zip(*block, strict=True)), ">" * len(block), printable(name)) for block in blocks]
         key = f"± gives the {CONFIDENCE:.0%} interval at each time. Derivatives are by lr."
-        return [*tables, f"{key}\n{summary(self.paths, self.events, self.seed, self.seconds)}"]
+        return [*tables, f"{key}\n{summary(self)}"]
 
-    def _cautions(self) -> list[str]:
-        return super()._cautions() + refusals(self._curves)
+    def _refusals(self) -> list[str]:
+        return refusals(self._curves)
 
 
 def _column(curve: Curve) -> list[str]:

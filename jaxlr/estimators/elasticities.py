@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxlr.errors import printable
-from jaxlr.estimators.result import CONFIDENCE, Estimate, rounded
+from jaxlr.estimators.confidence import CONFIDENCE
+from jaxlr.estimators.estimates import Estimate, numbers_of, rounded
 from jaxlr.estimators.tables import Shown, Table
 
 
@@ -30,8 +31,7 @@ class Elasticities(Shown):
 
     def to_dict(self) -> dict[str, list[dict[str, Any]]]:
         def entry(e: Estimate) -> dict[str, Any]:
-            numbers = {"value": e.value, "stderr": e.stderr, "interval": [e.low, e.high]}
-            return {"parameter": e.parameter} | ({"refused": e.refused} if e.refused else numbers)
+            return {"parameter": e.parameter} | ({"refused": e.refused} if e.refused else numbers_of(e))
 
         return {name: list(map(entry, rows)) for name, rows in self.ranked.items()}
 

@@ -1,16 +1,16 @@
 """The main driver: values and derivatives, with intervals."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxlr.core.observed import Observed
 from jaxlr.core.problem import Problem
-from jaxlr.errors import AccuracyWarning, RefusedError
+from jaxlr.errors import RefusedError, warn_of
 from jaxlr.estimators.driver import estimate
+from jaxlr.estimators.estimates import refusals
 from jaxlr.estimators.options import Options, check_problem, method_of
-from jaxlr.estimators.result import Result
+from jaxlr.estimators.result import Result, estimates_of
 
 
 def gradient(
@@ -94,8 +94,7 @@ def gradient(
     unused = options.unused(draws)
     result = estimate(problem, theta, wrt, options.check(problem), progress)
     result.warnings.extend(unused)
-    for warning in result.warnings:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
-    if reasons := dict.fromkeys(row["refused"] for row in result.to_records() if row["refused"]):
+    warn_of(result.warnings)
+    if reasons := refusals(estimates_of(result)):
         raise RefusedError("\n".join(reasons), result)
     return result

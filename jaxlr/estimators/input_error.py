@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Collection, Mapping
-from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
 
-_TAIL = 0.025
-_NORMAL_QUANTILE = NormalDist().inv_cdf(1 - _TAIL)
+_TAIL = (1 - CONFIDENCE) / 2
 _DRAWS = 400_000
 _MOST_NOISE = 0.1
 _MOST_RELATIVE_ERROR = 0.25
@@ -137,7 +136,7 @@ def _of_measure(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[Input
     variance = sum(variances.values())
     own = measured.stderr
     if measured.interval:
-        own = max(own, *(abs(end - measured.value) / _NORMAL_QUANTILE for end in measured.interval))
+        own = max(own, *(abs(end - measured.value) / NORMAL_QUANTILE for end in measured.interval))
     below, above = _error_quantiles(math.sqrt(own**2 + normal_variance), edges)
     shares = {name: part / variance if variance else 0.0 for name, part in variances.items()}
     largest = max(shares, key=shares.__getitem__) if variance else None
@@ -153,7 +152,7 @@ def _of_measure(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[Input
 def _error_quantiles(normal_stderr: float, edges: list[tuple[float, Edge]]) -> tuple[float, float]:
     """The central 95% of the truth minus the estimate: a normal error, plus each edge's times its slope."""
     if not edges:
-        return -_NORMAL_QUANTILE * normal_stderr, _NORMAL_QUANTILE * normal_stderr
+        return -NORMAL_QUANTILE * normal_stderr, NORMAL_QUANTILE * normal_stderr
     # The sum has no closed form. A fixed seed keeps the digits the same from run to run.
     random = np.random.default_rng(0)
     errors = normal_stderr * random.standard_normal(_DRAWS)

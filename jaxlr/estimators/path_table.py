@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
@@ -13,6 +12,7 @@ import numpy as np
 from jaxlr.core.observed import by_element
 from jaxlr.core.paths import Paths
 from jaxlr.errors import printable
+from jaxlr.estimators.estimates import finite_or_none
 from jaxlr.estimators.result import FORMAT
 from jaxlr.estimators.tables import Shown, Table
 
@@ -68,11 +68,7 @@ class PathTable(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxlr simulate --json` prints."""
-
-        def finite(x: Any) -> Any:
-            return None if isinstance(x, float) and not math.isfinite(x) else x
-
-        paths = [{name: list(map(finite, column)) for name, column in path.items()} for path in self.paths]
+        paths = [{name: list(map(finite_or_none, column)) for name, column in path.items()} for path in self.paths]
         return {"format": FORMAT, "seed": self.seed, "paths": paths}
 
     def write_csv(self, file: TextIO) -> None:

@@ -3,44 +3,24 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import printable
+from jaxlr.estimators.confidence import CONFIDENCE
+from jaxlr.estimators.elasticities import Elasticities
+from jaxlr.estimators.estimates import Estimate, numbers_of, refusals, rounded, row_label
 from jaxlr.estimators.input_error import InputUncertainty
 from jaxlr.estimators.tables import Shown, Table
 
-if TYPE_CHECKING:
-    from jaxlr.estimators.elasticities import Elasticities
-
-CONFIDENCE = 0.95
 FORMAT = 1
 _DETAILS = {
     "warmup": "warm-up {:,g}",
     "window": "window {:,} steps",
     "effective_paths": "effective sample size {:,.0f}",
 }
-
-
-class Estimate(NamedTuple):
-    """One row of a result: a measure's value, or its derivative in a `parameter`, and perhaps a `second`."""
-
-    measure: str
-    parameter: str | None
-    value: float = math.nan
-    stderr: float = math.nan
-    low: float = math.nan
-    high: float = math.nan
-    method: str | None = None
-    refused: str | None = None
-    second: str | None = None
-    why: str | None = None
-    """Why that method. What follows a colon is left out of the table."""
-
-    def record(self) -> dict[str, Any]:
-        return {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in self._asdict().items()}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,7 +42,7 @@ class Result(Shown):
     """What only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
     _from_data: dict[str, InputUncertainty] = dataclasses.field(default_factory=dict)
     _theta: dict[str, float] = dataclasses.field(default_factory=dict)
-    _elasticities: "Elasticities | None" = None
+    _elasticities: Elasticities | None = None
     """Those of a loaded result, whose file need not hold θ."""
 
     @property
@@ -100,10 +80,8 @@ class Result(Shown):
         return self._of_gradients(lambda column: column("method"))
 
     @property
-    def elasticities(self) -> "Elasticities":
+    def elasticities(self) -> Elasticities:
         """θ / value × derivative, with intervals, ranked for each measure."""
-        from jaxlr.estimators.elasticities import Elasticities
-
         return self._elasticities or Elasticities.of(self._estimates, self._theta)
 
     @property
@@ -136,7 +114,7 @@ class Result(Shown):
         """The object that `jaxlr grad --json` prints."""
         measures: dict[str, Any] = {}
         for e in self._estimates:
-            entry = {"value": e.value, "stderr": e.stderr, "interval": [e.low, e.high]}
+            entry = numbers_of(e)
             if e.parameter is None:
                 from_data = self._data_error(e).to_dict() if self._from_data else {}
                 measures[e.measure] = entry | from_data | {"gradient": {}}
@@ -149,14 +127,7 @@ class Result(Shown):
             hessian.setdefault(e.parameter, {})[e.second] = hessian.setdefault(e.second, {})[e.parameter] = entry
         for name, ranked in self.elasticities.to_dict().items():
             measures[name] |= {"elasticities": ranked} if ranked else {}
-        head = {"format": FORMAT, "paths": self.paths, "events": self.events, "seed": self.seed}
-        return head | {
-            "confidence": CONFIDENCE,
-            "seconds": dict(self.seconds),
-            **self.details,
-            "measures": measures,
-            "warnings": list(self.warnings),
-        }
+        return run_to_dict(self, self.details, measures)
 
     def _blocks(self) -> list[Table | str]:
         rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
@@ -171,8 +142,8 @@ class Result(Shown):
                 rows += self._data_rows(e)
         return [Table(rows, "<>><<<"), "\n".join(self._footer())]
 
-    def _cautions(self) -> list[str]:
-        return super()._cautions() + refusals(self._estimates)
+    def _refusals(self) -> list[str]:
+        return refusals(self._estimates)
 
     def _data_rows(self, estimate: Estimate) -> list[Any]:
         stderr, interval, shares, largest = self._data_error(estimate)
@@ -188,7 +159,7 @@ class Result(Shown):
     def _footer(self) -> list[str]:
         if "states" in self.details:
             return [f"exact, on {self.details['states']:,} states, in {sum(self.seconds.values()):.1f} s"]
-        lines = [summary(self.paths, self.events, self.seed, self.seconds)]
+        lines = [summary(self)]
         notes = [words.format(self.details[name]) for name, words in _DETAILS.items() if name in self.details]
         return lines + [", ".join(notes)] * bool(notes)
 
@@ -240,32 +211,23 @@ def estimates_of(result: Result) -> list[Estimate]:
     return result._estimates
 
 
-def summary(paths: int, events: int, seed: int, seconds: dict[str, float]) -> str:
+def warnings_of(results: Iterable[tuple[str, Result]]) -> dict[str, list[str]]:
+    """Each warning once, with the names of the results that have it."""
+    names: dict[str, list[str]] = {}
+    for name, result in results:
+        for warning in result.warnings:
+            names.setdefault(warning, []).append(name)
+    return names
+
+
+def run_to_dict(run: Any, details: dict[str, Any], measures: dict[str, Any]) -> dict[str, Any]:
+    """The JSON of a `Result` or of `Curves`."""
+    head = {"format": FORMAT, "paths": run.paths, "events": run.events, "seed": run.seed, "confidence": CONFIDENCE}
+    return head | {"seconds": dict(run.seconds), **details, "measures": measures, "warnings": list(run.warnings)}
+
+
+def summary(run: Any) -> str:
     return (
-        f"{paths:,} paths, {events:,} events, seed {seed}; "
-        f"compiled in {seconds['compile']:.1f} s, ran in {seconds['run']:.1f} s"
+        f"{run.paths:,} paths, {run.events:,} events, seed {run.seed}; "
+        f"compiled in {run.seconds['compile']:.1f} s, ran in {run.seconds['run']:.1f} s"
     )
-
-
-def row_label(estimate: Estimate) -> str:
-    if estimate.parameter is None:
-        return printable(estimate.measure)
-    return printable(
-        f"  d/d {estimate.parameter}" if estimate.second is None else f"  d²/d {estimate.parameter} d {estimate.second}"
-    )
-
-
-def refusals(rows: Iterable[Any]) -> list[str]:
-    return [f"refused: {reason}" for reason in dict.fromkeys(row.refused for row in rows) if reason]
-
-
-def rounded(estimate: Estimate) -> list[str]:
-    """The value, standard error and interval, down to the second digit of the standard error."""
-    numbers = estimate.value, estimate.stderr, estimate.low, estimate.high
-    size = max(abs(estimate.low), abs(estimate.high))
-    if estimate.stderr <= 1e-12 * size:
-        return [f"{x:.10g}" if x is not estimate.stderr else f"{x:.1g}" for x in numbers]
-    last = math.floor(math.log10(estimate.stderr)) - 1
-    if 1e-3 <= size < 1e7:
-        return [f"{x:.{max(0, -last)}f}" for x in numbers]
-    return [f"{x:.{max(0, math.floor(math.log10(abs(x))) - last) if x else 0}e}" for x in numbers]

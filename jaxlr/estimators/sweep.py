@@ -1,7 +1,6 @@
 """A response curve: values and slopes over a range of one parameter, by reweighting few sets of paths."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxlr.core.problem import Problem
-from jaxlr.errors import AccuracyWarning, InputError, RefusedError, SimulationError, printable, shorten
+from jaxlr.errors import InputError, SimulationError, printable, quietly, shorten, warn_of
 from jaxlr.estimators.driver import checked_theta
+from jaxlr.estimators.entries import placed
+from jaxlr.estimators.estimates import refusals, rounded
 from jaxlr.estimators.gradient import gradient
 from jaxlr.estimators.options import check_problem, left_out
-from jaxlr.estimators.result import FORMAT, Result, estimates_of, rounded
+from jaxlr.estimators.result import FORMAT, Result, estimates_of, warnings_of
 from jaxlr.estimators.tables import Shown, Table
 
 # Paths serve another value while they keep this share of their effective size, and their weights a mean near 1.
@@ -31,17 +32,14 @@ class Sweep(Shown):
 
     @property
     def warnings(self) -> list[str]:
-        places: dict[str, list[str]] = {}
-        for value, result in zip(self.values, self.results, strict=True):
-            for warning in result.warnings:
-                places.setdefault(warning, []).append(f"{value:g}")
+        places = warnings_of((f"{value:g}", x) for value, x in zip(self.values, self.results, strict=True))
         return [
             f"at {printable(self.parameter)} = {shorten(', '.join(at))}: {warning}" for warning, at in places.items()
         ]
 
     @property
     def refusals(self) -> list[str]:
-        return list(dict.fromkeys(e.refused for result in self.results for e in estimates_of(result) if e.refused))
+        return refusals(e for result in self.results for e in estimates_of(result))
 
     def to_records(self) -> list[dict[str, Any]]:
         points = zip(self.values, self.sampled_at, self.results, strict=True)
@@ -67,8 +65,8 @@ class Sweep(Shown):
         footer = f"{len(self.values)} values from {runs} set{'s' * (runs > 1)} of {self.results[0].paths:,} paths"
         return [*tables, footer if self.results[0].paths else "exact"]
 
-    def _cautions(self) -> list[str]:
-        return super()._cautions() + [f"refused: {reason}" for reason in self.refusals]
+    def _refusals(self) -> list[str]:
+        return self.refusals
 
 
 def sweep(
@@ -102,22 +100,13 @@ def sweep(
         raise InputError("A sweep needs a list of finite numbers.")
 
     def at(value: float) -> Any:
-        moved = [leaf.copy() for leaf in leaves]
-        moved[entries[0][0]].flat[entries[0][1]] = value
-        return layout.join(moved)
+        return layout.join(placed(leaves, entries, [value]))
 
     def run(value: float, origin: float | None) -> Result:
         own = {"wrt": parameter, "inputs": None, "checkpoint": None} | (
             {} if origin is None else {"importance": at(origin)}
         )
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
-                return gradient(problem, at(value), **options | own)
-        except RefusedError as error:
-            if error.result is None:
-                raise
-            return error.result
+        return quietly(gradient, problem, at(value), **options | own)[0]
 
     special = [options.get(name) for name in ("importance", "convert", "observed", "precision")]
     reweights = not (
@@ -143,8 +132,7 @@ def sweep(
     for _, result in found.values():
         result.warnings.extend(left_out(options, "sweep"))
     swept = Sweep(parameter, points, [found[value][1] for value in points], [found[value][0] for value in points])
-    for warning in swept.warnings:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    warn_of(swept.warnings)
     return swept
 
 

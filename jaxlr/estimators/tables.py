@@ -37,15 +37,18 @@ class Shown(abc.ABC):
     def _blocks(self) -> Sequence[Table | str]:
         """Tables and paragraphs, with users' text made `printable`."""
 
-    def _cautions(self) -> list[str]:
-        """What a command sends to standard error. A notebook's table must not be read without it."""
-        return [f"warning: {warning}" for warning in getattr(self, "warnings", ())]
+    def _refusals(self) -> list[str]:
+        return []
 
     def __repr__(self) -> str:
         return "\n\n".join(x if isinstance(x, str) else x.text() for x in self._blocks())
 
     def _repr_html_(self) -> str:
-        blocks = [*self._blocks(), *map(printable, self._cautions())]
+        # A notebook's table must not be read without what a command sends to standard error.
+        cautions = [f"warning: {x}" for x in getattr(self, "warnings", ())] + [
+            f"refused: {x}" for x in self._refusals()
+        ]
+        blocks = [*self._blocks(), *map(printable, cautions)]
         parts = (_element("p", x, "white-space:pre-line") if isinstance(x, str) else x.html() for x in blocks)
         # The classes keep MathJax from reading a name with $ in it as a formula.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])

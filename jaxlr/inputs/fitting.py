@@ -1,12 +1,11 @@
 """The entry point for fits."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from jaxlr.core.observed import Observed
 from jaxlr.core.problem import Problem
-from jaxlr.errors import AccuracyWarning, InputError
+from jaxlr.errors import InputError, warn_of
 from jaxlr.inputs.chains import fit_model
 from jaxlr.inputs.ranking import rank
 from jaxlr.inputs.result import Fits
@@ -50,6 +49,5 @@ def fit(
         fits = rank(
             load_sample(data, column, observed=observed, instants=instants, decimal=decimal, sheet=sheet), family
         )
-    for warning in fits.warnings:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    warn_of(fits.warnings)
     return fits

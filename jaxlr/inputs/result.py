@@ -3,21 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
 from jaxlr.estimators.input_error import Edge
-from jaxlr.estimators.result import CONFIDENCE, FORMAT
+from jaxlr.estimators.result import FORMAT
 from jaxlr.estimators.tables import Shown, Table
 from jaxlr.inputs.sample import Sample
 
 
 def normal_interval(value: float, stderr: float) -> tuple[float, float]:
-    half = NormalDist().inv_cdf((1 + CONFIDENCE) / 2) * stderr
+    half = NORMAL_QUANTILE * stderr
     return value - half, value + half
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from jaxlr.errors import shorten
+from jaxlr.estimators.confidence import half_width
 from jaxlr.estimators.entries import picked, placed
 from jaxlr.estimators.input_error import Fitted
-from jaxlr.estimators.result import CONFIDENCE
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
 from jaxlr.optimization.descent import Descent
 from jaxlr.optimization.gains import newton_step
@@ -124,7 +124,7 @@ class Inference:
         fresh_moves = (fresh + hessian @ (x - self._centre)[free]) @ response.T
         rest, own, slack = moves.mean(axis=0), stderr(moves), 1e-4 * np.abs(basis) @ self._radius
         own = own * (1 + error**2 * 3)
-        half = stdtrit(len(moves) - 1, (1 + CONFIDENCE) / 2) * np.hypot(own, max(error, 0.05) * rest)
+        half = half_width(np.hypot(own, max(error, 0.05) * rest), len(moves))
         answer.stderr[run], answer.input_stderr[run] = own, np.sqrt(np.diag(response @ by_data @ response.T))
         is_off = np.abs(rest) > 2.5 * own + slack
         is_off |= np.abs(fresh_moves.mean(axis=0)) > _ALARM * np.hypot(own, stderr(fresh_moves)) + slack

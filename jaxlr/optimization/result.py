@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import SimulationError, printable
+from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
+from jaxlr.estimators.estimates import Estimate, finite_or_none, rounded
 from jaxlr.estimators.input_error import InputUncertainty
-from jaxlr.estimators.result import CONFIDENCE, FORMAT, Estimate, rounded
+from jaxlr.estimators.result import FORMAT
 from jaxlr.estimators.tables import Shown, Table
 from jaxlr.optimization.inference import Answer
 from jaxlr.optimization.region import Region
@@ -136,9 +137,12 @@ class Optimum(Shown):
         entry = _numbers(estimate) | {"active": SIDES[self._answer.side[run, i]], "method": estimate.method}
         if self.from_data is None:
             return entry
-        half = float(ndtri((1 + CONFIDENCE) / 2)) * math.hypot(of_data, estimate.stderr)
+        half = NORMAL_QUANTILE * math.hypot(of_data, estimate.stderr)
         both = np.clip(estimate.value + np.array([-half, half]), self._region.low[i], self._region.high[i])
-        return entry | {"input_stderr": _finite(of_data), "total_interval": list(map(_finite, both.tolist()))}
+        return entry | {
+            "input_stderr": finite_or_none(of_data),
+            "total_interval": list(map(finite_or_none, both.tolist())),
+        }
 
     def _by_run(self, read: Callable[[int], Any]) -> Any:
         return [read(run) for run in range(self.runs)] if self.runs else read(0)
@@ -166,12 +170,12 @@ def verdict_of(optimum: Optimum) -> str:
     return f"{verdict} after {optimum.iterations:,} iterations"
 
 
-def _finite(x: float) -> float | None:
-    return x if math.isfinite(x) else None
-
-
 def _numbers(e: Estimate) -> dict[str, Any]:
-    return {"value": e.value, "stderr": _finite(e.stderr), "interval": [_finite(e.low), _finite(e.high)]}
+    return {
+        "value": e.value,
+        "stderr": finite_or_none(e.stderr),
+        "interval": [finite_or_none(e.low), finite_or_none(e.high)],
+    }
 
 
 def _row(estimate: Estimate, note: str) -> Any:

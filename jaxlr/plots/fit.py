@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.estimators.result import Estimate
+from jaxlr.estimators.estimates import Estimate
 from jaxlr.inputs.ranking import log_survival, survival_steps
 from jaxlr.inputs.result import Fits
 from jaxlr.inputs.sample import Sample

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.result import Estimate, Result, estimates_of, rounded
+from jaxlr.estimators.estimates import Estimate, rounded
+from jaxlr.estimators.result import Result, estimates_of
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:

@@ -4,12 +4,11 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
+from jaxlr.estimators.confidence import half_width
 from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import CONFIDENCE
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:
@@ -53,6 +52,6 @@ def _mean(axis: Any, paths: list[np.ndarray], row: int) -> None:
     values = np.array([path[row, np.searchsorted(path[0], grid, "right") - 1] for path in paths])
     with np.errstate(invalid="ignore"):
         mean, stderr = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(paths))
-    half = stdtrit(len(paths) - 1, (1 + CONFIDENCE) / 2) * stderr
+    half = half_width(stderr, len(paths))
     axis.step(grid, mean, where="post", color="C0", marker="." * int(np.isfinite(mean).sum() == 1), zorder=4)
     axis.fill_between(grid, mean - half, mean + half, step="post", color="C0", alpha=0.4, linewidth=0, zorder=3)
