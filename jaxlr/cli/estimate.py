@@ -8,7 +8,7 @@ import typer
 
 import jaxlr
 from jaxlr.cli import flags
-from jaxlr.cli.terminal import reporting_errors, show, working
+from jaxlr.cli.terminal import reporting_errors, show, then_plotting, working
 from jaxlr.errors import InputError, RefusedError, quietly, shorten, whole_number
 
 
@@ -50,11 +50,10 @@ def grad(
             options = flags.joined(options, convert=convert if convert_rate is None else convert_rate, float32=float32)
             options = flags.joined(options, executor=scheduler, checkpoint=checkpoint)
             result, refusal = quietly(jaxlr.gradient, study.problem, study.theta, progress=progress, **options)
-        show(result, as_json, None if elasticities else plot)
-        if elasticities and not as_json:
-            print(f"\n{result.elasticities}", flush=True)
-        if elasticities and plot:
-            jaxlr.plot(result.elasticities, plot)
+        with then_plotting(result.elasticities if elasticities else result, plot):
+            show(result, as_json, None)
+            if elasticities and not as_json:
+                print(f"\n{result.elasticities}", flush=True)
         if refusal:
             raise refusal
 

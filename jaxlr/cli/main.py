@@ -34,7 +34,7 @@ def _root(
     """
 
 
-for command in (grad, curves, compare, sweep, optimize, fit, simulate, examples):
+for command in (grad, curves, compare, sweep, optimize, fit, examples, simulate):
     app.command()(command)
 
 

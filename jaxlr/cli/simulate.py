@@ -8,7 +8,7 @@ import typer
 
 import jaxlr
 from jaxlr.cli import flags
-from jaxlr.cli.terminal import reporting_errors, working
+from jaxlr.cli.terminal import reporting_errors, then_plotting, working
 
 
 def simulate(
@@ -33,9 +33,8 @@ def simulate(
             with jax.enable_x64(True):
                 sampled = jaxlr.simulate(study.problem, study.theta, paths=paths, seed=used_seed)
         table = PathTable.of(sampled, study.problem.model.event_names, used_seed)
-        if as_json:
-            print(json.dumps(table.to_dict(), allow_nan=False))
-        else:
-            table.write_csv(sys.stdout)
-        if plot:
-            jaxlr.plot(table, plot)
+        with then_plotting(table, plot):
+            if as_json:
+                print(json.dumps(table.to_dict(), allow_nan=False))
+            else:
+                table.write_csv(sys.stdout)

@@ -68,12 +68,21 @@ def working(plot: Path | None, unit: str = "paths") -> Iterator[Callable[[int, i
         yield progress
 
 
+@contextlib.contextmanager
+def then_plotting(result: Any, plot: Path | None) -> Iterator[None]:
+    """The part of a command that prints. The plot is drawn even if the reader, such as `head`, has gone."""
+    try:
+        yield
+    finally:
+        if plot and isinstance(sys.exception(), BrokenPipeError | None):
+            jaxlr.plot(result, plot)
+
+
 def show(result: Any, as_json: bool, plot: Path | None) -> None:
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    if plot:
-        jaxlr.plot(result, plot)
+    with then_plotting(result, plot):
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
+        for warning in result.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
 
 
 @contextlib.contextmanager

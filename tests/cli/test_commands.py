@@ -4,12 +4,14 @@ import json
 import os
 import subprocess
 import sys
+import types
 
 import pytest
 from typer.testing import CliRunner
 
 import jaxlr
 from jaxlr.cli.main import app
+from jaxlr.cli.terminal import show
 from tests.exact import CONFIGS, assert_close
 
 LINDLEY = CONFIGS / "lindley.toml"
@@ -126,3 +128,15 @@ def test_help_does_not_import_jax():
         [sys.executable, "-X", "importtime", "-m", "jaxlr", "--help"], capture_output=True, check=True
     )
     assert b"grad" in done.stdout and b"jaxlib" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+def test_a_reader_that_has_gone_does_not_lose_the_plot(tmp_path, monkeypatch):
+    def write(_):
+        raise BrokenPipeError
+
+    result = jaxlr.load_result(CONFIGS.parent / "tests/stored/released/optimize.json")
+    with monkeypatch.context() as patch, pytest.raises(BrokenPipeError):
+        patch.setattr(sys, "stdout", types.SimpleNamespace(write=write))
+        show(result, False, tmp_path / "plot.svg")
+    assert "<svg" in (tmp_path / "plot.svg").read_text()
