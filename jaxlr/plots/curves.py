@@ -21,7 +21,7 @@ def sweep_figure(sweep: Sweep) -> "Figure":
     figure, axes = panels(min(len(curves), MOST_PANELS), height=3, columns=2)
     for axis, curve in zip(axes, curves, strict=False):
         value, low, high = np.array([(e.value, e.low, e.high) for e in curve]).T
-        axis.fill_between(sweep.values, low, high, alpha=0.25, linewidth=0, label="95% band")
+        axis.fill_between(sweep.values, low, high, alpha=0.25, linewidth=0, label="95% interval")
         axis.plot(sweep.values, value, ".-", markersize=4, label="estimate")
         axis.plot(np.array(sweep.values)[sampled], value[sampled], "ko", fillstyle="none", label="run here")
         measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}

@@ -1,9 +1,11 @@
 """The data against the laws that were fitted to them."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlr.estimators.confidence import CONFIDENCE
 from jaxlr.estimators.estimates import Estimate
 from jaxlr.inputs.ranking import log_survival, survival_steps
 from jaxlr.inputs.result import Fits
@@ -74,6 +76,18 @@ def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:
     return np.linspace(low, high, int(np.clip((high - low) / width if width else 0, 5, 60)) + 1)
 
 
+def _survival_band(sample: Sample) -> tuple[np.ndarray, ...]:
+    """Greenwood's interval at each value, on the log-log scale. It is NaN where the estimate is 0 or 1."""
+    # It takes a second to import, and nothing else needs it.
+    from scipy import stats
+
+    curve = stats.ecdf(stats.CensoredData(sample.exact, right=sample.censored)).sf
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, high = curve.confidence_interval(CONFIDENCE, method="log-log")
+    # Each interval is held up to the next value, even if that has none.
+    return np.repeat(curve.quantiles, 2)[1:], *(np.repeat(x.probabilities, 2)[:-1] for x in (low, high))
+
+
 def _draw_data(
     body: "Axes", tail: "Axes", sample: Sample, edges: np.ndarray, points: np.ndarray, survival: np.ndarray
 ) -> None:
@@ -84,6 +98,7 @@ def _draw_data(
     body.set_ylim(0, 1.5 * heights.max())
     label = "data (Kaplan-Meier)" if len(sample.censored) else "data"
     tail.step([edges[0], *points, sample.values.max()], [*levels, levels[-1]], where="post", color="black", label=label)
+    tail.fill_between(*_survival_band(sample), color="0.88", linewidth=0, label="its 95% interval")
     if len(marks := np.unique(sample.censored)):
         marks = marks[:: 1 + len(marks) // _MOST_MARKS]
         tail.plot(marks, levels[np.searchsorted(points, marks, "right")], "k|", label="censored")

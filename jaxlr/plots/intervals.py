@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _PANEL_INCHES, _MOST_ROWS = 9.1, 150
 _MOST_COMPARED_APART = 12
+_MOST_SQUEEZED = 5
 _COLOURS = {"lr": "C0", "ipa": "C1", "hybrid": "C2", "fd": "C3", "exact": "k"}
 _COLOURS |= {"lr, plain": "C9", "lr, converted": "C4", "ipa, converted": "C5"}
 
@@ -27,7 +28,7 @@ class Row(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """Rows on one scale. Many are continued in further panels."""
+    """Many rows are continued in further panels, on one scale unless that would squeeze a panel's."""
 
     title: str
     quantity: str
@@ -111,13 +112,16 @@ def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Fig
     free = iter(axes)
     for chart, parts in shown:
         own = [next(free) for _ in parts]
-        for axis in own[1:]:
+        reaches = list(map(_reach, parts))
+        alike = max(reaches) <= _MOST_SQUEEZED * min(reaches)
+        for axis in own[1:] if alike else ():
             axis.sharex(own[0])
+        continued = "continued" if alike else "continued, on its own scale"
         drawn = sum(map(len, parts))
         left_out = f"\nthe {drawn} largest of {len(chart.rows):,}" * (drawn < len(chart.rows))
         for axis, part in zip(own, parts, strict=True):
             _draw(axis, part)
-            axis.set_title(chart.title if axis is own[0] else "continued", fontsize="medium")
+            axis.set_title(chart.title if axis is own[0] else continued, fontsize="medium")
             axis.set_xlabel(f"{chart.quantity} and 95% interval{left_out}")
             if chart.mark is not None:
                 axis.axvline(chart.mark, color="0.5", linewidth=0.8, zorder=0)
@@ -154,6 +158,11 @@ def _parts(rows: list[Row]) -> list[list[Row]]:
         return [[]]
     each = math.ceil(len(kept) / math.ceil(sum(map(_height, kept)) / _PANEL_INCHES))
     return [kept[start : start + each] for start in range(0, len(kept), each)]
+
+
+def _reach(rows: list[Row]) -> float:
+    ends = (abs(x) for row in rows for e in row.estimates for x in (e.value, e.low, e.high))
+    return max(filter(math.isfinite, ends), default=0)
 
 
 def _height(row: Row) -> float:

@@ -33,7 +33,7 @@ def paths_figure(sampled: Paths | PathTable) -> "Figure":
     figure, axes = panels(len(shown), height=2.6 if len(shown) > 2 else 3.4, columns=2 if len(shown) < 9 else 3)
     for row, (axis, name) in enumerate(zip(axes, shown, strict=True), 1):
         for path in paths[:_MOST_DRAWN]:
-            style = {"color": "0.6", "linewidth": 0.5} if many else {"linewidth": 1}
+            style = {"color": "0.75", "linewidth": 0.5} if many else {"linewidth": 1}
             # The dot shows where a path ends.
             axis.step(path[0], path[row], ".-", where="post", markevery=[-1], alpha=0.8, **style)
         if many:

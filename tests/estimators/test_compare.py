@@ -27,4 +27,5 @@ def test_each_method_gives_an_estimate_or_a_reason(tmp_path):
         "fd (biased)" in str(comparison) and "refused" in json.loads(json.dumps(comparison.to_dict()))["methods"]["ipa"]
     )
     [axis] = jaxlr.plot(comparison, tmp_path / "plot.png").axes
-    assert [label.get_text() for label in axis.get_yticklabels()][-2:] == ["fd (biased)", "exact"]
+    labels = [label.get_text() for label in axis.get_yticklabels()]
+    assert labels[-4:] == ["fd, biased", "exact", "ipa", "ipa, converted"]

@@ -47,3 +47,11 @@ def test_censored_data_are_drawn_as_kaplan_and_meier_estimate_them():
     steps = fit_figure(jaxlr.fit(TIMES, observed=seen, family="exponential")).axes[1].lines[0]
     expected = stats.ecdf(stats.CensoredData.right_censored(TIMES, ~seen)).sf
     assert steps.get_ydata() == pytest.approx(expected.evaluate(steps.get_xdata()))
+
+
+def test_the_data_have_greenwoods_interval():
+    band = fit_figure(jaxlr.fit(TIMES, family="exponential")).axes[1].collections[0].get_paths()[0].vertices
+    at_median = band[band[:, 0] == np.sort(TIMES)[24], 1]
+    spread = 1.959964 * np.sqrt(1 / 25 - 1 / 50) / np.log(2)
+    assert all(np.isclose(at_median, 0.5 ** np.exp(x)).any() for x in (spread, -spread))
+    assert band[:, 0].max() == max(TIMES)
