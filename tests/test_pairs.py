@@ -111,6 +111,15 @@ def test_second_order_with_a_gsmp():
         assert_close(result.hessian[one][other], result.hessian_stderr[one][other], exact, 0.02, one + other)
 
 
+def test_a_sweep_in_float32_samples_each_value_afresh():
+    draw_one = jaxlr.Recursion(0.0, lambda th, x, draw: (draw("x", jaxlr.Exponential(mean=th["m"])), {}))
+    problem = jaxlr.Problem(draw_one, jaxlr.Final(), jaxlr.Horizon(steps=1))
+    swept = jaxlr.sweep(problem, {"m": 1.0}, "m", [1, 1.1], float32=True, method="ipa", paths=10_000)
+    assert swept.sampled_at == swept.values
+    for mean, result in zip(swept.values, swept.results, strict=True):
+        assert_close(result.value, result.value_stderr, mean, 0.02)
+
+
 def test_an_objective_takes_the_mean_of_an_sbml_rule_and_not_the_rule_of_the_means(study):
     study(sbml(Species=[species("X"), species("square")], Rules=[rule("square", "X * X")]), "model.xml")
     text = """model = { kind = "sbml", file = "model.xml" }

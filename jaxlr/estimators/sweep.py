@@ -52,9 +52,9 @@ class Sweep(Shown):
         return {"format": FORMAT, "parameter": self.parameter, "points": points, "warnings": self.warnings}
 
     def _blocks(self) -> list[Table | str]:
-        name, tables = printable(self.parameter), []
+        name, tables = self.parameter, []
         for measure in (e.measure for e in estimates_of(self.results[0]) if e.parameter is None):
-            rows = [(name, printable(measure), "95% interval", f"d/d {name}", "95% interval", "sampled at")]
+            rows = [(name, measure, "95% interval", f"d/d {name}", "95% interval", "sampled at")]
             for at, origin, result in zip(self.values, self.sampled_at, self.results, strict=True):
                 cells = []
                 for e in (e for e in estimates_of(result) if e.measure == measure and not e.second):
@@ -108,7 +108,7 @@ def sweep(
         )
         return quietly(gradient, problem, at(value), **options | own)[0]
 
-    special = [options.get(name) for name in ("importance", "convert", "observed", "precision")]
+    special = [options.get(name) for name in ("importance", "convert", "observed", "precision", "float32")]
     reweights = not (
         problem.horizon.steady_state
         or any(special)
