@@ -78,7 +78,7 @@ class Comparison(Shown):
                 ratio = _factor(efficiency) if parameter and efficiency is not None else ""
                 errors = ("", "") if method == "exact" else (stderr, f"[{low}, {high}]")
                 table.append((*start, value, *errors, f"{result.seconds['run']:.2f}", ratio))
-        lines = [f"{method}: {printable(why)}" for method, reasons in notes.items() for why in dict.fromkeys(reasons)]
+        lines = [printable(f"{method}: {why}") for method, reasons in notes.items() for why in dict.fromkeys(reasons)]
         footer = "Efficiency is 1 / (variance × seconds), against the first method that gave an estimate."
         return [Table(table, "<<>><>>"), "\n".join([footer, *lines])]
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlr.errors import printable
 from jaxlr.estimators.confidence import CONFIDENCE
 from jaxlr.estimators.estimates import Estimate, refusals, rounded
 from jaxlr.estimators.result import run_to_dict, summary
@@ -96,7 +95,7 @@ class Curves(Shown):
                 if sum(max(map(len, x)) + 2 for x in (*blocks[-1], column)) > _TABLE_WIDTH:
                     blocks.append([times])
                 blocks[-1].append(column)
-            tables += [Table(list(zip(*block, strict=True)), ">" * len(block), printable(name)) for block in blocks]
+            tables += [Table(list(zip(*block, strict=True)), ">" * len(block), name) for block in blocks]
         key = f"± gives the {CONFIDENCE:.0%} interval at each time. Derivatives are by lr."
         return [*tables, f"{key}\n{summary(self)}"]
 
@@ -105,7 +104,7 @@ class Curves(Shown):
 
 
 def _column(curve: Curve) -> list[str]:
-    cells = [printable(f"d/d {curve.parameter}") if curve.parameter else curve.kind]
+    cells = [f"d/d {curve.parameter}" if curve.parameter else curve.kind]
     for value, stderr, low, high in curve.points:
         if value is None or stderr is None or low is None or high is None:
             cells.append("refused" if curve.refused else "undefined")

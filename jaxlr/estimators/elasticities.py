@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxlr.errors import printable
 from jaxlr.estimators.confidence import CONFIDENCE
 from jaxlr.estimators.estimates import Estimate, numbers_of, rounded
 from jaxlr.estimators.tables import Shown, Table
@@ -38,9 +37,9 @@ class Elasticities(Shown):
     def _blocks(self) -> list[Table | str]:
         rows = [("", "elasticity", f"{CONFIDENCE:.0%} interval", "")]
         for name, ranked in self.ranked.items():
-            rows.append((printable(name), "", "", ""))
+            rows.append((name, "", "", ""))
             for e in ranked:
-                label = printable(f"  {e.parameter}")
+                label = f"  {e.parameter}"
                 if e.refused:
                     rows.append((label, "none", "", "(the value may be 0)") if e.method else (label, "refused", "", ""))
                 else:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxlr.errors import printable
-
 
 class Estimate(NamedTuple):
     """One row of a result: a measure's value, or its derivative in a `parameter`, and perhaps a `second`."""
@@ -38,10 +36,10 @@ def finite_or_none(x: Any) -> Any:
 
 def row_label(estimate: Estimate) -> str:
     if estimate.parameter is None:
-        return printable(estimate.measure)
-    return printable(
-        f"  d/d {estimate.parameter}" if estimate.second is None else f"  d²/d {estimate.parameter} d {estimate.second}"
-    )
+        return estimate.measure
+    if estimate.second is None:
+        return f"  d/d {estimate.parameter}"
+    return f"  d²/d {estimate.parameter} d {estimate.second}"
 
 
 def refusals(rows: Iterable[Any]) -> list[str]:

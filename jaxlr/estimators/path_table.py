@@ -81,7 +81,7 @@ class PathTable(Shown):
 
     def _blocks(self) -> list[Table | str]:
         rows = [
-            ["" if x is None else printable(x) if isinstance(x, str) else f"{x:.6g}" for x in row]
+            ["" if x is None else x if isinstance(x, str) else f"{x:.6g}" for x in row]
             for row in itertools.islice(self._rows(), _MOST_ROWS_SHOWN + 1)
         ]
         total = sum(len(path["t"]) for path in self.paths)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxlr.core.parameters import Layout
-from jaxlr.errors import printable
 from jaxlr.estimators.confidence import CONFIDENCE
 from jaxlr.estimators.elasticities import Elasticities
 from jaxlr.estimators.estimates import Estimate, numbers_of, refusals, rounded, row_label
@@ -153,7 +152,7 @@ class Result(Shown):
         _, both, low, high = rounded(
             estimate._replace(stderr=math.hypot(stderr, estimate.stderr), low=interval[0], high=interval[1])
         )
-        most = f"({shares[largest]:.0%} from {printable(largest)}, which most needs data)" * (len(shares) > 1)
+        most = f"({shares[largest]:.0%} from {largest}, which most needs data)" * (len(shares) > 1)
         return [("  error of the data", "", own, "", "", most), ("  both errors", "", both, f"[{low}, {high}]", "", "")]
 
     def _footer(self) -> list[str]:

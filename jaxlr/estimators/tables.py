@@ -11,6 +11,8 @@ _STYLES = {"<": "text-align:left;white-space:pre", ">": "text-align:right;white-
 
 
 class Table(NamedTuple):
+    """It escapes its cells, which may hold users' text."""
+
     rows: Sequence[Sequence[str]]
     """The first holds the headings."""
     sides: str
@@ -18,14 +20,17 @@ class Table(NamedTuple):
     title: str = ""
 
     def text(self) -> str:
-        return "\n".join([self.title] * bool(self.title) + aligned(self.rows, self.sides))
+        rows = [list(map(printable, row)) for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map("{:{}{}}".format, row, self.sides, widths)).rstrip() for row in rows]
+        return "\n".join([printable(self.title)] * bool(self.title) + lines)
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
-            parts = (_element(tag, x, _STYLES[side]) for x, side in zip(cells, self.sides, strict=True))
+            parts = (_element(tag, printable(x), _STYLES[side]) for x, side in zip(cells, self.sides, strict=True))
             return f"<tr>{''.join(parts)}</tr>"
 
-        title = _element("caption", self.title, "text-align:left;caption-side:top") * bool(self.title)
+        title = _element("caption", printable(self.title), "text-align:left;caption-side:top") * bool(self.title)
         body = "\n".join(row(cells, "td") for cells in self.rows[1:])
         return f"<table>{title}<thead>{row(self.rows[0], 'th')}</thead><tbody>\n{body}\n</tbody></table>"
 
@@ -35,7 +40,7 @@ class Shown(abc.ABC):
 
     @abc.abstractmethod
     def _blocks(self) -> Sequence[Table | str]:
-        """Tables and paragraphs, with users' text made `printable`."""
+        """Tables, and paragraphs in which users' text has been made `printable`."""
 
     def _refusals(self) -> list[str]:
         return []
@@ -52,12 +57,6 @@ class Shown(abc.ABC):
         parts = (_element("p", x, "white-space:pre-line") if isinstance(x, str) else x.html() for x in blocks)
         # The classes keep MathJax from reading a name with $ in it as a formula.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
-
-
-def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
-    """The lines of a table whose columns keep to these sides, each < or >."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(f"{x:{side}{n}}" for x, side, n in zip(row, sides, widths, strict=True)).rstrip() for row in rows]
 
 
 def _element(tag: str, text: str, style: str) -> str:

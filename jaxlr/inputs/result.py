@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr.distributions.base import Distribution
-from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
 from jaxlr.estimators.input_error import Edge
 from jaxlr.estimators.result import FORMAT
@@ -129,7 +129,7 @@ def _table(fits: list[Fit]) -> Table:
         for name, stderr in fit.stderr.items():
             value, low, high = (_rounded(x, stderr) for x in (fit.parameters[name], *fit.interval[name]))
             interval = f"[{low}, {high}]" + " one-sided" * (name in fit.edges)
-            rows.append((*head, printable(name), value, _rounded(stderr, stderr), interval))
+            rows.append((*head, name, value, _rounded(stderr, stderr), interval))
             head = "", "", ""
     return Table(rows, "<>><>><")
 

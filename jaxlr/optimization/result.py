@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.core.parameters import Layout
-from jaxlr.errors import SimulationError, printable
+from jaxlr.errors import SimulationError
 from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
 from jaxlr.estimators.estimates import Estimate, finite_or_none, rounded
 from jaxlr.estimators.input_error import InputUncertainty
@@ -180,9 +180,9 @@ def _numbers(e: Estimate) -> dict[str, Any]:
 
 def _row(estimate: Estimate, note: str) -> Any:
     if math.isnan(estimate.stderr):
-        return printable(estimate.measure), f"{estimate.value:.6g}", "", "none", note
+        return estimate.measure, f"{estimate.value:.6g}", "", "none", note
     value, stderr, low, high = rounded(estimate)
-    return printable(estimate.measure), value, stderr, f"[{low}, {high}]", note
+    return estimate.measure, value, stderr, f"[{low}, {high}]", note
 
 
 def _data_row(estimate: Estimate, of_data: float, interval: Any) -> Any:

@@ -1,6 +1,7 @@
 """Figures and notebook tables, of stored results, so that nothing is compiled."""
 
 import json
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -54,6 +55,15 @@ def test_users_text_stays_text(kind, loaded):
     assert all(axis.get_xlabel() for axis in figure.axes)
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "fit"])
+def test_no_text_of_a_file_acts_on_the_terminal(kind, loaded):
+    text = re.sub(r'("(?:why|method)": ")', r"\1\\u001b", (RELEASED / f"{kind}.json").read_text())
+    for name in ("stay", "speed", "queue"):
+        text = text.replace(name, rf"\u001b{name}")
+    result = loaded(text)
+    assert "\x1b" not in str(result) + result._repr_html_() and r"\x1b" in str(result)
+
+
 def test_a_table_or_a_figure_does_not_hide_doubts():
     result = jaxlr.load_result(RELEASED / "grad.json")
     assert "warning: A few paths" in result._repr_html_() and "reaches a comparison" in result._repr_html_()
@@ -69,6 +79,15 @@ def test_a_hundred_parameters_have_a_label_and_an_interval_each(loaded):
     assert bars == [[k - 0.5, k + 0.5] for k in range(1, 100)]
     boxes = [x.get_window_extent() for x in labels]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_panel_of_small_derivatives_gets_its_own_scale(loaded):
+    document = many(100)
+    assert len({axis.get_xlim() for axis in jaxlr.plot(loaded(document)).axes}) == 1
+    for slope in list(document["measures"]["stay"]["gradient"].values())[50:]:
+        slope |= {"value": 0.02, "stderr": 0.005, "interval": [0.01, 0.03]}
+    small = jaxlr.plot(loaded(document)).axes[1]
+    assert small.get_xlim()[1] < 0.04 and "its own scale" in small.get_title()
 
 
 def test_what_is_left_out_is_said(loaded):
