@@ -76,7 +76,7 @@ def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:
     return np.linspace(low, high, int(np.clip((high - low) / width if width else 0, 5, 60)) + 1)
 
 
-def _survival_band(sample: Sample) -> tuple[np.ndarray, ...]:
+def _survival_band(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Greenwood's interval at each value, on the log-log scale. It is NaN where the estimate is 0 or 1."""
     # It takes a second to import, and nothing else needs it.
     from scipy import stats
@@ -85,7 +85,8 @@ def _survival_band(sample: Sample) -> tuple[np.ndarray, ...]:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         low, high = curve.confidence_interval(CONFIDENCE, method="log-log")
     # Each interval is held up to the next value, even if that has none.
-    return np.repeat(curve.quantiles, 2)[1:], *(np.repeat(x.probabilities, 2)[:-1] for x in (low, high))
+    low, high = (np.repeat(x.probabilities, 2)[:-1] for x in (low, high))
+    return np.repeat(curve.quantiles, 2)[1:], low, high
 
 
 def _draw_data(
