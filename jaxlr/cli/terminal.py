@@ -1,4 +1,4 @@
-"""What the commands share: errors, progress and settings."""
+"""What the commands share: errors, progress and output."""
 
 import contextlib
 import json
@@ -68,12 +68,21 @@ def working(plot: Path | None, unit: str = "paths") -> Iterator[Callable[[int, i
         yield progress
 
 
+@contextlib.contextmanager
+def then_plotting(result: Any, plot: Path | None) -> Iterator[None]:
+    """The part of a command that prints. The plot is drawn even if the reader, such as `head`, has gone."""
+    try:
+        yield
+    finally:
+        if plot and isinstance(sys.exception(), BrokenPipeError | None):
+            jaxlr.plot(result, plot)
+
+
 def show(result: Any, as_json: bool, plot: Path | None) -> None:
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    if plot:
-        jaxlr.plot(result, plot)
+    with then_plotting(result, plot):
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
+        for warning in result.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -91,19 +100,3 @@ def _progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
         yield lambda done, total: bar.update(
             task, description=f"{done:,} of {total:,} {unit}", completed=done, total=total
         )
-
-
-def parse_settings(settings: list[str] | None) -> dict[str, Any]:
-    """The values of `--set NAME=VALUE`."""
-    parsed = {}
-    for setting in settings or []:
-        name, _, text = setting.partition("=")
-        try:
-            parsed[name] = json.loads(text) if text.lstrip().startswith("[") else _number(text)
-        except (ValueError, RecursionError):
-            raise InputError(f"--set {shorten(setting)}: write it as rate=1.5, mu[0]=2 or mu=[1,2].") from None
-    return parsed
-
-
-def _number(text: str) -> float:
-    return int(text) if text.strip().isdecimal() else float(text)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxlr.errors import printable
-from jaxlr.estimators.result import CONFIDENCE, Estimate, rounded
+from jaxlr.estimators.confidence import CONFIDENCE
+from jaxlr.estimators.estimates import Estimate, numbers_of, rounded
 from jaxlr.estimators.tables import Shown, Table
 
 
@@ -30,17 +30,16 @@ class Elasticities(Shown):
 
     def to_dict(self) -> dict[str, list[dict[str, Any]]]:
         def entry(e: Estimate) -> dict[str, Any]:
-            numbers = {"value": e.value, "stderr": e.stderr, "interval": [e.low, e.high]}
-            return {"parameter": e.parameter} | ({"refused": e.refused} if e.refused else numbers)
+            return {"parameter": e.parameter} | ({"refused": e.refused} if e.refused else numbers_of(e))
 
         return {name: list(map(entry, rows)) for name, rows in self.ranked.items()}
 
     def _blocks(self) -> list[Table | str]:
         rows = [("", "elasticity", f"{CONFIDENCE:.0%} interval", "")]
         for name, ranked in self.ranked.items():
-            rows.append((printable(name), "", "", ""))
+            rows.append((name, "", "", ""))
             for e in ranked:
-                label = printable(f"  {e.parameter}")
+                label = f"  {e.parameter}"
                 if e.refused:
                     rows.append((label, "none", "", "(the value may be 0)") if e.method else (label, "refused", "", ""))
                 else:
