@@ -1,6 +1,10 @@
 """Files that let a long run go on after it was stopped.
 
 A file is a title line with the format, the SHA-256 of the rest, and an .npz archive. Nothing in it is ever run.
+
+The build that wrote a file knows its study exactly, by the jaxpr. Any other build, such as a later release, goes
+by what the user wrote, and its caller must replay some of the stored work before trusting it. Format 1 knew a study
+only by its jaxpr, so there the replay is all.
 """
 
 import contextlib
@@ -8,42 +12,57 @@ import hashlib
 import io
 import json
 import os
-import re
+import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxlr.engine.loop import ValueOnly, source_of, walk
-from jaxlr.engine.program import Program
+from jaxlr.engine.fingerprints import build
+from jaxlr.engine.written import Written
 from jaxlr.errors import InputError, printable
 
-FORMAT = 1
+FORMAT = 2
 _TITLE = b"jaxlr checkpoint "
 _HEADER = "__header__"
 _START_AFRESH = "Name another file, or delete this one to start afresh."
+_PYTHON = sys.implementation.cache_tag
+
+
+class Identity(NamedTuple):
+    """The `fingerprint` of all that decides a run, each part by a name for messages."""
+
+    lasting: Mapping[str, str]
+    """What is the same in every build."""
+    traced: Mapping[str, str]
+    """What holds only within one."""
+    written: Mapping[str, Written]
+    """What stands in for that in another."""
+    in_format_1: Mapping[str, str]
+    """The parts of that format's identity that can still be computed."""
 
 
 class Saved(NamedTuple):
     arrays: dict[str, np.ndarray]
     notes: Any
     """Anything that JSON can hold."""
+    format: int
+    is_foreign: bool
+    """Whether another build wrote it."""
 
 
 class Checkpoint:
-    """The file of one run. `identity` holds, by a name for messages, the `fingerprint` of all that decides it."""
+    """The file of one run."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], identity: Identity) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be a file's name, not a {type(path).__name__}.")
-        self._path, self._identity = Path(path), dict(identity)
+        self._path, self._identity = Path(path), identity
+        self.doubts: list[str] = []
+        """Warnings of what could not be checked. They stay with the file."""
         if not os.path.isdir(self._path.parent) or not os.access(self._path.parent, os.W_OK):
             raise self._error("its folder does not exist, or cannot be written to. Choose another place.")
 
@@ -62,24 +81,54 @@ class Checkpoint:
             return None
         except OSError as error:
             raise self._error(f"{error.strerror}. Name another file.") from None
-        if title != b"%s%d\n" % (_TITLE, FORMAT):
-            raise self._error(f"it is not of format {FORMAT}, which this version reads. {_START_AFRESH}")
+        if not (format_ := {_title(n): n for n in range(1, FORMAT + 1)}.get(title)):
+            raise self._error(f"it is not of a format up to {FORMAT}, which this version reads. Upgrade jaxlr.")
         try:
             if checksum != _checksum(body):
                 raise ValueError
             with np.load(io.BytesIO(body), allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays.pop(_HEADER).tobytes())
-            identity, notes = dict(header["identity"]), header["notes"]
+            saved = Saved(arrays, header["notes"], format_, header.get("build") != build())
+            self.doubts = list(header.get("doubts", ()))
+            changed = self._changes(header, saved)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise self._error(f"it is damaged. {_START_AFRESH}") from None
-        if changed := [name for name, own in self._identity.items() if identity.get(name) != own]:
-            raise self._error(f"it is of another run, which differs in its {', '.join(changed)}. {_START_AFRESH}")
-        return Saved(arrays, notes)
+        if changed:
+            raise self.of_another_run(*changed)
+        return saved
+
+    def _changes(self, header: dict[str, Any], saved: Saved) -> list[str]:
+        identity, stored = self._identity, dict(header["identity"])
+        own = identity.in_format_1 if saved.format == 1 else identity.lasting
+        changed = [name for name, digest in own.items() if stored.get(name) != digest]
+        if not saved.is_foreign:
+            changed += [name for name, digest in identity.traced.items() if header["traced"][name] != digest]
+        elif saved.format > 1:
+            for name, now in identity.written.items():
+                then = Written(*header["written"][name])
+                if then.text != now.text or (then.code != now.code and header["python"] == _PYTHON):
+                    changed.append(name)
+                elif (then.code or now.code) and header["python"] != _PYTHON:
+                    self.doubt("was written under another version of Python", "its functions agree on its first paths")
+        return list(dict.fromkeys(changed))
+
+    def of_another_run(self, *changed: str) -> InputError:
+        return self._error(f"it is of another run, which differs in its {', '.join(changed)}. {_START_AFRESH}")
+
+    def doubt(self, cause: str, checked: str) -> None:
+        """Warn that sameness was only partly checked."""
+        warning = (
+            f"The checkpoint {cause}, so it could only be checked in part: {checked}. "
+            "If you have edited the study since, delete the file and start afresh."
+        )
+        self.doubts = list(dict.fromkeys([*self.doubts, warning]))
 
     def save(self, arrays: Mapping[str, Any], notes: Any) -> None:
         """Whenever the process ends, the file holds either all of this or all that it held before."""
-        header = json.dumps({"identity": self._identity, "notes": notes}).encode()
+        lasting, traced, written, _ = self._identity
+        known_by = {"identity": lasting, "build": build(), "traced": traced, "python": _PYTHON, "written": written}
+        header = json.dumps(known_by | {"doubts": self.doubts, "notes": notes}).encode()
         named: dict[str, Any] = {**arrays, _HEADER: np.frombuffer(header, np.uint8)}
         archive, draft = io.BytesIO(), None
         np.savez(archive, **named)
@@ -87,7 +136,7 @@ class Checkpoint:
         try:
             descriptor, draft = tempfile.mkstemp(dir=self._path.parent, prefix=".jaxlr-", suffix=".part")
             with open(descriptor, "wb") as file:
-                file.writelines([b"%s%d\n" % (_TITLE, FORMAT), _checksum(body), body])
+                file.writelines([_title(FORMAT), _checksum(body), body])
                 file.flush()
                 os.fsync(descriptor)
             os.replace(draft, self._path)
@@ -102,61 +151,9 @@ class Checkpoint:
         return InputError(f"{printable(str(self._path))} cannot be the checkpoint: {cause}")
 
 
+def _title(format_: int) -> bytes:
+    return b"%s%d\n" % (_TITLE, format_)
+
+
 def _checksum(body: bytes) -> bytes:
     return hashlib.sha256(body).hexdigest().encode() + b"\n"
-
-
-def fingerprint(*parts: Any) -> str:
-    """A digest of plain values, arrays, jaxprs and containers of them, which is the same in every process."""
-    digest = hashlib.sha256()
-    for piece in _pieces(parts):
-        digest.update(b"%d:%s" % (len(piece), piece))
-    return digest.hexdigest()
-
-
-def problem_fingerprint(program: Program) -> str:
-    """The digest of what a program computes, constants included. Call it in the precision that it was made in."""
-    problem = program.problem
-
-    def computed(inputs: list[Array], seed: Array) -> dict[str, Array]:
-        walked = walk(program, inputs, source_of(seed, jnp.zeros(1, jnp.uint32)), jnp.ones(1, bool), ValueOnly())
-        known = {name: value[0] for name, value in zip(problem.measures, walked.values, strict=True)}
-        for name, derived in sorted(problem.derived.items(), key=lambda item: not item[1].parts(item[0])):
-            known[name] = derived.value(name, program.theta(inputs), known)
-        return known
-
-    traced = jax.make_jaxpr(computed)(program.inputs, np.zeros(2, np.uint32))
-    return fingerprint(traced, list(problem.reported), program.layout.names)
-
-
-def _pieces(part: Any) -> Iterator[bytes]:
-    if isinstance(part, ClosedJaxpr | Jaxpr):
-        yield _without_addresses(str(part))
-        yield from _pieces(list(_constants(part)))
-    elif isinstance(part, np.ndarray | np.generic | Array):
-        array = np.asarray(part)
-        yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
-    elif isinstance(part, Mapping | set | frozenset):
-        yield from _pieces([(key, part[key] if isinstance(part, Mapping) else None) for key in sorted(part, key=str)])
-    elif isinstance(part, list | tuple):
-        yield b"[%d" % len(part)
-        for item in part:
-            yield from _pieces(item)
-    else:
-        yield _without_addresses(repr(part))
-
-
-def _constants(part: Any) -> Iterator[Any]:
-    """The numbers that a jaxpr's text leaves out or rounds."""
-    if isinstance(part, ClosedJaxpr | Jaxpr):
-        yield from map(np.asarray, getattr(part, "consts", ()))
-        for eqn in getattr(part, "jaxpr", part).eqns:
-            yield from (np.asarray(x.val) for x in eqn.invars if isinstance(x, Literal))
-            yield from _constants([eqn.params[name] for name in sorted(eqn.params)])
-    elif isinstance(part, list | tuple):
-        for item in part:
-            yield from _constants(item)
-
-
-def _without_addresses(text: str) -> bytes:
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", text).encode(errors="backslashreplace")

@@ -13,7 +13,9 @@ from jax.core import Tracer
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.engine.checkpoints import Checkpoint, fingerprint, problem_fingerprint
+from jaxlr.engine.checkpoints import Checkpoint, Identity
+from jaxlr.engine.fingerprints import fingerprint, problem_fingerprint
+from jaxlr.engine.written import written, written_problem
 from jaxlr.errors import IF_FIXED, InputError, shorten
 from jaxlr.estimators.columns import Entry
 from jaxlr.estimators.conversion import analysis_of_converted, converted
@@ -23,6 +25,7 @@ from jaxlr.estimators.entries import by_name
 from jaxlr.estimators.estimation import Estimation, Focus, Key
 from jaxlr.estimators.exact import exact_table
 from jaxlr.estimators.importance import weighted
+from jaxlr.estimators.inheritance import inherit
 from jaxlr.estimators.input_error import checked_inputs, input_uncertainty
 from jaxlr.estimators.mixing import mixing_of
 from jaxlr.estimators.observed import Retracing, as_rows, as_source
@@ -175,6 +178,9 @@ class Driver:
     def report(self, keys: list[Key], progress: Callable[[int, int], None] | None, focus: Focus) -> Report:
         options, doublings = self._options, 0
         kept = None if options.checkpoint is None else Progress(Checkpoint(options.checkpoint, self._identity(keys)))
+        if kept is not None:
+            self.settings, self.window = kept.settled(self.settings, self.window)
+            self.details |= {name: x for name, x in self.settings.items() if name == "warmup"}
         while True:
             with self._stopwatch.compiling():
                 cells = self.cells(keys)
@@ -192,6 +198,8 @@ class Driver:
             self.window, doublings = Window.of_about(2 * self.window.steps), doublings + 1
             if self.task.problem.horizon.warmup is None:
                 self.settings["warmup"] = self.details["warmup"] = 2 * self.settings["warmup"]
+        if kept is not None:
+            self.warnings += kept.warnings
         if any(x.reading and x.reading.columns.has_shifts for x in report.outcomes.values()):
             self.details["window"] = self.window.steps
         if moved := shorten(", ".join(map(report.title, report.short_windows)), 200):
@@ -206,15 +214,28 @@ class Driver:
             )
         return report
 
-    def _identity(self, keys: list[Key]) -> dict[str, str]:
+    def _identity(self, keys: list[Key]) -> Identity:
         """What a checkpoint must share with this run."""
         free = ("workers", "executor", "checkpoint", "inputs", "level", "observed", "importance")
-        options = {name: x for name, x in vars(self._options).items() if name not in free}
-        return {
-            "study": fingerprint(problem_fingerprint(self.task.program(Plan())), self._rows),
-            "parameters": fingerprint(self._leaves),
-            "options": fingerprint(options, keys, self.settings),
+        given, task = self._options, self.task
+        options = {name: x for name, x in vars(given).items() if name not in free}
+        lasting = {
+            "study": fingerprint(
+                task.layout.names, task.problem.horizon.warmup, given.observed and given.observed.paths
+            ),
+            "parameters": written(self._leaves).text,
+            "options": fingerprint(options, keys, written(given.importance).text),
         }
+        # The variant for observed paths cannot be simulated.
+        program = task.analysis.program if task.observed else task.program(Plan())
+        traced = {"study": problem_fingerprint(program), "parameters": fingerprint(self._leaves)}
+        # Format 1 hashed the last bits of what was fitted or learnt. Only the replay can check those.
+        in_format_1 = {} if given.inputs else {"parameters": traced["parameters"]}
+        if not (isinstance(given.importance, str) and self.settings):
+            in_format_1["options"] = fingerprint(options, keys, self.settings)
+        return Identity(
+            lasting, traced, {"study": written_problem(task.problem), "options": written(given.level)}, in_format_1
+        )
 
     def _reach(
         self,
@@ -226,6 +247,8 @@ class Driver:
         """Stop at the most paths, or sooner at the precision."""
         most, precision = self._options.paths, self._options.precision
         target = most if precision is None else min(most, _FIRST_LONG_RUNS if self._long_runs else _FIRST_ROUND)
+        if kept is not None:
+            estimation.prefer(inherit(kept, estimation.runs, target, most))
         while True:
             estimation.extend(target, progress, kept)
             report = Report(estimation, keys)

@@ -123,6 +123,15 @@ class Estimation:
         why = f"{gain} as efficient as {second.label}: by variance × operations on a pilot"
         return cell._replace(options=(best, second, *rest), why=why)
 
+    def prefer(self, plans: Sequence[Plan]) -> None:
+        """Put these plans first where they are sound, if one of them would else go unused."""
+        if set(plans) <= set(self.used()):
+            return
+        for key, cell in self._cells.items():
+            options = tuple(sorted(cell.options, key=lambda option: option.plan not in plans))
+            if options[:1] != cell.options[:1]:
+                self._cells[key] = cell._replace(options=options, why="the checkpoint holds its paths")
+
     def extend(self, paths: int, progress: Callable[[int, int], None] | None, kept: Progress | None = None) -> None:
         """Run on, until each derivative has this many paths of a plan that is not at fault, if it has one."""
         while due := [plan for plan in self.used() if self.runs[plan].paths < paths]:

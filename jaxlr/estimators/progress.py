@@ -3,16 +3,19 @@
 Pilots and choices follow from the seed, so a resumed run repeats them, and skips only the chunks that were merged.
 """
 
+import dataclasses
 import time
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxlr.engine.checkpoints import Checkpoint
+from jaxlr.engine.checkpoints import Checkpoint, Saved
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_UNUSED = "Some paths in the checkpoint are of a run that this release does not make. They are kept, but not used."
 
 
 class Reached(NamedTuple):
@@ -24,30 +27,103 @@ class Reached(NamedTuple):
     rescaled: set[str]
 
 
+@dataclasses.dataclass(eq=False)
+class Record:
+    """Where one run stood after its first chunk, which is quick to replay, and after each stretch."""
+
+    states: list[Reached]
+    key: str | None = None
+    """The run's. A record from another build has none, until a run has inherited it."""
+    is_inherited: bool = False
+    format: int = 2
+    """That of the file whose identity vouches for it."""
+
+
 class Progress:
-    """One entry for each stretch of each run, by a key that tells them apart."""
-
     def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint, self._saved_at = checkpoint, -np.inf
-        self._arrays, self._notes = checkpoint.load() or ({}, {})
+        self.checkpoint, self._saved_at = checkpoint, -np.inf
+        self.records: list[Record] = []
+        self._settled: list[Any] = []
+        if (saved := checkpoint.load()) and saved.format == 1:
+            self.records = _from_format_1(saved)
+        elif saved:
+            self._settled = [saved.arrays[f"settled.{i}"] for i in range(saved.notes["settled"])]
+            for i, (key, is_inherited, format_, notes) in enumerate(saved.notes["records"]):
+                states = [_state(saved, f"{i}.{j}", note) for j, note in enumerate(notes)]
+                self.records.append(Record(states, None if saved.is_foreign else key, is_inherited, format_))
 
-    def reached(self, key: str) -> Reached | None:
-        if key not in self._notes:
-            return None
-        paths, steps, edges, rescaled = self._notes[key]
-        count, *arrays, probe = (self._arrays[f"{key}.{name}"] for name in (*Moments._fields, "probe"))
-        edges = {entry: Edge(EdgeKind(kind), label) for entry, kind, label in edges}
-        return Reached(paths, steps, Moments(int(count), *arrays), probe, edges, set(rescaled))
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the file is known to be of this run. Until then it is not written to."""
+        return not self.records or any(record.key for record in self.records)
 
-    def note(self, key: str, reached: Reached) -> None:
-        arrays: dict[str, Any] = reached.moments._asdict() | {"probe": reached.probe}
-        self._arrays |= {f"{key}.{name}": x for name, x in arrays.items()}
-        edges = [(entry, int(edge.kind), edge.label) for entry, edge in reached.edges.items()]
-        self._notes[key] = reached.paths, reached.steps, edges, sorted(reached.rescaled)
+    @property
+    def warnings(self) -> list[str]:
+        return self.checkpoint.doubts + [_UNUSED] * any(record.key is None for record in self.records)
+
+    def settled(self, *chosen: Any) -> Any:
+        """What pilots chose when the run began, such as the warm-up. Another build's may choose otherwise."""
+        leaves, structure = jax.tree.flatten(chosen)
+        if list(map(np.shape, leaves)) != list(map(np.shape, self._settled)):
+            self._settled = leaves
+            return chosen
+        return structure.unflatten([x if x.ndim else x.item() for x in self._settled])
+
+    def record(self, key: str) -> Record | None:
+        return next((record for record in self.records if record.key == key), None)
+
+    def reached(self, key: str, paths: int) -> Reached | None:
+        """The first state with this many paths, or else the latest."""
+        record = self.record(key)
+        return record and next((state for state in record.states if state.paths >= paths), record.states[-1])
+
+    def note(self, key: str, first: int, reached: Reached) -> None:
+        """A new state, on a stretch that began at the path `first`."""
+        if not (record := self.record(key)):
+            self.records.append(record := Record([], key))
+        record.states = [*(x for i, x in enumerate(record.states) if not i or x.paths <= first), reached]
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()
 
     def save(self) -> None:
-        if self._notes:
-            self._checkpoint.save(self._arrays, self._notes)
-            self._saved_at = time.monotonic()
+        if not self.records or not self.is_trusted:
+            return
+        arrays, notes = {f"settled.{i}": x for i, x in enumerate(self._settled)}, []
+        for i, record in enumerate(self.records):
+            notes.append((record.key, record.is_inherited, record.format, list(map(_note, record.states))))
+            for j, state in enumerate(record.states):
+                named: dict[str, Any] = state.moments._asdict() | {"probe": state.probe}
+                arrays |= {f"{i}.{j}.{name}": x for name, x in named.items()}
+        self.checkpoint.save(arrays, {"settled": len(self._settled), "records": notes})
+        self._saved_at = time.monotonic()
+
+
+def _note(state: Reached) -> tuple[Any, ...]:
+    edges = [(entry, int(edge.kind), edge.label) for entry, edge in state.edges.items()]
+    return state.paths, state.steps, edges, sorted(state.rescaled)
+
+
+def _state(saved: Saved, prefix: str, note: list[Any]) -> Reached:
+    paths, steps, edges, rescaled = note
+    count, *arrays, probe = (saved.arrays[f"{prefix}.{name}"] for name in (*Moments._fields, "probe"))
+    edges = {entry: Edge(EdgeKind(kind), label) for entry, kind, label in edges}
+    return Reached(paths, steps, Moments(int(count), *arrays), probe, edges, set(rescaled))
+
+
+def _from_format_1(saved: Saved) -> list[Record]:
+    """It lists the stretches as they were run, each plan's in turn, and does not say whose they are."""
+    records: list[Record] = []
+    for key, note in saved.notes.items():
+        state = _state(saved, key, note)
+        if earlier := [record for record in records if _may_follow(record.states[-1], state)]:
+            min(earlier, key=lambda record: record.states[-1].paths).states.append(state)
+        else:
+            records.append(Record([state], format=1))
+    return records
+
+
+def _may_follow(before: Reached, after: Reached) -> bool:
+    a, b = before.moments, after.moments
+    if after.paths <= before.paths or a.mean.shape != b.mean.shape or not before.edges.keys() <= after.edges.keys():
+        return False
+    return bool((((b.low <= a.low) & (b.high >= a.high) & (b.squares >= a.squares)) | ~np.isfinite(b.squares)).all())

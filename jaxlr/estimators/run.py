@@ -1,14 +1,15 @@
 """One sampler's run in progress: its chunks, their merged moments, and what they reveal."""
 
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxlr.engine.checkpoints import fingerprint
 from jaxlr.engine.chunks import Chunk, in_order
 from jaxlr.engine.faults import diagnose, fault_of
+from jaxlr.engine.fingerprints import fingerprint
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 from jaxlr.estimators.likelihood_ratio import fit_baseline, trial_baselines
@@ -73,26 +74,37 @@ class Run:
         self, paths: int, progress: Callable[[int, int], None] | None = None, kept: Progress | None = None
     ) -> None:
         """Run on until there are `paths` in all. What is `kept` of this stretch is not run again."""
-        jobs, key = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), ""
-        if kept is not None:
-            key = fingerprint(self.sampler.recipe[2:], self.arguments, self.sampler.runner.lanes, self.paths, paths)
-            if reached := kept.reached(key):
-                self.paths, self.steps, self._moments, probe, self.edges, self.rescaled = reached
-                self.arguments = self.arguments._replace(probe=probe)
-                jobs = (job for job in jobs if job.first >= reached.paths)
-        for job, chunk, moments in self._checked(
-            jobs, functools.partial(Moments.of, groups=self.sampler.columns.groups)
-        ):
+        jobs, first = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), self.paths
+        if kept is not None and (reached := kept.reached(self.key, paths)):
+            self.paths, self.steps, self._moments, probe, edges, rescaled = reached
+            self.edges, self.rescaled, self.arguments = dict(edges), set(rescaled), self.arguments._replace(probe=probe)
+            jobs = itertools.chain.from_iterable(self._rest_of(job, reached.paths) for job in jobs)
+        for job, chunk, moments in self.afresh(jobs):
             self._moments = moments if self._moments is None else self._moments.merge(moments)
             self.paths, self.steps = self.paths + job.paths, self.steps + chunk.steps
             if chunk.edge:
                 self._trace_edges(job, chunk)
             if kept is not None:
-                kept.note(
-                    key, Reached(self.paths, self.steps, self.moments, self.arguments.probe, self.edges, self.rescaled)
-                )
+                seen = self.arguments.probe, dict(self.edges), set(self.rescaled)
+                kept.note(self.key, first, Reached(self.paths, self.steps, self.moments, *seen))
             if progress:
                 progress(self.paths, paths)
+
+    @functools.cached_property
+    def key(self) -> str:
+        """What tells it from the other runs of one call, within one build."""
+        _, settings, *_, patience, window = self.arguments
+        return fingerprint(self.sampler.recipe[2:], self.sampler.program.length, settings, patience, window)
+
+    def _rest_of(self, job: Job, done: int) -> Iterable[Job]:
+        """Another build may have stopped in the middle of what is now one chunk."""
+        if job.first >= done:
+            return [job]
+        return self.sampler.jobs(job.arguments, done, left) if (left := job.first + job.paths - done) > 0 else []
+
+    def afresh(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Chunk, Moments]]:
+        """Run chunks without merging them."""
+        return self._checked(iter(jobs), functools.partial(Moments.of, groups=self.sampler.columns.groups))
 
     def _checked(self, jobs: Iterator[Job], digest: Callable[[np.ndarray], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
         local, threads, remote = self._workers

@@ -12,6 +12,7 @@ from jaxlr.engine.checkpoints import Checkpoint, Saved
 from jaxlr.engine.faults import diagnose
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.validity import edge_reason
+from jaxlr.optimization.inheritance import Opening, opening_of, optimizer_states
 from jaxlr.optimization.iterations import BLOCK, DEFAULT_GAINS, Fault, Inputs, Iterate, Record, block_of, for_batch
 from jaxlr.optimization.local import PATH_TOO_LONG
 from jaxlr.optimization.search import Search
@@ -50,8 +51,9 @@ class Descent:
         """Where the model was last run, or is being run."""
         iterate = self._for_each_run(Iterate(start, np.zeros(0), (schedule.optimizer or DEFAULT_GAINS).init(start)))
         self.reached = Reached((Stage(0, 0, 0, start, first_radius(search, start)),), iterate, ())
+        self._opening: Opening | None = None
         if checkpoint and (saved := checkpoint.load()):
-            self.reached = self._restored(saved)
+            self.reached = self._restored(checkpoint, saved)
 
     @property
     def history(self) -> np.ndarray:
@@ -83,12 +85,15 @@ class Descent:
     def _after_block(self) -> Reached:
         (local, steps, moments, lanes, head_start), reached, region = self.tuning, self.reached, self.search.region
         iterate, age, optimizer = reached.iterate, reached.done - reached.stages[-1].first, self.schedule.optimizer
-        if not age:
+        if not reached.done:
+            self._opening = Opening(int(steps.paths), moments[0, :, 0])
+        # Another build may have shared the entries among more plans, or fewer.
+        if not age or iterate.moments.shape[1:] != moments.shape:
             iterate = iterate._replace(moments=self._for_each_run(moments))
-            if optimizer is None:
-                iterate = iterate._replace(
-                    state=self._for_each_run(optax.ScaleByScheduleState(np.array(head_start, np.int32)))
-                )
+        if not age and optimizer is None:
+            iterate = iterate._replace(
+                state=self._for_each_run(optax.ScaleByScheduleState(np.array(head_start, np.int32)))
+            )
         count = min(self._block_size, self.schedule.iterations - reached.done)
         counts = map(np.int64, (reached.done, age, count))
         inputs = Inputs(local.arguments, steps, (region.low, region.high), self.search.seed(0), *counts)
@@ -171,14 +176,31 @@ class Descent:
 
     def _save(self) -> None:
         reached = self.reached
-        if self._checkpoint and reached.done:
+        if self._checkpoint and self._opening and reached.done:
             arrays = {f"iterate{i}": x for i, x in enumerate(jax.tree.leaves(reached.iterate))}
             arrays |= dict(zip(Stage._fields, map(np.array, zip(*reached.stages, strict=True)), strict=True))
-            self._checkpoint.save(arrays | {"history": self.history}, [reached.done, reached.paths, reached.events])
+            arrays |= {"history": self.history, "opening_paths": self._opening[0], "opening_means": self._opening[1]}
+            self._checkpoint.save(arrays, [reached.done, reached.paths, reached.events])
 
-    def _restored(self, saved: Saved) -> Reached:
-        arrays, structure = saved.arrays, jax.tree.structure(self.reached.iterate)
-        iterate = structure.unflatten([arrays[f"iterate{i}"] for i in range(structure.num_leaves)])
+    def _restored(self, checkpoint: Checkpoint, saved: Saved) -> Reached:
+        arrays, history, optimizer = saved.arrays, saved.arrays["history"], self.schedule.optimizer
         columns = [x.tolist() if x.ndim == 1 else x for x in (arrays[name] for name in Stage._fields)]
-        blocks = np.split(arrays["history"], range(self._block_size, saved.notes[0], self._block_size), axis=1)
-        return Reached(tuple(map(Stage._make, zip(*columns, strict=True))), iterate, tuple(blocks), *saved.notes)
+        stages = tuple(map(Stage._make, zip(*columns, strict=True)))
+        if saved.is_foreign and optimizer is not None:
+            states = optimizer_states(self.search.region, optimizer, history, arrays["iterate0"])
+            if states is None:
+                raise checkpoint.of_another_run("optimizer")
+            iterate = Iterate(arrays["iterate0"], arrays["iterate1"], states)
+        else:
+            structure = jax.tree.structure(self.reached.iterate)
+            iterate = structure.unflatten([arrays[f"iterate{i}"] for i in range(structure.num_leaves)])
+        self._opening = Opening(int(arrays["opening_paths"]), arrays["opening_means"]) if saved.format > 1 else None
+        if saved.is_foreign:
+            first_stage = history[0, : stages[1].first if stages[1:] else None]
+            self._opening = opening_of(self.search, self.tuning, first_stage, self._opening, self.schedule.paths)
+            if self._opening is None:
+                raise checkpoint.of_another_run("model or objective")
+        if saved.format == 1:
+            checkpoint.doubt("is of another release", "its first iterations were run again, and agree")
+        blocks = np.split(history, range(self._block_size, saved.notes[0], self._block_size), axis=1)
+        return Reached(stages, iterate, tuple(blocks), *saved.notes)

@@ -64,7 +64,7 @@ def for_batch(arguments: Arguments, theta: list[Any], seed: Any, paths: Any) -> 
     return arguments._replace(theta=theta, origin=seed, settings=arguments.settings | cycles)
 
 
-def _batch(sampler: Sampler, arguments: Arguments, lanes: int, paths: Array) -> tuple[Array, Array, Array]:
+def one_batch(sampler: Sampler, arguments: Arguments, lanes: int, paths: Array) -> tuple[Array, Array, Array]:
     """The means of the sampler's rows, the worst fault, and the events."""
 
     def add(index: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -108,7 +108,7 @@ def block_of(slopes: Slopes, optimizer: Any, simplices: tuple[tuple[int, ...], .
         for sampler, given in zip(slopes.samplers, inputs.arguments, strict=True):
             probe = along_simplices(given.probe, sampler.columns.entries, theta, by_entry(slopes.entries, simplices))
             arguments = for_batch(given._replace(probe=probe), theta, seed, steps.paths)
-            batches.append(_batch(sampler, arguments, lanes, steps.paths))
+            batches.append(one_batch(sampler, arguments, lanes, steps.paths))
         means, faults, events = zip(*batches, strict=True)
         batch = jnp.stack([slopes.moments(k, own) for k, own in enumerate(means)])
         estimate = slopes.linearised(theta, now.x, now.moments + steps.blend * (batch - now.moments), batch)

@@ -13,17 +13,16 @@ import numpy as np
 
 from jaxlr.core.derived import Derived
 from jaxlr.core.problem import Problem
-from jaxlr.engine.checkpoints import Checkpoint, fingerprint, problem_fingerprint
+from jaxlr.engine.checkpoints import Checkpoint
 from jaxlr.errors import AccuracyWarning, InputError, unknown, whole_number
 from jaxlr.estimators.driver import checked_theta
 from jaxlr.estimators.entries import by_name
 from jaxlr.estimators.input_error import Fitted, checked_inputs
 from jaxlr.estimators.options import Options, check_problem, method_of
 from jaxlr.estimators.stopwatch import Stopwatch
-from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import Plan
 from jaxlr.estimators.workers import Workers
 from jaxlr.optimization.descent import Descent, Schedule
+from jaxlr.optimization.identity import identity
 from jaxlr.optimization.outcome import outcome
 from jaxlr.optimization.region import project, region_of
 from jaxlr.optimization.result import Optimum, StoppedError
@@ -104,8 +103,9 @@ def optimize(
         start = np.asarray(project(given, region.low, region.high, region.simplices))
         moved = zip(region.names, given, start, strict=True)
         notes += [f"{x} = {a:g} is outside over, so it starts at {b:g}." for x, a, b in moved if not np.isclose(a, b)]
-        file = None if checkpoint is None else Checkpoint(checkpoint, _identity(search, schedule, start))
-        result = outcome(Descent(search, schedule, start, file), fits, notes, runs, progress)
+        file = None if checkpoint is None else Checkpoint(checkpoint, identity(search, schedule, start, bool(fits)))
+        descent = Descent(search, schedule, start, file)
+        result = outcome(descent, fits, notes + (file.doubts if file else []), runs, progress)
     if result.stopped not in (None, "interrupted"):
         raise StoppedError(result.stopped, result)
     for warning in result.warnings:
@@ -146,19 +146,3 @@ def _fits(search: Search, inputs: Any) -> dict[str, Fitted]:
         if entry in search.region.names:
             raise InputError(f"over: {entry} is fitted to data, so it cannot be chosen. Leave it out.")
     return fits
-
-
-def _identity(search: Search, schedule: Schedule, start: np.ndarray) -> dict[str, str]:
-    problem, options, optimizer = search.problem, search.options, schedule.optimizer
-    program = Task(problem, search.layout, 16 if problem.needs_paths else None).program(Plan())
-    update = optimizer and jax.make_jaxpr(lambda x: optimizer.update(x, optimizer.init(x), x))(start)
-    how = options.method, options.plain, options.convert, jax.tree.flatten(options.importance), options.window
-    return {
-        "model or objective": fingerprint(problem_fingerprint(program), problem.horizon.warmup, search.sign),
-        "parameters": fingerprint(search.leaves),
-        "bounds": fingerprint(search.region),
-        "seed": fingerprint(options.seed),
-        "iterations, paths or runs": fingerprint(schedule[:3]),
-        "optimizer": fingerprint(update),
-        "method": fingerprint(how, getattr(options.level, "label", None)),
-    }

@@ -19,7 +19,9 @@ MOST_CURVED = 50
 SETTLED = 2
 """After this many stages in a row that stay where they began, the next is the last."""
 
-_OPERATIONS_PER_ITERATION = 8e7
+OPERATIONS_PER_ITERATION = 8e7
+MOST_PILOTS = 8
+"""How many times its least size a pilot may have, if paths are cheap."""
 _RELATIVE_STDERR = 0.001
 _MOST_HALVINGS = 8
 _MOST_HEAD_START = 10**6
@@ -89,8 +91,8 @@ def tune(search: Search, stage: Stage, paths: int | None) -> Tuning:
         local = Local(search, x, least, seed, hasty=stage.calm < SETTLED)
     except RefusedError:
         local = Local(search, x, least, seed)
-    affordable = _OPERATIONS_PER_ITERATION / local.operations
-    pilot = least * int(np.clip(affordable / least, 1, 8) * (2 if stage.calm == SETTLED else 1))
+    affordable = OPERATIONS_PER_ITERATION / local.operations
+    pilot = least * int(np.clip(affordable / least, 1, MOST_PILOTS) * (2 if stage.calm == SETTLED else 1))
     at_x, moments = local.gradients(x, pilot)
     radius, gradients = np.minimum(stage.radius[chart.free], chart.widest), at_x @ chart.basis
     slope = np.abs(gradients.mean(axis=0))

@@ -7,7 +7,8 @@ import pytest
 
 import jaxlr
 from jaxlr.core.parameters import split
-from jaxlr.engine.checkpoints import Checkpoint, problem_fingerprint
+from jaxlr.engine.checkpoints import Checkpoint, Identity
+from jaxlr.engine.fingerprints import problem_fingerprint
 from jaxlr.engine.program import Program
 from jaxlr.optimization.region import project
 
@@ -34,12 +35,12 @@ def test_projection_on_a_simplex_with_a_floor_and_a_box():
     [
         (lambda data: data[:-9], "damaged"),
         (lambda data: data[:200] + bytes([data[200] ^ 1]) + data[201:], "damaged"),
-        (lambda data: data.replace(b"checkpoint 1", b"checkpoint 2"), "format"),
+        (lambda data: data.replace(b"checkpoint 2", b"checkpoint 3"), "format"),
         (lambda data: b"my thesis", "not a checkpoint"),
     ],
 )
 def test_spoilt_checkpoint_is_refused_and_kept(tmp_path, spoil, message):
-    checkpoint = Checkpoint(path := tmp_path / "run", {"seed": "0"})
+    checkpoint = Checkpoint(path := tmp_path / "run", Identity({"seed": "0"}, {}, {}, {}))
     assert checkpoint.load() is None
     checkpoint.save({"x": np.arange(3)}, {"done": 2})
     assert checkpoint.load().notes == {"done": 2} and list(checkpoint.load().arrays["x"]) == [0, 1, 2]
