@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -95,8 +96,8 @@ def _parts(name: _Name, x: Any) -> Iterator[tuple[_Name, Any]]:
         yield None, type(x)
     elif isinstance(x, property):
         yield name, x.fget
-    elif callable(x) and hasattr(x, "__wrapped__"):
-        yield name, x.__wrapped__
+    elif callable(x) and (wrapped := getattr(x, "__wrapped__", None)) is not None:
+        yield name, wrapped
     elif name is not None:
         yield name, [leaf for leaf in jax.tree.leaves(x) if leaf is not x]
 
@@ -160,7 +161,7 @@ def _is_plain(x: Any) -> bool:
 def _plain(x: Any) -> Any:
     if isinstance(x, Tracer):
         return None
-    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         x = jax.random.key_data(x)
     if (array := np.asarray(x)).dtype.kind not in "biuf":
         return array.tolist()

@@ -192,8 +192,9 @@ def _fits(stored: schema.Fits, saved: Saved) -> Fits:
     fits = [_fit(fit, extra, size) for fit, extra in zip(stored.fits, extras, strict=True)]
     if "sample" not in saved:
         return Fits(fits, stored.warnings, None, counts)
-    fields = {name: unpacked(x) if isinstance(x, dict) else x for name, x in saved["sample"].items()}
-    return Fits(fits, stored.warnings, Sample(**fields | {"warnings": tuple(fields["warnings"])}))
+    fields: dict[str, Any] = {name: unpacked(x) if isinstance(x, dict) else x for name, x in saved["sample"].items()}
+    fields["warnings"] = tuple(fields["warnings"])
+    return Fits(fits, stored.warnings, Sample(**fields))
 
 
 def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:

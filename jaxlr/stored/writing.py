@@ -37,7 +37,8 @@ def document_of(result: Any) -> dict[str, Any]:
             saved = {"fits": [{"theta": packed(fit.theta), "warnings": list(fit.warnings)} for fit in result]}
             if result.sample:
                 fields = dataclasses.asdict(result.sample)
-                saved["sample"] = {name: packed(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
+                sample = {name: packed(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
+                saved = {**saved, "sample": sample}
         case PathTable():
             saved = {}
         case _:
