@@ -42,6 +42,7 @@ RUNS = {
     "lr": KeptRun("queue", {"method": "lr"}, 50_000),
     "plain": KeptRun("queue", {"method": "lr", "plain": True}, 50_000),
     "precision": KeptRun("queue", {"precision": 0.004}, 60_000),
+    "two-plans": KeptRun("deadline", {"precision": 0.006}, 60_000),
     "cycles": KeptRun("cycles", {"paths": 200_000}, 60_000),
     "long-runs": KeptRun("desk", {"paths": 2048, "method": "lr"}, 1024),
     "reliability": KeptRun("pumps", {"paths": 4096, "method": "lr"}),

@@ -92,10 +92,18 @@ def test_released_run_goes_on(tmp_path, name, format_):
 
 @slow
 @FORMATS
-def test_released_run_to_a_precision_goes_on(tmp_path, format_):
-    result, unbroken = resumed("precision", copied("precision", format_, tmp_path)), RUNS["precision"]()
-    assert abs(result.value["sojourn"] - unbroken.value["sojourn"]) < 4 * result.value_stderr["sojourn"]
-    assert 1.96 * result.stderr["sojourn"]["service"] < 0.004 * result.gradient["sojourn"]["service"]
+@pytest.mark.parametrize("name", ["precision", "two-plans"])
+def test_released_run_to_a_precision_goes_on(tmp_path, name, format_):
+    file, seen, afresh = copied(name, format_, tmp_path), [], []
+    result = RUNS[name](checkpoint=file, progress=lambda done, _: seen.append(done))
+    unbroken = RUNS[name](progress=lambda done, _: afresh.append(done))
+    # The second plan had not begun the round that the first was stopped in.
+    assert seen[0] > RUNS[name].stop and min(seen) > 32_768 > min(afresh)
+    for measure, value in unbroken.value.items():
+        slope, stderr = result.gradient[measure]["service"], result.stderr[measure]["service"]
+        assert abs(result.value[measure] - value) < 4 * result.value_stderr[measure]
+        assert abs(slope - unbroken.gradient[measure]["service"]) < 4 * stderr
+        assert 1.96 * stderr < RUNS[name].options["precision"] * slope
     assert not doubts(result)
 
 
