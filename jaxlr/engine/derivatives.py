@@ -21,6 +21,9 @@ from jaxlr.engine.stage import Replay, Stage
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
 
+JOINED = -1
+"""In a `Gradient`, the key of one array whose first axis runs over all the active entries."""
+
 Slopes = dict[int, Any]
 """The `Gradient` of some leaves of a cursor, or of some measures, by their index.
 
@@ -86,6 +89,16 @@ class Derivatives:
             shape, end = self.program.layout.shapes[leaf], start + self.program.size([leaf])
             gradient[leaf], start = jnp.moveaxis(packed[start:end], 0, -1).reshape(packed.shape[1:] + shape), end
         return gradient
+
+    def joined(self, gradient: Gradient, paths: tuple[int, ...] = ()) -> Array:
+        """The inverse of `unpacked`. Each array may have a last axis that counts `paths`."""
+        if JOINED in gradient:
+            return gradient[JOINED]
+        shapes = {leaf: (self.program.size([leaf]), *paths) for leaf in self.active}
+        if not gradient:
+            return jnp.zeros((self.program.size(self.active), *paths))
+        parts = [gradient[i].reshape(shape) if i in gradient else jnp.zeros(shape) for i, shape in shapes.items()]
+        return jnp.concatenate(parts)
 
     def edge(self, code: int) -> Edge:
         return self._edges[code % _CODES_PER_KIND - 1]

@@ -6,6 +6,8 @@ a derivative are handed back as edges, for the caller to watch.
 """
 
 import enum
+import functools
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -74,6 +76,18 @@ def _variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def _takes_one_entry(eqn: Any) -> bool:
+    return eqn.primitive.name == "slice" and eqn.outvars[0].aval.shape == (1,)
+
+
+def _taken_apart(jaxpr: Any, passes: Sequence[bool]) -> set[Any]:
+    """The arrays that are read entry by entry. In reverse, each such read would add up a whole array."""
+    reads = Counter(
+        eqn.invars[0] for eqn, on_way in zip(jaxpr.eqns, passes, strict=True) if on_way and _takes_one_entry(eqn)
+    )
+    return {variable for variable, count in reads.items() if count > 2 and 4 * count > variable.aval.size}
+
+
 def _has_singularity(jaxpr: Any) -> bool:
     return any(
         eqn.primitive.name in _SINGULAR
@@ -100,6 +114,9 @@ class _Evaluator:
         moved, passes = on_the_way(jaxpr, moving, needed)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
+        taken_apart = _taken_apart(jaxpr, passes)
+        entries = functools.cache(lambda variable: jnp.unstack(values[variable]))
+
         def read(atom: Any) -> Any:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
@@ -108,6 +125,8 @@ class _Evaluator:
             flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
             if not on_way:
                 outputs = bind(eqn, inputs)
+            elif _takes_one_entry(eqn) and eqn.invars[0] in taken_apart:
+                outputs = [entries(eqn.invars[0])[eqn.params["start_indices"][0]][None]]
             elif eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
                 outputs = self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
             else:

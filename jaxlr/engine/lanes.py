@@ -23,7 +23,7 @@ _ELEMENTWISE = frozenset(
     ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
-_FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice"})
+_FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
 # XLA never repeats these.
 _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
 _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
@@ -132,6 +132,8 @@ class SideBySide:
                 return [lax.concatenate(list(map(whole, inputs)), params["dimension"])]
             case "stack":
                 return [jnp.stack(list(map(whole, inputs)), params["axis"])]
+            case "unstack" if x is not None:
+                return list(jnp.unstack(x, axis=params["axis"]))
             case "transpose" if x is not None:
                 return [lax.transpose(x, (*params["permutation"], len(shape)))]
             case kind if kind in _REDUCTIONS and x is not None and x.size:

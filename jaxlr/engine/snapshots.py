@@ -72,9 +72,10 @@ class Snapshots(Overseer):
             return replay.after, slopes, sums
 
         files, aside, last = walked.notes
+        rows, filled = files.with_(aside)
         at_a_time = jax.vmap(finish, in_axes=(None, 0, 0, -1, -1), out_axes=-1)
         at_all_times = jax.vmap(at_a_time, in_axes=(0, 0, None, None, None))
-        values, slopes, sums = at_all_times(jnp.arange(len(self._times)), *files.with_(aside), last, walked.ending[1])
+        values, slopes, sums = at_all_times(jnp.arange(len(self._times)), rows, filled, last, walked.ending[1])
         return walked._replace(values=values, slopes=slopes, sums=sums)
 
 

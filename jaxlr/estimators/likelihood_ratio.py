@@ -21,11 +21,12 @@ from jax import Array, lax
 
 from jaxlr.core.problem import Problem
 from jaxlr.core.stages import Outlook
-from jaxlr.engine.derivatives import Derivatives, Gradient
+from jaxlr.engine.derivatives import JOINED, Derivatives, Gradient
 from jaxlr.engine.loop import Walked
 from jaxlr.engine.stage import Replay, Stage
 
 BASELINE_TERMS = 4
+_SEPARATE_LEAVES_UP_TO = 16
 
 
 class Sums(NamedTuple):
@@ -50,14 +51,22 @@ class LikelihoodRatio:
         forecast: Callable[[Outlook], list[Any]] = lambda _: [],
         *,
         weighted: bool = False,
+        may_join: bool = False,
     ) -> None:
-        """`weighted` also gathers what it takes to differentiate the estimate itself."""
+        """`weighted` also gathers what it takes to differentiate the estimate itself.
+
+        With `may_join`, the gradients of many leaves come as one array, which is much quicker to compile.
+        """
+        sizes = [derivatives.program.size(leaves) for leaves in (derivatives.scored, derivatives.active)]
+        self._joins = may_join and len(derivatives.scored) > _SEPARATE_LEAVES_UP_TO and 2 * sizes[0] >= sizes[1]
         self.derivatives, self.probe, self.forecast, self.weighted = derivatives, probe, forecast, weighted
 
     def empty(self) -> Sums:
         nothing = [0.0] * len(self.derivatives.program.problem.measures)
         forecasts = self._forecasts(Outlook(1.0, nothing, nothing))
-        zeros = self.derivatives.zeros(self.derivatives.scored)
+        zeros = (
+            {JOINED: self.derivatives.joined({})} if self._joins else self.derivatives.zeros(self.derivatives.scored)
+        )
         extra = jnp.zeros(()) if self.weighted else None
         program = self.derivatives.program
         names = program.finish.censored.keys() - program.pathwise if self.derivatives.likelihood != "set" else ()
@@ -71,6 +80,9 @@ class LikelihoodRatio:
         pairs = list(zip(sums.held, sums.forecasts, strict=True))
         weights = [{name: then - now for name, then in held.items()} for held, now in pairs]
         step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe, weights)
+        if self._joins and step.score:
+            score, *reweighted = ({JOINED: self.derivatives.joined(x)} for x in (step.score, *step.reweighted))
+            step = step._replace(score=score, reweighted=reweighted)
         controls = [plus(control, now, step.score) for control, now in zip(sums.controls, sums.forecasts, strict=True)]
         if step.reweighted:
             controls = [plus(control, 1, part) for control, part in zip(controls, step.reweighted, strict=True)]
@@ -93,12 +105,15 @@ class LikelihoodRatio:
         """For each measure, each path's ∇h + h S, less the measure's control if there are any."""
         estimates = []
         for m, value in enumerate(walked.values):
-            estimate = {}
-            for leaf, zero in self.derivatives.zeros(self.derivatives.active).items():
-                estimate[leaf] = zero[..., None] + jnp.zeros_like(value) + walked.slopes.get(m, {}).get(leaf, 0)
-                if leaf in walked.sums.score:
-                    estimate[leaf] += value * walked.sums.score[leaf] - (controls[m][leaf] if controls else 0)
-            estimates.append(estimate)
+            direct = walked.slopes.get(m, {})
+            if self._joins:
+                estimate = {JOINED: self.derivatives.joined(direct, value.shape)}
+            else:
+                zeros = self.derivatives.zeros(self.derivatives.active)
+                estimate = plus(
+                    {leaf: zero[..., None] + jnp.zeros_like(value) for leaf, zero in zeros.items()}, 1, direct
+                )
+            estimates.append(plus(plus(estimate, value, walked.sums.score), -1, controls[m] if controls else {}))
         return estimates
 
 

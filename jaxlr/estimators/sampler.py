@@ -166,7 +166,9 @@ class Sampler:
             forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline)
         else:
             forecast = lambda _: []  # noqa: E731
-        tally = LikelihoodRatio(derivatives, derivatives.probe(arguments.probe), forecast, weighted=self._order == 2)
+        tally = LikelihoodRatio(
+            derivatives, derivatives.probe(arguments.probe), forecast, weighted=self._order == 2, may_join=True
+        )
         if self.in_cycles:
             walked = run(by_cycle := Regenerative(tally), **overseen)
             return _Estimates(walked, walked.sums.sums, self._by_entry(by_cycle.estimates(walked), len(paths)))
@@ -207,12 +209,7 @@ class Sampler:
         return found._replace(derivatives=jnp.concatenate([found.derivatives, second], axis=1))
 
     def _by_entry(self, gradients: list[Gradient], lanes: int) -> Array:
-        zeros = {
-            leaf: zero[..., None] + jnp.zeros(lanes)
-            for leaf, zero in self.derivatives.zeros(self.derivatives.active).items()
-        }
-        rows = [[x.get(leaf, zero).reshape(-1, lanes) for leaf, zero in zeros.items()] for x in gradients]
-        return jnp.stack([jnp.concatenate([jnp.zeros((0, lanes)), *row]) for row in rows])
+        return jnp.stack([self.derivatives.joined(gradient, (lanes,)) for gradient in gradients])
 
 
 def final_weights(program: Program, inputs: list[Array], walked: Walked) -> Weight:

@@ -22,6 +22,7 @@ from jaxlr.models.servers import ranks
 
 _ORDERS = ("fcfs", "random")
 _MOST_UNITS = 10_000
+_UNROLLED_UP_TO = 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -146,19 +147,22 @@ class Reliability(GSMP):
         return self._judged(theta, _Core(~none, none, none, none.astype(jnp.int32), jnp.int32(0), None), draw)
 
     def shown(self, core: _Core) -> dict[str, Array]:
-        shown = {}
-        for name, end, count in zip(self._components, np.cumsum(self._counts), self._counts, strict=True):
-            shown[name] = core.working[end - count : end].sum(dtype=float)
+        working = core.working.astype(float)
+        if max(self._counts) == 1:
+            counts = jnp.unstack(working)
+        else:
+            counts = [part.sum() for part in jnp.split(working, np.cumsum(self._counts)[:-1])]
+        shown = dict(zip(self._components, counts, strict=True))
         needs = {name: _least(component.needs) for name, component in self._components.items()}
         for name in graphlib.TopologicalSorter(needs).static_order():
-            shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown)
+            shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown) if needs[name] else shown[name]
         return shown if core.up is None else shown | {"up": core.up}
 
     def assigned(self, state: Any) -> None:
         return None
 
     def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
-        repairable = np.flatnonzero(self._repairable)
+        repairable = slice(None) if self._repairable.all() else np.flatnonzero(self._repairable)
         enabled = jnp.concatenate([core.working, core.begun[repairable]])
         components = self._components.values()
         if not any(c.needs or c.repair_needs for c in components) and not any(c.preemptive for c, _ in self._crews):
@@ -168,8 +172,8 @@ class Reliability(GSMP):
 
     def fire(self, theta: Any, core: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
         units = len(self._type)
-        broke = np.arange(units) == unit
-        mended = self._repairable & (units + np.cumsum(self._repairable) - 1 == unit)
+        broke = np.arange(units, dtype=np.int32) == unit
+        mended = self._repairable & (np.cumsum(self._repairable, dtype=np.int32) + np.int32(units - 1) == unit)
         caught = self._caught(theta, core, broke, t, draw)
         after = _Core(
             (core.working & ~broke & ~caught) | mended,
@@ -277,7 +281,7 @@ class Reliability(GSMP):
     def _being_repaired(self, core: _Core, draw: Draw) -> Array:
         """The units that the repairers now work on."""
         ready = ~core.working & self._allowed(core, [c.repair_needs for c in self._components.values()])
-        progress = jnp.where(core.in_repair, 0, jnp.where(core.begun, 1, 2))
+        progress = jnp.where(core.in_repair, 0, 2 - core.begun.astype(np.int32))
         random = any(crew.order == "random" for crew, _ in self._crews)
         luck = draw("order", Uniform(0, 1), shape=ready.shape) if random else None
         assigned = jnp.zeros_like(ready)
@@ -292,7 +296,11 @@ class Reliability(GSMP):
             def one_more(_: Any, assigned: Array, among: Array = ready & mine, keys: Any = keys) -> Array:
                 return assigned | first_of(among & ~assigned, *keys)
 
-            assigned = lax.fori_loop(0, int(crew.repairers), one_more, assigned, unroll=crew.repairers <= 4)
+            if crew.repairers > _UNROLLED_UP_TO:
+                assigned = lax.fori_loop(0, int(crew.repairers), one_more, assigned)
+                continue
+            for repairer in range(int(crew.repairers)):
+                assigned = one_more(repairer, assigned)
         return assigned
 
 

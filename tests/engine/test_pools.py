@@ -8,7 +8,7 @@ import pytest
 
 import jaxlr
 from jaxlr.core.draws import Quota
-from jaxlr.core.parameters import Layout
+from jaxlr.core.parameters import split
 from jaxlr.engine import pools
 from jaxlr.engine.program import Program
 
@@ -76,10 +76,10 @@ def records(build, **options):
 )
 def test_pooled_draws_give_the_digits_of_separate_ones(build, options, monkeypatch):
     pooled, problem = records(build, **options)
-    assert Program(problem, Layout.of(THETA)).advance.pools
+    assert Program(problem, split(THETA)[1]).advance.pools
     monkeypatch.setattr(pools, "_LEAST_DRAWS_PER_SLOT", math.inf)
     separate, problem = records(build, **options)
-    assert not Program(problem, Layout.of(THETA)).advance.pools
+    assert not Program(problem, split(THETA)[1]).advance.pools
     np.testing.assert_allclose(pooled, separate, rtol=1e-2 if "float32" in options else 1e-7, atol=1e-12)
 
 
@@ -87,7 +87,7 @@ def rationed(made, chained):
     def step(theta, state, draw):
         draw.ration("x", Quota("x", 1))
         x = draw("x", jaxlr.Exponential(mean=theta), shape=4, when=jnp.arange(4) < made).sum()
-        return draw("y", jaxlr.Normal(x, 1.0)) if chained else x
+        return draw("y", jaxlr.Normal(x, 1.0)) if chained else x, {}
 
     return jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Final(lambda theta, x: x), jaxlr.Horizon(steps=1))
 
