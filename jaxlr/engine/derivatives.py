@@ -45,6 +45,7 @@ class StageDerivatives(NamedTuple):
 
 
 _CODES_PER_KIND = 1 << 20
+_WORK_PER_ARGUMENT = 4
 # How many roundings an edge may move by. A sum or a tie can be that far off; a rate of 0 stays exactly 0.
 _ROUNDINGS = {EdgeKind.SUM: 4096, EdgeKind.KINK: 4096, EdgeKind.CHANCE: 64, EdgeKind.RATE: 0, EdgeKind.STEEP: 0}
 
@@ -213,7 +214,7 @@ class Derivatives:
         jaxpr = stage.closed.jaxpr
         _, passes = on_the_way(jaxpr, stage.padded(moving, False), stage.differentiable)
         per_path = set(jaxpr.invars[len(self.program.inputs) :])
-        own = shared = 0
+        own, shared = _WORK_PER_ARGUMENT * self._scored_arguments(stage), 0
         for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):
             size = on_way * sum(variable.aval.size for variable in eqn.outvars)  # pyright: ignore
             if any(getattr(atom, "val", None) is None and atom in per_path for atom in eqn.invars):
@@ -225,6 +226,15 @@ class Derivatives:
         carried, entries = sum(results[k].size for k in reach), self.program.size(self.active)
         # Each reverse pass ends by meeting the slopes of all that is carried.
         return entries * (own + 1) < (1 + carried) * (own + shared + 2 * carried * entries)
+
+    def _scored_arguments(self, stage: Stage) -> int:
+        """How many numbers that move enter the log-likelihood, which is not in the stage's own jaxpr."""
+        scored = [name for name in stage.sites if name not in stage.pathwise]
+        marks, shapes = (
+            jax.tree.leaves([x.made[name].arguments for name in scored])
+            for x in (self.program.marks[stage], stage.shapes)
+        )
+        return sum(x.size for mark, x in zip(marks, shapes, strict=True) if not mark.moves.isdisjoint(self.active))
 
     def _edges_of_laws(self, stage: Stage, replay: Replay) -> Watched:
         found: Watched = []

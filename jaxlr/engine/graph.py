@@ -12,8 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxlr.engine.dependence import CALLS
 from jaxlr.engine.guards import bind
 
-_RETYPING = frozenset({"broadcast_in_dim", "convert_element_type", "squeeze", "stop_gradient"})
-_REDUCING = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+_RESHAPING = frozenset("broadcast_in_dim reduce_and reduce_max reduce_min reduce_or reduce_sum squeeze".split())  # noqa: SIM905
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "or": 0, "mul": 1, "div": 1, "and": 1}
 _EXACT = {
     "gt": np.greater,
@@ -108,19 +107,32 @@ class Graph:
         return self._seen[key]
 
     def _unchanged(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> int | None:
-        """The input that an operation merely hands on, if there is one."""
-        same = self._handed_on(eqn.primitive.name, eqn.params, inputs)
-        if same is None:
-            return None
-        given, result = self.avals[same], cast(Any, eqn.outvars[0].aval)
-        return same if (given.shape, given.dtype) == (result.shape, result.dtype) else None
+        """The earlier value that an operation merely hands on, if there is one."""
+        same = self._handed_on(eqn, inputs)
+        while same is not None:
+            given, result = self.avals[same], cast(Any, eqn.outvars[0].aval)
+            if (given.shape, given.dtype) == (result.shape, result.dtype):
+                return same
+            maker = self._makers.get(same)
+            same = maker.inputs[0] if maker and _reshapes(eqn) and _reshapes(maker.eqn) else None
+        return None
 
-    def _handed_on(self, name: str, params: Any, inputs: tuple[int, ...]) -> int | None:
-        if name in _RETYPING or name in _REDUCING or (name == "reshape" and params["dimensions"] is None):
+    def _handed_on(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> int | None:
+        name = eqn.primitive.name
+        if _reshapes(eqn) or name in ("convert_element_type", "stop_gradient"):
             return inputs[0]
+        if name == "stack" and (maker := self._makers.get(inputs[0])) and maker.outputs == inputs:
+            return maker.inputs[0] if (maker.eqn.primitive.name, maker.eqn.params) == ("unstack", eqn.params) else None
         if name == "select_n" and (len(set(inputs[1:])) == 1 or inputs[0] in self._scalars):
             return inputs[1 + int(self._scalars.get(inputs[0], 0))]
         if name not in _NEUTRAL or (name == "and" and self.avals[inputs[0]].dtype != bool):
             return None
         orders = [inputs] if name in ("sub", "div") else [inputs, inputs[::-1]]
         return next((x for x, other in orders if self._scalars.get(other) == _NEUTRAL[name]), None)
+
+
+def _reshapes(eqn: Any) -> bool:
+    """Whether an operation keeps all numbers, in their order."""
+    name = eqn.primitive.name
+    keeps_order = name in _RESHAPING or (name == "reshape" and eqn.params["dimensions"] is None)
+    return keeps_order and eqn.invars[0].aval.size == eqn.outvars[0].aval.size

@@ -39,11 +39,16 @@ class Timer(NamedTuple):
             raise InputError(f"{self.law.label} must give a law of one number, such as jaxlr.Weibull(2, 1).")
         return law
 
-    def survey(self, theta: Any, state: Any) -> "Survey":
+    def survey(self, theta: Any, state: Any, known_steady: bool = False) -> "Survey":
         law = self.law_at(theta, state, jnp.zeros(()))
-        steady = ignores_argument(lambda at: eqx.filter(self.law_at(theta, *at), eqx.is_array), (state, 0.0))
+        steady = known_steady or are_steady([self], theta, state)
         plain = not law.moves_support and all(map(eqx.is_array, jax.tree.leaves(law)))
         return Survey(type(law), jax.tree.structure(law), steady, law.continuous, law.continuous and plain)
+
+
+def are_steady(timers: Sequence[Timer], theta: Any, state: Any) -> bool:
+    """Whether all of their laws ignore the state and the time."""
+    return ignores_argument(lambda at: eqx.filter([x.law_at(theta, *at) for x in timers], eqx.is_array), (state, 0.0))
 
 
 class Survey(NamedTuple):

@@ -134,7 +134,9 @@ class GSMP(Model):
 
     def surveys(self, theta: Any, shown: Any) -> dict[int, Survey]:
         """The laws of the timers that need clocks, by their index."""
-        found = {index: timer.survey(theta, shown) for index, timer in enumerate(self.timers) if timer.law}
+        clocked = [timer for timer in self.timers if timer.law]
+        steady = bool(clocked) and clocks.are_steady(clocked, theta, shown)
+        found = {index: timer.survey(theta, shown, steady) for index, timer in enumerate(self.timers) if timer.law}
         markov = all(survey.family is Exponential and survey.steady for survey in found.values())
         return {} if self.exponentials_as_rates and markov else found
 

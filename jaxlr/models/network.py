@@ -12,7 +12,7 @@ from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.model import Step
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, whole_number
-from jaxlr.models.clocks import Timer
+from jaxlr.models.clocks import Timer, are_steady
 from jaxlr.models.gsmp import GSMP, SEPARATE_RATES_UP_TO, Fired, Order, Status
 from jaxlr.models.routing import Routing
 from jaxlr.models.servers import Customer, Floor, Servers
@@ -183,7 +183,7 @@ class Network(GSMP):
             return Order("classes share a station")
         if any(topology.capacities):
             return Order("a full station loses customers")
-        if not all(timer.survey(theta, shown).steady for timer in self.timers):
+        if not are_steady(self.timers, theta, shown):
             return Order("a law depends on the state or the time")
         if not self._routing.ignores_state(theta, shown):
             return Order("the routing depends on the state or the time")

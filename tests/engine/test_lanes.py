@@ -47,3 +47,26 @@ def test_it_agrees_with_vmap(size, x64):
     found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
     expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
+
+
+def test_operations_that_only_seem_to_do_nothing_are_kept(x64):
+    def step(flag, row, whole):
+        odd = row.at[0].set(jnp.nan).at[1].set(jnp.inf)
+        pieces = jnp.unstack(jnp.stack([row, row * 3]))
+        return {
+            "neutral": (odd * 1, odd * 0, 0 - row, 1 / row, row / 1, whole & 1, whole | 0, flag & True, flag | True),
+            "shapes": (row[None].sum(0), row[None, :, None].squeeze(0), row.reshape(2, 2).T.reshape(4), row[:1].max()),
+            "stacks": (jnp.stack(pieces), jnp.stack(pieces, 1), jnp.stack(pieces[::-1])),
+            "types": (
+                row.astype(np.float32).astype(float),
+                row.astype(int).astype(float),
+                jnp.asarray(2.5).astype(int),
+            ),
+            "choices": (jnp.where(flag, odd, row), jnp.where(flag, whole, -1), jnp.where(jnp.asarray(1) > 2, odd, row)),
+        }
+
+    random = np.random.default_rng(0)
+    arguments = random.random(16) < 0.5, random.normal(size=(4, 16)), random.integers(-9, 9, 16, np.int32)
+    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
