@@ -16,7 +16,8 @@ ROUNDING = 1e-11
 # The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
 _VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 # The long run has only some hundreds of samples, so one of them often holds a tenth by chance.
-_LONG_RUN_SHARE = 0.2
+# Sums over cycles are skewed, and cover under 93% by the time that a fifth is typical.
+LONG_RUN_SHARE, CYCLES_SHARE = 0.2, 0.15
 
 
 class Reading:
@@ -56,7 +57,7 @@ class Reading:
         """What makes a derivative comparable with its measure."""
         return float(np.prod([abs(self.theta[leaf].flat[element]) or 1 for leaf, element in term]))
 
-    def rests_on_few(self, measure: str, term: Term = (), long_run: bool = False) -> bool:
+    def rests_on_few(self, measure: str, term: Term = (), long_run_share: float | None = None) -> bool:
         """Whether one path holds too much of the variance of a derivative, or with no `term` of the value.
 
         In the long run, what is earned and the time it takes go far out together and mostly cancel. So each
@@ -66,9 +67,9 @@ class Reading:
         column = self.columns.column(term) if term else -1
         shares = self.share.derivatives[uses, column] if term else self.share.values[uses]
         too_large = shares > (_DERIVATIVE_SHARE if term else _VALUE_SHARE)
-        if long_run and explained is not None:
+        if long_run_share and explained is not None:
             is_rare = self.columns.rows(self._is_lopsided).values[uses]
-            too_large = (too_large & is_rare) | (shares * explained[1 + column] > _LONG_RUN_SHARE)
+            too_large = (too_large & is_rare) | (shares * explained[1 + column] > long_run_share)
         return bool(too_large.any())
 
     @property

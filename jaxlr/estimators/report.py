@@ -10,7 +10,7 @@ from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.columns import Term
 from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM, Estimation, Key, Outcome
 from jaxlr.estimators.input_error import Measured
-from jaxlr.estimators.reading import ROUNDING, Reading
+from jaxlr.estimators.reading import CYCLES_SHARE, LONG_RUN_SHARE, ROUNDING, Reading
 from jaxlr.estimators.result import CONFIDENCE, Estimate
 
 FEW_PATHS = 100
@@ -163,11 +163,12 @@ class Report(Table):
         if self.run.paths < FEW_PATHS:
             self.warnings.append(f"With only {self.run.paths} paths the intervals may be too narrow. Use thousands.")
             return
-        long_run = self.run.sampler.in_cycles or self.run.sampler.in_long_runs
-        thin = [measure for measure in self.values if self.reading.rests_on_few(measure, (), long_run)]
+        sampler = self.run.sampler
+        share = CYCLES_SHARE if sampler.in_cycles else LONG_RUN_SHARE if sampler.in_long_runs else None
+        thin = [measure for measure in self.values if self.reading.rests_on_few(measure, (), share)]
         for (measure, term), (own, *_) in self.outcomes.items():
             if own and own.derivative(measure, term)[1] * own.scale(term) > ROUNDING * abs(self.values[measure].value):
-                thin += [self.title((measure, term))] * own.rests_on_few(measure, term, long_run)
+                thin += [self.title((measure, term))] * own.rests_on_few(measure, term, share)
         self._warn(
             thin, "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
         )
