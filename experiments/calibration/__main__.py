@@ -20,9 +20,9 @@ from experiments.calibration.hard_cases import HARD_CASES
 from experiments.calibration.judging import Score, judged
 from experiments.calibration.trials import ESTIMATORS, NotApplicableError, Trial
 
-FORMAT = 1
-Scores = dict[str, Score | None]
-"""By cell. None is for an estimator that does not apply."""
+FORMAT = 2
+Scores = dict[str, Score | str]
+"""By cell. Text is the reason that the estimator does not apply."""
 
 
 def cells() -> dict[str, Callable[[], Trial]]:
@@ -34,18 +34,19 @@ def cells() -> dict[str, Callable[[], Trial]]:
     return found | HARD_CASES
 
 
-def measured(make: Callable[[], Trial], seeds: int) -> Score | None:
+def measured(make: Callable[[], Trial], seeds: int) -> Score | str:
     """Only a refusal of the first run means that it does not apply. A later one is a fault."""
     try:
         (trial := make()).run(0)
-    except (jaxlr.RefusedError, NotApplicableError):
-        return None
+    except (jaxlr.RefusedError, NotApplicableError) as error:
+        return " ".join(str(error).split())
     return judged(trial, seeds)
 
 
 def kept_in(file: Path | None, seeds: int) -> Scores:
     rows = map(json.loads, file.read_text().splitlines()) if file and file.exists() else []
-    return {x["cell"]: x["score"] and Score(*x["score"]) for x in rows if (x["format"], x["seeds"]) == (FORMAT, seeds)}
+    kept = {x["cell"]: x["score"] for x in rows if (x["format"], x["seeds"]) == (FORMAT, seeds)}
+    return {name: x if isinstance(x, str) else Score(*x) for name, x in kept.items()}
 
 
 def row(*entries: str) -> str:
@@ -56,7 +57,7 @@ def grid(scores: Scores, seeds: int) -> list[str]:
     """Each estimator's coverage on each family, and its largest bias and share of warnings on any."""
 
     def entry(name: str) -> str:
-        if not (x := scores.get(name)):
+        if not isinstance(x := scores.get(name), Score):
             return "–" if name in scores else ""
         notes = "†" * (x.seeds > seeds) + f" **{x.verdict}**" * (not x.is_calibrated)
         return f"{100 * x.coverage[0]:.1f} {100 * x.coverage[1]:.1f}{notes}"
@@ -64,15 +65,15 @@ def grid(scores: Scores, seeds: int) -> list[str]:
     lines = [row("", *FAMILIES, "bias", "warned"), "|---" * (len(FAMILIES) + 3) + "|"]
     for estimator in ESTIMATORS:
         names = [f"{estimator}, {family}" for family in FAMILIES]
-        if own := [x for name in names if (x := scores.get(name))]:
+        if own := [x for name in names if isinstance(x := scores.get(name), Score)]:
             bias, warned = max((b for x in own for b in x.bias), key=abs), max(x.warned for x in own)
             lines.append(row(estimator, *map(entry, names), f"{bias:+.2f}", f"{warned:.0%}"))
     return lines
 
 
-def in_full(name: str, x: Score | None) -> str:
-    if x is None:
-        return row(name, *[""] * 5, "does not apply")
+def in_full(name: str, x: Score | str) -> str:
+    if isinstance(x, str):
+        return row(name, *[""] * 5, f"does not apply: {x}")
     coverage, bias, silent = (
         " ".join(format(number, form) for number in pair)
         for pair, form in ((x.coverage, ".1%"), (x.bias, "+.2f"), (x.silent_misses, ".1%"))
@@ -106,9 +107,9 @@ def main() -> None:
         row("cell", "seeds", "coverage", "bias", "warned", "missed in silence", "verdict"), "|---" * 7 + "|", sep="\n"
     )
     for name, x in scores.items():
-        if name in HARD_CASES or (x and not x.is_calibrated):
+        if name in HARD_CASES or (isinstance(x, Score) and not x.is_calibrated):
             print(in_full(name, x))
-    sys.exit(any(x and x.verdict == "fails" for x in scores.values()))
+    sys.exit(any(isinstance(x, Score) and x.verdict == "fails" for x in scores.values()))
 
 
 if __name__ == "__main__":

@@ -207,8 +207,18 @@ def ctmc() -> Family:
     return Family(_queue({"rate": lambda theta, n: theta["a"]}, {"rate": 1}), lambda n: n, chain, a=0.4)
 
 
+def generator() -> Family:
+    """The walk in continuous time, as a matrix: up at rate a, and down at rate 1."""
+
+    def chain(a: float, **stops: Any) -> Chain:
+        return Chain((0,), lambda state: _arrival(a * (state[0] < _ROOM), state) + _departure(state), **stops)
+
+    model = jaxlr.CTMC(0, lambda theta: theta["a"] * np.eye(_ROOM + 1, k=1) + np.eye(_ROOM + 1, k=-1))
+    return Family(model, lambda n: n, chain, a=0.4)
+
+
 def thinned() -> Family:
-    """The same, with arrival rate a (1 + sin t)."""
+    """M/M/1 with arrival rate a (1 + sin t)."""
 
     def chain(a: float, **stops: Any) -> Chain:
         return Chain((0,), _departure, seasonal=functools.partial(_arrival, a), **stops)
@@ -277,6 +287,7 @@ FAMILIES: dict[str, Callable[[], Family]] = {
     "recursion": recursion,
     "DTMC": dtmc,
     "CTMC": ctmc,
+    "generator": generator,
     "thinned": thinned,
     "semi-Markov": semi_markov,
     "GSMP": gsmp,

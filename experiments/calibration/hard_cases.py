@@ -12,7 +12,7 @@ import jaxlr
 from experiments.calibration import families
 from experiments.calibration.chains import Chain
 from experiments.calibration.families import Case
-from experiments.calibration.trials import LONG_RUNS, Trial, by_curves, by_gradient, truths_of
+from experiments.calibration.trials import Trial, by_curves, by_gradient, truths_of
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -90,7 +90,6 @@ HARD_CASES: dict[str, Callable[[], Trial]] = {
     "curves, standard deviation": _spread,
     "Algorithm A, 4,000 cycles": lambda: by_gradient(families.recursion().cycles, paths=4000, plain=True),
     "Algorithm B, 4,000 cycles": lambda: by_gradient(families.recursion().cycles, paths=4000),
-    "plain window, DTMC": lambda: by_gradient(families.dtmc().runs, paths=LONG_RUNS, plain=True),
     "importance at θ, IPA, recursion": lambda: by_gradient(
         families.recursion().total, method="ipa", importance={"a": 0.65}
     ),

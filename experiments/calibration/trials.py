@@ -105,6 +105,7 @@ ESTIMATORS: dict[str, Callable[[Family], Trial]] = {
     "differences": lambda family: by_gradient(family.total, method="fd", fd_step=_FD_STEP),
     "converted": lambda family: by_gradient(family.passage, convert=True),
     "uniformized": lambda family: by_gradient(family.total, convert=16.0),
+    "uniformized IPA": lambda family: by_gradient(family.total, convert=16.0, method="ipa"),
     "order 2": lambda family: by_gradient(family.total, order=2),
     "ratio": lambda family: by_gradient(family.ratio),
     "precision": _to_a_precision,
@@ -115,6 +116,7 @@ ESTIMATORS: dict[str, Callable[[Family], Trial]] = {
     "balanced": lambda family: by_gradient(family.rare, importance="balanced"),
     "Algorithm A": lambda family: by_gradient(family.cycles, paths=CYCLES, plain=True),
     "Algorithm B": lambda family: by_gradient(family.cycles, paths=CYCLES),
+    "plain window": lambda family: by_gradient(family.runs, paths=LONG_RUNS, plain=True),
     "window": lambda family: by_gradient(family.runs, paths=LONG_RUNS),
     "long-run IPA": lambda family: by_gradient(family.runs, paths=LONG_RUNS, method="ipa"),
 }

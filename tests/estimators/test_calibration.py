@@ -1,9 +1,13 @@
 """Intervals cover as often as they say, warnings come where they do not, and a new seed costs no tracing."""
 
+import sys
+
+import numpy as np
 import pytest
 from scipy import stats
 
 import jaxlr
+from experiments.calibration import __main__ as command
 from experiments.calibration import families, trials
 from experiments.calibration.judging import judged, score
 from tests.examples import static
@@ -22,6 +26,13 @@ def test_the_long_run_covers_and_seldom_warns(case, paths):
 def test_cycles_that_are_too_few_to_cover_warn():
     found = score(trials.by_gradient(families.recursion().cycles, paths=1000, plain=True), range(100))
     assert found.coverage[1] < 0.93 and found.warned > 0.7
+
+
+@pytest.mark.slow
+def test_cycles_that_fall_just_short_warn_in_most_runs():
+    """On 2,000 seeds its derivative covers 92.5%."""
+    found = score(trials.by_gradient(families.ctmc().cycles, paths=trials.CYCLES, plain=True), range(300))
+    assert found.warned > 0.57
 
 
 def test_a_reward_that_is_rare_in_the_long_run_warns():
@@ -69,3 +80,31 @@ def test_the_judge(width, shift, warnings, verdict):
 
     found = judged(trials.Trial(run, lambda: (0, 0)), 500)
     assert (found.verdict, found.seeds) == (verdict, 500 if verdict == "passes" else 2000)
+
+
+def test_the_truths_against_closed_forms():
+    queue, bursts = families.ctmc(), families.sbml()
+    assert trials.truths_of(queue.cycles) == pytest.approx((0.4 / 0.6, 1 / 0.6**2))
+    assert queue.passage.exact(0.4) == pytest.approx(2 / 0.4 + 1 / 0.4**2)
+    assert families.recursion().cycles.exact(0.6) == pytest.approx(0.6 * 0.36 / 0.64)
+    assert bursts.total.exact(0.5) == pytest.approx(4 + np.exp(-5))
+
+
+def test_the_command_takes_up_where_it_stopped(monkeypatch, tmp_path, capsys):
+    def printed():
+        with pytest.raises(SystemExit) as stop:
+            command.main()
+        assert not stop.value.code
+        return capsys.readouterr()
+
+    def sample(seed):
+        x = stats.norm.ppf((seed + 0.5) / 100)
+        return trials.Sample((x, x - 1.9, x + 1.9), (x, x - 2.1, x + 2.1), [])
+
+    monkeypatch.setitem(trials.ESTIMATORS, "plain LR", lambda family: trials.Trial(sample, lambda: (0, 0)))
+    arguments = ["--seeds", "100", "--keep", str(tmp_path / "cells.jsonl"), "plain LR, DTMC", "balanced, DTMC"]
+    monkeypatch.setattr(sys, "argv", ["calibration", *arguments])
+    first = printed()
+    assert "| 94.0 96.0 |" in first.out and "does not apply: Balanced failure biasing" in first.err
+    monkeypatch.setattr(command, "measured", None)
+    assert printed() == first
