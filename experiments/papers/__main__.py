@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jaxlr
-from experiments.papers import glasserman, lecuyer, nakayama, plots, scores
+from experiments.papers import glasserman, jackson, lecuyer, nakayama, plots, scores
 from experiments.papers.tables import Section
 from jaxlr.plots.figures import check_target
 
@@ -19,6 +19,7 @@ PARTS: dict[str, Callable[[], Section]] = {
     "lecuyer-4": lecuyer.table_4,
     "glasserman-1": glasserman.table_1,
     "glasserman-2": glasserman.table_2,
+    "glasserman-conditions": jackson.conditions,
     "scores": scores.scores,
     "reliability": nakayama.reliability,
     "network": nakayama.network,

@@ -4,6 +4,9 @@ Each estimator is the last of four numbers, the first of which is 1, that a jump
 depends on the jump and the stay before it. So the numbers' second moments in each state follow a linear recursion.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from experiments.papers.exact_lecuyer import slope
@@ -51,16 +54,23 @@ def _lr(x: int, z: int, stay: float, converted: bool) -> np.ndarray:
 
 def moments(estimator: str, n: int, converted: bool) -> tuple[float, float]:
     """The mean and the variance per path of "PA" or "LR"."""
-    jump = {"PA": _pa, "LR": _lr}[estimator]
+    jump = functools.partial({"PA": _pa, "LR": _lr}[estimator], converted=converted)
+    return moments_after(n, RATES, 0, jump, converted)
+
+
+def moments_after(
+    n: int, q: np.ndarray, start: int, jump: Callable[[int, int, float], np.ndarray], converted: bool = False
+) -> tuple[float, float]:
+    """Of the last number, after n jumps at the rates q. `jump` gives the matrix from x to z after a stay."""
     # Three Gauss-Laguerre points are exact for the fourth power of an exponential stay. One point is its mean.
     points, weights = np.polynomial.laguerre.laggauss(1 if converted else 3)
     arcs = [
-        (x, z, weight * RATES[x, z] / RATES[x].sum(), jump(x, z, point / RATES[x].sum(), converted))
-        for x, z in np.argwhere(RATES)
+        (x, z, weight * q[x, z] / q[x].sum(), jump(x, z, point / q[x].sum()))
+        for x, z in np.argwhere(q)
         for point, weight in zip(points, weights, strict=True)
     ]
-    squares = np.zeros((len(STATES), 4, 4))
-    squares[0, 0, 0] = 1
+    squares = np.zeros((len(q), *arcs[0][-1].shape))
+    squares[start, 0, 0] = 1
     for _ in range(n):
         before, squares = squares, np.zeros_like(squares)
         for x, z, chance, matrix in arcs:

@@ -9,7 +9,7 @@ import jaxlr
 
 MOST_STANDARD_ERRORS = 4
 VARIANCE_TOLERANCE = 0.25
-"""The sample variance of a score with heavy tails is itself uncertain, by up to 7% in these tables."""
+"""The sample variance of a score with heavy tails is itself uncertain, by 13% in the worst of these tables."""
 NORMAL_QUANTILE = 1.96
 
 

@@ -52,7 +52,7 @@ def _example(title: str, study: jaxlr.Study, solve: Solver) -> Section:
     ]
     allowed = _allowed_by_ipa(study)
     failures = [f"IPA is not valid here, but gave {row}" for row in allowed]
-    notes += failures or ["IPA, whose conditions the paper shows to fail for this class, is refused."]
+    notes += failures or ["IPA, whose conditions the paper finds that this class seldom meets, is refused."]
     return Section(title, findings, notes, failures)
 
 

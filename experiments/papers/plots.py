@@ -51,8 +51,8 @@ def _by_row(title: str, panels: Mapping[str, Sequence[Finding]]) -> Any:
     """A line for each row of a table, with each estimator's variance on it."""
     rows = [list(dict.fromkeys(x.row for x in findings)) for findings in panels.values()]
     figure = new_figure(figsize=(7.6, 1.4 + 0.5 * len(rows) + 0.36 * sum(map(len, rows))), dpi=110)
-    axes = figure.subplots(len(rows), squeeze=False, height_ratios=list(map(len, rows)))[:, 0]
-    marks = {"ours": OURS}
+    axes = figure.subplots(len(rows), squeeze=False, sharex=True, height_ratios=list(map(len, rows)))[:, 0]
+    marks = {}
     for axis, names, (heading, findings) in zip(axes, rows, panels.items(), strict=True):
         groups = _by_estimator(findings)
         for index, (estimator, own) in enumerate(groups.items()):
@@ -68,10 +68,12 @@ def _by_row(title: str, panels: Mapping[str, Sequence[Finding]]) -> Any:
         for line in range(0, len(names), 2):
             axis.axhspan(line - 0.5, line + 0.5, color="0.95", zorder=0)
         axis.set_yticks(range(len(names)), names)
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.tick_params(which="minor", labelbottom=False)
         axis.set(ylim=(len(names) - 0.5, -0.5), title=heading)
     axes[-1].set_xlabel("variance per path")
     figure.suptitle(title)
-    _legend(figure, axes[0], marks)
+    _legend(figure, axes[0], marks and {"ours": OURS} | marks)
     return figure
 
 
