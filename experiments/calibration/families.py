@@ -37,8 +37,11 @@ class Family:
     """Of `a`, and of the `stops` that `Chain` takes."""
     a: float = 0.5
     time: float = 5
+    passage_size: int = 2
     rare_a: float = 0.1
     rare_size: int = _ROOM
+    top_rate: float = 2.0
+    """To uniformize at."""
     pathwise: str | None = None
     """The draw that a hybrid takes by IPA. By default, all that it may."""
 
@@ -76,11 +79,15 @@ class Family:
 
     @property
     def passage(self) -> Case:
-        """The time until the size is 2."""
+        """The time until the size reaches `passage_size`."""
+
+        def stops(state: Any) -> bool:
+            return state[0] >= self.passage_size
+
         return self._case(
             jaxlr.Total(lambda theta, state: 1.0),
-            jaxlr.Horizon(until=lambda theta, state: self.size(state) >= 2),
-            lambda a: self.chain(a, stops=lambda state: state[0] >= 2).total_until_stopped(lambda state: 1),
+            jaxlr.Horizon(until=lambda theta, state: self.size(state) >= self.passage_size),
+            lambda a: self.chain(a, stops=stops).total_until_stopped(lambda state: 1),
         )
 
     @functools.cached_property
@@ -260,7 +267,7 @@ def network() -> Family:
         routing={"office": lambda theta, n: theta["a"]},
     )
     model = jaxlr.Network({"desk": desk, "office": jaxlr.Station(service=jaxlr.Exponential(rate=2))})
-    return Family(model, lambda n: n["desk"] + n["office"], chain, rare_size=4)
+    return Family(model, lambda n: n["desk"] + n["office"], chain, rare_size=4, top_rate=5.0)
 
 
 def reliability() -> Family:
@@ -280,7 +287,7 @@ def sbml() -> Family:
         return Chain((0,), lambda state: [*_arrival(a, state, 2), (state[0], (state[0] - 1,))], **stops)
 
     study = jaxlr.load_study(Path(__file__).with_name("bursts.xml"), time=1)
-    return Family(study.problem.model, lambda n: n["protein"], chain, rare_size=7)
+    return Family(study.problem.model, lambda n: n["protein"], chain, passage_size=3, rare_size=7, top_rate=16.0)
 
 
 FAMILIES: dict[str, Callable[[], Family]] = {
