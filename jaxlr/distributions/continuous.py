@@ -143,12 +143,13 @@ class Gamma(_Continuous):
         """Marsaglia and Tsang (2000). A shape below 1 is raised by 1, and the value scaled back."""
         small = self.shape < 1
         d = jnp.where(small, self.shape + 1, self.shape) - 1 / 3
+        spread = jnp.sqrt(d) / (3 * d)  # XLA would not vectorise a division by a root.
         boost = jnp.where(small, jnp.exp(-unit_exponential(noise) / self.shape), 1.0)
 
         def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             index, kept = carry
             z = _unit_normal(noise, index)
-            cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+            cube = (1 + z * spread) ** 3
             bound = 0.5 * z * z + d * (1 - cube + unit_log(cube))
             reject = (cube <= 0) | (-unit_exponential(noise, index + 2) >= bound)
             return index + 3, jnp.where((kept == 0) & ~reject, cube, kept)

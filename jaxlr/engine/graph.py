@@ -37,7 +37,7 @@ class Graph:
     def __init__(self, closed: Any) -> None:
         self.avals: list[Any] = [variable.aval for variable in closed.jaxpr.invars]
         self.constants: dict[int, Any] = {}
-        self._makers: dict[int, Operation] = {}
+        self.makers: dict[int, Operation] = {}
         self._scalars: dict[int, Any] = {}
         self._seen: dict[Any, tuple[int, ...]] = {}
         self.outputs = self._add(closed, list(range(len(self.avals))))
@@ -48,7 +48,7 @@ class Graph:
         found, left = {}, list(wanted)
         while left:
             k = left.pop()
-            operation = None if k in known else self._makers.get(k)
+            operation = None if k in known else self.makers.get(k)
             if operation is not None and operation.outputs not in found:
                 found[operation.outputs] = operation
                 left += operation.inputs
@@ -103,7 +103,7 @@ class Graph:
             key = object()
         if key not in self._seen:
             self._seen[key] = tuple(self._new(variable.aval) for variable in eqn.outvars)
-            self._makers |= dict.fromkeys(self._seen[key], Operation(eqn, inputs, self._seen[key]))
+            self.makers |= dict.fromkeys(self._seen[key], Operation(eqn, inputs, self._seen[key]))
         return self._seen[key]
 
     def _unchanged(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> int | None:
@@ -113,7 +113,7 @@ class Graph:
             given, result = self.avals[same], cast(Any, eqn.outvars[0].aval)
             if (given.shape, given.dtype) == (result.shape, result.dtype):
                 return same
-            maker = self._makers.get(same)
+            maker = self.makers.get(same)
             same = maker.inputs[0] if maker and _reshapes(eqn) and _reshapes(maker.eqn) else None
         return None
 
@@ -121,7 +121,7 @@ class Graph:
         name = eqn.primitive.name
         if _reshapes(eqn) or name in ("convert_element_type", "stop_gradient"):
             return inputs[0]
-        if name == "stack" and (maker := self._makers.get(inputs[0])) and maker.outputs == inputs:
+        if name == "stack" and (maker := self.makers.get(inputs[0])) and maker.outputs == inputs:
             return maker.inputs[0] if (maker.eqn.primitive.name, maker.eqn.params) == ("unstack", eqn.params) else None
         if name == "select_n" and (len(set(inputs[1:])) == 1 or inputs[0] in self._scalars):
             return inputs[1 + int(self._scalars.get(inputs[0], 0))]

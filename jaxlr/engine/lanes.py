@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from jaxlr.engine.graph import Graph, Operation
 from jaxlr.engine.guards import bind
@@ -26,6 +27,7 @@ _ELEMENTWISE = frozenset(
 _FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
 # XLA never repeats these.
 _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
+_SLOWEST = frozenset({"digamma", "lgamma"})
 _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
 _SELECT_UP_TO = 8
 _WORTH_STORING = 40
@@ -116,6 +118,8 @@ class SideBySide:
     def _apply(self, operation: Operation, own: dict[int, Array]) -> list[Array]:
         (eqn, inputs, outputs), avals = operation, self._graph.avals
         name, params, shape = eqn.primitive.name, eqn.params, avals[outputs[0]].shape
+        if name in _SLOWEST and (chosen := self._of_a_choice(eqn, inputs[0], own)) is not None:
+            return [chosen]
         if name in _ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
             return bind(eqn, [self._spread(k, own, shape) for k in inputs])
 
@@ -149,6 +153,26 @@ class SideBySide:
         return jax.vmap(lambda *x: bind(eqn, list(x)), axes, -1)(
             *(own[k] if k in own else self._shared[k] for k in inputs)
         )
+
+    def _of_a_choice(self, eqn: JaxprEqn, k: int, own: dict[int, Array]) -> Array | None:
+        """A function of a value that each path picks from shared ones, as a pick from the function's values."""
+        shape = self._graph.avals[k].shape
+        if k in self._shared:
+            return lax.broadcast_in_dim(
+                bind(eqn, [self._shared[k]])[0], (*shape, self._lanes), tuple(range(len(shape)))
+            )
+        maker = self._graph.makers.get(k)
+        match maker and (maker.eqn.primitive.name, *maker.inputs):
+            case "select_n", flag, *cases:
+                parts = [self._of_a_choice(eqn, case, own) for case in cases]
+                known = [part for part in parts if part is not None]
+                return lax.select_n(self._spread(flag, own, shape), *known) if len(known) == len(cases) else None
+            case "squeeze", x:
+                part = self._of_a_choice(eqn, x, own)
+                return None if part is None else part.reshape(*shape, self._lanes)
+            case "dynamic_slice", table, index if maker and table in self._shared and self._is_lookup(maker):
+                return _looked_up(bind(eqn, [self._shared[table]])[0], own[index], False)[None]
+        return None
 
     def _is_lookup(self, operation: Operation) -> bool:
         """Whether a slice takes one whole entry of the first axis, at an index of the path's own."""

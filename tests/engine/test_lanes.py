@@ -32,6 +32,14 @@ def test_it_agrees_with_vmap(size, x64):
                 jnp.concatenate([row, np.ones(2)]),
                 matrix[:, :1] * table,
             ),
+            "of choices": [
+                jax.lax.digamma(x)
+                for x in (
+                    jnp.where(index > 1, 2.5, jnp.where(index < 0, 0.5, 1.5)),
+                    jnp.asarray(np.abs(table[:, 0]) + 1)[index],
+                    jnp.where(index > 1, 2.5, jnp.abs(row[0]) + 1),
+                )
+            ],
             "stored": [shared * k + row for k in range(5)],
             "others": (
                 jnp.sort(row),
