@@ -5,12 +5,13 @@ from typing import Any
 
 from jax import Array
 
+from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.functions import UserFunction
 from jaxlr.core.measures import Count, Measure, Quantity, Sum
 from jaxlr.errors import InputError, unknown
 
 
-class Derived:
+class Derived(KeepsArguments):
     """A smooth `function(theta, means)`, where `means` has the problem's other measures by name.
 
     It may use the derived measures listed before it. Its intervals come from the delta method.

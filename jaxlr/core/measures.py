@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.functions import UserFunction, one_number
 from jaxlr.core.model import Model, Step
 from jaxlr.errors import InputError, unknown
@@ -24,7 +25,7 @@ class Moment(NamedTuple):
     step: Step
 
 
-class Measure:
+class Measure(KeepsArguments):
     """One number per path, built from what each step earns and a last look at the end."""
 
     name: str

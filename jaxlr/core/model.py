@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
 from jaxlr.core.parameters import leaf_name
@@ -38,7 +39,7 @@ class Step(NamedTuple):
     """Whether the model itself ends the path here."""
 
 
-class Model(abc.ABC):
+class Model(KeepsArguments, abc.ABC):
     """A model family: how a path starts, and how it takes one step."""
 
     continuous: bool = False
@@ -79,7 +80,7 @@ class Model(abc.ABC):
     def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
         """The step from `state` at time `t`. It may last at most `remaining`."""
 
-    def close(self, theta: Any, state: Any, t: Array, draw: Draw) -> None:  # noqa: B027
+    def close(self, theta: Any, state: Any, t: Array, draw: Draw) -> None:
         """Censor the draws that the end of the path leaves unfinished."""
 
     @property

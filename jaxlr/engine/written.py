@@ -1,7 +1,7 @@
 """Digests of what a user wrote, which no release of jaxlr or JAX changes.
 
-They take in a study's expressions, and the user's Python functions with the values that those name. The objects of
-jaxlr are only searched for these. How they hold them, and in what order, leaves no mark.
+They take in a study's expressions, the arguments of the model and the measures, and the user's Python functions with
+the values that those name. The objects of jaxlr are only searched for these. How they hold them leaves no mark.
 """
 
 import ast
@@ -45,7 +45,9 @@ def written_problem(problem: Problem) -> Written:
         "measures": [(name, type(measure).__name__) for name, measure in problem.reported.items()],
         "horizon": [horizon.time, horizon.steps, horizon.warmup, horizon.steady_state],
     }
-    return written([outline, problem.constants, model, problem.reported, horizon])
+    parts = {None: model, **problem.reported}
+    arguments = {repr((name, *place)): x for name, part in parts.items() for place, x in part.made_with.items()}
+    return written([outline, arguments, problem.constants, model, problem.reported, horizon])
 
 
 def written(given: Any) -> Written:

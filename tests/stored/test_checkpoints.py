@@ -3,12 +3,15 @@
 If one in released/ is refused, so are users' files. Mend the code, and never write the file anew.
 """
 
+import dataclasses
 import functools
 import io
 import json
+import pickle
 import shutil
 import sys
 
+import cloudpickle
 import jax
 import numpy as np
 import optax
@@ -21,6 +24,7 @@ from jaxlr.estimators import inheritance, sampler
 from jaxlr.estimators.estimation import Estimation
 from jaxlr.optimization import tuning
 from tests.stored.kept_runs import RUNS, STUDIES, loaded, released
+from tests.study.sbml_text import event, reaction, sbml
 
 slow = pytest.mark.slow
 FORMATS = pytest.mark.parametrize("format_", [1, 2])
@@ -171,6 +175,8 @@ def test_an_edited_study_is_refused(tmp_path, name, old, new, format_):
         pytest.param("adam", "queue.toml", "wait - 90", "wait - 91", marks=slow),
         pytest.param("long-runs", "desk.toml", "capacity = 90", "capacity = 91", marks=slow),
         pytest.param("long-runs", "desk.toml", "time = 200", "time = 200\nwarmup = 500", marks=slow),
+        pytest.param("long-runs", "desk.toml", "90 }", "90, routing = { desk = 1e-12 } }", marks=slow),
+        pytest.param("reliability", "pumps.toml", "[model]", '[model]\norder = "random"', marks=slow),
     ],
 )
 def test_an_edit_that_no_replay_shows_is_refused(tmp_path, monkeypatch, name, file, old, new):
@@ -225,6 +231,84 @@ def test_what_users_wrote_has_the_same_digest_in_every_release():
         name = next(name for name, run in RUNS.items() if run.study == file.stem)
         stored = json.loads(np.load(archive(released(name, 2)))["__header__"].tobytes())
         assert written_problem(loaded(file).problem).text == stored["written"]["study"][0], name
+
+
+def digest_of(model, measure=None):
+    return written_problem(jaxlr.Problem(model, measure or jaxlr.Average("a"), jaxlr.Horizon(time=1))).text
+
+
+def network(a=0.1, b=0.2, classes=("x", "y"), own=None, kind=jaxlr.Network, **settings):
+    law = jaxlr.Exponential(rate=1.0)
+
+    def station(to, chance, **settings):
+        rules = {"x": jaxlr.CustomerClass(arrivals=law, routing={"c": chance}), "y": own or jaxlr.CustomerClass()}
+        return jaxlr.Station(service=law, routing={to: 0.5}, classes=rules, **settings)
+
+    return kind({"a": station("b", a, **settings), "b": station("a", b), "c": station("a", 0.3)}, classes=classes)
+
+
+def test_written_sees_the_settings_of_a_network():
+    class Own(jaxlr.Network):
+        def __init__(self, stations, classes):
+            super().__init__(stations, classes=classes)
+
+    edits = [{}, {"a": 0.1000001}, {"a": 0.2, "b": 0.1}, {"servers": 2}, {"preemptive": True}, {"classes": ("y", "x")}]
+    edits += [{"own": jaxlr.CustomerClass(priority=1)}, {"own": jaxlr.CustomerClass(routing={})}]
+    edits += [{"kind": Own}, {"kind": Own, "a": 0.2}]
+    assert len({digest_of(network(**edit)) for edit in edits}) == len(edits)
+
+
+def test_written_sees_the_settings_of_a_reliability_model():
+    def digest(own=(), **settings):
+        unit = {"life": jaxlr.Exponential(rate=1.0), "repair": jaxlr.Exponential(rate=2.0)}
+        components = {"a": jaxlr.Component(**unit, **dict(own)), "b": jaxlr.Component(**unit)}
+        return digest_of(jaxlr.Reliability(components, **settings))
+
+    edits = [{}, {"order": "random"}, {"repairers": 2}, {"preemptive": True}]
+    edits += [{"own": x} for x in ({"count": 2}, {"priority": 1}, {"needs": ["b"]}, {"propagates": {"b": 1}})]
+    edits += [{"own": {"crew": "c"}, "crews": {"c": jaxlr.Crew(repairers=n)}} for n in (1, 2)]
+    assert len({digest(**edit) for edit in edits}) == len(edits)
+
+
+def test_written_sees_what_an_sbml_file_holds_outside_its_formulas(tmp_path):
+    def digest(burst=1, **options):
+        reactions, events = [reaction("arrive", "a", {"X": burst})], [event("clear", "X > 90", {"X": "0"}, **options)]
+        (tmp_path / "cell.xml").write_text(sbml(Reactions=reactions, Events=events))
+        (tmp_path / "cell.toml").write_text('model = { kind = "sbml", file = "cell.xml" }\nhorizon.time = 1')
+        return written_problem(jaxlr.load_study(tmp_path / "cell.toml").problem).text
+
+    others = [digest(burst=2), digest(was="true"), digest(persistent="false"), digest(saves="false")]
+    assert digest() == digest() and len({digest(), *others}) == 5
+
+
+def test_written_sees_what_a_measure_names():
+    measures = [jaxlr.Count("a.lost"), jaxlr.Count("b.lost"), jaxlr.Final("a"), jaxlr.Final("b")]
+    measures += [jaxlr.Mean("wait", at=f"{name}.started") for name in "ab"]
+    measures += [jaxlr.Total("a", **{name: 0.5}) for name in ("discount_rate", "discount_factor")]
+    assert len({digest_of(network(), {"m": measure}) for measure in measures}) == len(measures)
+
+
+def test_defaults_and_later_changes_leave_no_mark():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Later(jaxlr.Station):
+        __module__ = jaxlr.Station.__module__
+        patience: float = 7
+
+    def model(kind=jaxlr.Station, **settings):
+        return jaxlr.Network({"a": kind(arrivals=law, service=law, routing=routing, **settings)})
+
+    law, routing = jaxlr.Exponential(rate=1.0), {"a": 0.25}
+    first, digest = model(), digest_of(model())
+    assert digest == digest_of(model(servers=1.0, classes={})) == digest_of(model(Later))
+    assert digest != digest_of(model(Later, patience=8))
+    routing["a"] = 0.5
+    assert digest == digest_of(first) != digest_of(model())
+
+
+def test_a_copied_or_pickled_model_has_the_same_digest():
+    model = network(servers=2, classes={"x": 0, "y": 1}.keys())
+    copies = model.with_event_values(), pickle.loads(cloudpickle.dumps(model))
+    assert {digest_of(copy) for copy in copies} == {digest_of(model)} != {digest_of(network())}
 
 
 def test_written_sees_the_methods_of_a_law():

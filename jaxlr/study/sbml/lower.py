@@ -80,7 +80,11 @@ class Sbml:
             return {name: settle(read(theta, {}), draw) for name, (read, settle) in first.items()} | first_flags(theta)
 
         def make() -> Events:
-            return Triggered(initial, events | clocks, triggers) if triggers else Events(initial, events | clocks)
+            made = Triggered(initial, events | clocks, triggers) if triggers else Events(initial, events | clocks)
+            # No expression holds these, and a checkpoint must know them.
+            options = {x.name: [x.was_true, x.persists, x.saves_values] for x in triggers}
+            made.made_with = {**made.made_with, ("stoichiometry",): self._changes, ("options",): options}
+            return made
 
         scope = fixed.plus("the SBML file", [*first, *moments, *symbols.definitions])
         return Built(model_of(scope, make, [*events, *(x.name for x in triggers)]), scope, scope)
