@@ -51,6 +51,11 @@ class Horizon:
         self.regeneration = regeneration and UserFunction(regeneration, "regeneration", "theta state")
         self.warmup = warmup and _positive_time(warmup, "warmup")
 
+    @property
+    def in_long_runs(self) -> bool:
+        """Whether the steady state is estimated from long runs, and not from cycles."""
+        return self.steady_state and self.regeneration is None
+
     def limits(self, theta: Any) -> tuple[Any, Any]:
         """The time and the number of steps at θ; infinite where there is none."""
         return _limit(self.time, theta, "time"), _limit(self.steps, theta, "steps")

@@ -52,7 +52,7 @@ class Race(Distribution):
 
     @property
     def has_pathwise(self) -> bool:
-        """Its derivative depends on earlier stays, so a model supplies it: see `models.perturbed`."""
+        """Its derivative depends on earlier stays, so a model supplies it: see `models.timed`."""
         return True
 
     def pathwise(self, x: Any) -> Any:

@@ -3,29 +3,27 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.errors import IF_FIXED, AccuracyWarning, InputError, RefusedError, shorten
+from jaxlr.errors import IF_FIXED, InputError, RefusedError, shorten, warn_of
 from jaxlr.estimators.columns import Entry
+from jaxlr.estimators.confidence import half_width
 from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.delta import Delta
 from jaxlr.estimators.driver import checked_theta, in_users_order
-from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM
+from jaxlr.estimators.estimation import PATHS_TO_TRUST_ALARM, odd_score_reason
 from jaxlr.estimators.grid import GridSampler, compiled_grid
 from jaxlr.estimators.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.reading import ROUNDING, Reading
 from jaxlr.estimators.report import FEW_PATHS
-from jaxlr.estimators.result import CONFIDENCE
 from jaxlr.estimators.run import Run
 from jaxlr.estimators.steady_state import Window
 from jaxlr.estimators.stopwatch import Stopwatch
@@ -87,8 +85,7 @@ def curves(
         found = [curve for name in problem.reported for curve in report.curves(name, entries, objections)]
     named = {layout.entries(leaf)[j]: float(leaves[leaf].flat[j]) for leaf, j in entries}
     result = Curves(grid, named, run.paths, run.steps, options.seed, stopwatch.seconds, report.warnings, found)
-    for warning in result.warnings:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    warn_of(result.warnings)
     if reasons := dict.fromkeys(curve.refused for curve in found if curve.refused):
         raise RefusedError("\n".join(reasons), result)
     return result
@@ -180,15 +177,12 @@ class _Report:
         if fault := next(filter(None, (x.fault(name, (entry,)) for x in readings)), None):
             return fault
         if self._paths >= PATHS_TO_TRUST_ALARM and (odd := self._readings[-1].odd_score((entry,))):
-            return (
-                f"has a mean score of {odd[0]:.3g} ± {odd[1]:.2g}, which should be 0. Either an outcome that it "
-                "controls is too rare for this many paths, so use more, or a law of your own is inconsistent."
-            )
+            return odd_score_reason(*odd)
         return None
 
     def _curve(self, name: str, kind: str, parameter: str | None, points: list[tuple[Any, Any]]) -> Curve:
         value, stderr = np.where(np.isfinite(points).all(axis=1), np.transpose(points), np.nan)
-        half = stdtrit(self._paths - 1, (1 + CONFIDENCE) / 2) * stderr
+        half = half_width(stderr, self._paths)
         low = np.maximum(value - half, 0) if kind == "sd" else value - half
         return Curve(name, kind, parameter, value, stderr, low, value + half)
 

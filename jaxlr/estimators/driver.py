@@ -99,7 +99,7 @@ class Driver:
         self.settings: dict[str, Any] = {}
         self.window, self._seed = Window(), seed_words(options.seed)
         observed, horizon = options.observed, problem.horizon
-        self._long_runs = horizon.steady_state and horizon.regeneration is None
+        self._long_runs = horizon.in_long_runs
         with stopwatch.compiling():
             variant = None if observed is None else Retracing.of(problem, observed)
             self._rows = None if observed is None else as_rows(observed, problem.model.event_names)

@@ -181,11 +181,15 @@ class Estimation:
             return None
         if any(term[0] in members and _scores_agree(self.reading(plan), members) for members in self._focus.simplices):
             return None
-        other_cause = "the paths do not come from this θ" if sampler.observed else "a law of your own is inconsistent"
-        return (
-            f"has a mean score of {odd[0]:.3g} ± {odd[1]:.2g}, which should be 0. Either an outcome that it "
-            f"controls is too rare for this many paths, so use more, or {other_cause}."
-        )
+        return odd_score_reason(*odd, observed=sampler.observed)
+
+
+def odd_score_reason(mean: float, stderr: float, *, observed: bool = False) -> str:
+    other_cause = "the paths do not come from this θ" if observed else "a law of your own is inconsistent"
+    return (
+        f"has a mean score of {mean:.3g} ± {stderr:.2g}, which should be 0. Either an outcome that it "
+        f"controls is too rare for this many paths, so use more, or {other_cause}."
+    )
 
 
 def _reading(run: Run, unchecked: bool = False) -> Reading:

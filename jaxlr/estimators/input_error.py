@@ -15,7 +15,7 @@ _MOST_NOISE = 0.1
 _MOST_RELATIVE_ERROR = 0.25
 
 
-class Edge(NamedTuple):
+class SupportEnd(NamedTuple):
     """An end of a law's support, estimated by the most extreme of `size` values. The truth is always further out.
 
     It is at `value + reach * L`, where P(L > c) = (1 + c) ** (1 - size): off by about 1/n, and not normal.
@@ -46,7 +46,7 @@ class Fitted(Protocol):
     @property
     def parameters(self) -> Mapping[str, float]: ...
     @property
-    def edges(self) -> Mapping[str, Edge]: ...
+    def edges(self) -> Mapping[str, SupportEnd]: ...
     @property
     def warnings(self) -> Collection[str]: ...
 
@@ -149,7 +149,7 @@ def _of_measure(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[Input
     return InputUncertainty(math.sqrt(variance), interval, shares, largest), doubts
 
 
-def _error_quantiles(normal_stderr: float, edges: list[tuple[float, Edge]]) -> tuple[float, float]:
+def _error_quantiles(normal_stderr: float, edges: list[tuple[float, SupportEnd]]) -> tuple[float, float]:
     """The central 95% of the truth minus the estimate: a normal error, plus each edge's times its slope."""
     if not edges:
         return -NORMAL_QUANTILE * normal_stderr, NORMAL_QUANTILE * normal_stderr

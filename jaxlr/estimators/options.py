@@ -97,7 +97,7 @@ class Options:
             )
         if not isinstance(self.convert, bool):
             positive_number("The rate to convert at", self.convert)
-        long_runs = problem.horizon.steady_state and problem.horizon.regeneration is None
+        long_runs = problem.horizon.in_long_runs
         if self.window is not None:
             self.window = whole_number("window", self.window, 1)
             if not long_runs:

@@ -210,6 +210,21 @@ def estimates_of(result: Result) -> list[Estimate]:
     return result._estimates
 
 
+def theta_of(result: Result) -> Any:
+    """The numbers of θ in its own shape, with NaN for those that the result does not hold."""
+    layout = result._layout
+    leaves = [
+        np.reshape([result._theta.get(name, np.nan) for name in layout.entries(leaf)], shape)
+        for leaf, shape in enumerate(layout.shapes)
+    ]
+    return layout.join(leaves, keep_others=False)
+
+
+def is_keyed(result: Result) -> bool:
+    """Whether its estimates are dicts by measure."""
+    return result._keyed
+
+
 def warnings_of(results: Iterable[tuple[str, Result]]) -> dict[str, list[str]]:
     """Each warning once, with the names of the results that have it."""
     names: dict[str, list[str]] = {}

@@ -83,7 +83,7 @@ class Sampler:
         self.program = program = task.program(plan)
         self.observed, horizon, model = task.observed, task.problem.horizon, program.problem.model
         self.in_cycles = horizon.regeneration is not None
-        self.in_long_runs = horizon.steady_state and not self.in_cycles
+        self.in_long_runs = horizon.in_long_runs
         self.weighted = layer_of(model, Weighted)
         uniformized = layer_of(model, Uniformized) is not None
         self._plain, self._order = plain or uniformized, order

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlr.distributions import continuous, discrete
 from jaxlr.distributions.base import Distribution
-from jaxlr.estimators.input_error import Edge
+from jaxlr.estimators.input_error import SupportEnd
 from jaxlr.inputs.sample import Sample
 
 
@@ -47,7 +47,7 @@ class Family:
     links: dict[str, Link]
     """The parameters that are searched for."""
     start: Callable[[np.ndarray], tuple[float, ...]]
-    edges: Callable[[Sample], dict[str, Edge]] | None = None
+    edges: Callable[[Sample], dict[str, SupportEnd]] | None = None
     """The other parameters: ends of the support, whose likelihood is greatest at the most extreme value."""
     censorable: bool = True
     location: str | None = None
@@ -64,16 +64,16 @@ def _weibull_start(x: np.ndarray) -> tuple[float, float]:
     return shape, x.max() * np.mean((x / x.max()) ** shape) ** (1 / shape)
 
 
-def _uniform_edges(sample: Sample) -> dict[str, Edge]:
+def _uniform_edges(sample: Sample) -> dict[str, SupportEnd]:
     low, high, count = float(sample.values.min()), float(sample.values.max()), len(sample.values)
-    return {"low": Edge(low, low - high, count), "high": Edge(high, high - low, count)}
+    return {"low": SupportEnd(low, low - high, count), "high": SupportEnd(high, high - low, count)}
 
 
-def _pareto_edges(sample: Sample) -> dict[str, Edge]:
+def _pareto_edges(sample: Sample) -> dict[str, SupportEnd]:
     """The logs are exponential above log(scale), so their mean excess says how far off the least value is."""
     scale = float(sample.exact.min())
     excess = float(np.log(sample.values[sample.values >= scale] / scale).mean())
-    return {"scale": Edge(scale, -scale * excess, len(sample.exact), logarithmic=True)}
+    return {"scale": SupportEnd(scale, -scale * excess, len(sample.exact), logarithmic=True)}
 
 
 _SHAPE_AND_SCALE = {"shape": POSITIVE, "scale": POSITIVE}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr.errors import InputError
-from jaxlr.estimators.input_error import Edge
+from jaxlr.estimators.input_error import SupportEnd
 from jaxlr.inputs.compiling import quickly_compiled
 from jaxlr.inputs.families import REAL, Family
 from jaxlr.inputs.newton import Maximum, NoMaximumError, maximize
@@ -99,6 +99,6 @@ def _log_likelihood_and_gradient(
     return sum(term(given[0]) @ given[1] for term, given in parts if given)
 
 
-def _mean_product(one: Edge, other: Edge, same: bool) -> float:
+def _mean_product(one: SupportEnd, other: SupportEnd, same: bool) -> float:
     """The mean product of two edges' errors. It takes in their bias, which is as large as their spread."""
     return (1 + same) * one.reach * other.reach / (one.size - 1) ** 2

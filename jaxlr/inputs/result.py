@@ -10,7 +10,7 @@ import numpy as np
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.estimators.input_error import Edge
+from jaxlr.estimators.input_error import SupportEnd
 from jaxlr.estimators.result import FORMAT
 from jaxlr.estimators.tables import Shown, Table
 from jaxlr.inputs.sample import Sample
@@ -35,7 +35,7 @@ class Fit(Shown):
     """None for a model."""
     theta: Any
     """The parameters; for a model, all of θ in its own shape."""
-    edges: dict[str, Edge] = dataclasses.field(default_factory=dict)
+    edges: dict[str, SupportEnd] = dataclasses.field(default_factory=dict)
     """The parameters that end the support. Their errors are one-sided, and not normal."""
     warnings: tuple[str, ...] = ()
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.model import Model, Step
+from jaxlr.core.model import Model, Step, Wrapped, Wrapper
 from jaxlr.core.observed import by_element
 from jaxlr.distributions.base import Distribution, Real
 from jaxlr.errors import InputError, unknown
@@ -54,30 +54,19 @@ class Factor(Distribution):
         return ()
 
 
-class Retraced(Model):
+class Retraced(Wrapper):
     """Follows the paths of a discrete-time model. `blank` is a row of zeros."""
 
     def __init__(self, model: Model, blank: Row) -> None:
-        self.model, self.blank = model, blank
-        self.continuous, self.event_names = model.continuous, model.event_names
-
-    @property
-    def countable(self) -> tuple[str, ...]:
-        return self.model.countable
-
-    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
-        return self.model.occurrences(name, step)
-
-    @property
-    def base(self) -> Model:
-        return self.model
+        super().__init__(model)
+        self.blank = blank
 
     def first(self, theta: Any, draw: Draw) -> tuple[Any, Any]:
         """The model's first state, and what is visible of it."""
-        state = self.model.start(theta, draw)
-        return state, self.model.visible(state)
+        state = self.inner.start(theta, draw)
+        return state, self.inner.visible(state)
 
-    def start(self, theta: Any, draw: Draw) -> Any:
+    def start(self, theta: Any, draw: Draw) -> Wrapped:
         seen = self.read(draw).state
         drawn = []
 
@@ -99,9 +88,9 @@ class Retraced(Model):
             message = "to be read from the observed states, a random start must be a plain draw of each variable."
             draw.require(jnp.stack([moved[name] == seen[name] + shift for name in drawn]), message, label="initial")
         draw.require(agrees(visible, seen), "the path starts in another state than the model does.", label="initial")
-        return state
+        return Wrapped(state, None)
 
-    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         row = self.read(draw)
         require_more(row.exists, draw)
 
@@ -112,9 +101,9 @@ class Retraced(Model):
                 raise InputError(f"The observed paths lack the draw {name!r}. Give Observed each step's draws.")
             return row.draws[name]
 
-        step = self.model.step(theta, state, t, remaining, draw.forced(given))
+        step = self.inner.step(theta, state.inner, t, remaining, draw.forced(given))
         draw.require(agrees(step.state, row.state), "the next state is not the one that the draws give.")
-        return step
+        return step._replace(state=Wrapped(step.state, None))
 
     def read(self, draw: Draw) -> Row:
         return draw(SEEN, Factor(jax.tree.map(jnp.asarray, self.blank)))

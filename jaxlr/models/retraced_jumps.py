@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import ignores_argument
-from jaxlr.core.model import ENDED, IDLE, Step, choose
+from jaxlr.core.model import ENDED, IDLE, Step, Wrapped, choose
 from jaxlr.core.observed import by_element
 from jaxlr.distributions.either import gated
 from jaxlr.errors import InputError
@@ -35,8 +35,8 @@ class RetracedJumps(Retraced):
         self.gsmp, self.counted = model, counted
         self.sees_repeats = has_events or model.repeats_are_events
 
-    def visible(self, state: Running) -> Any:
-        return self.gsmp.visible(state)
+    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
+        """Each stay has already counted the survival of its clocks."""
 
     def first(self, theta: Any, draw: Draw) -> tuple[Running, Any]:
         model = self.gsmp
@@ -47,21 +47,25 @@ class RetracedJumps(Retraced):
                 raise InputError(f"Observed paths need clocks that have a density, which {bank.name!r} lacks.")
         return self._restarted(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw), shown
 
-    def step(self, theta: Any, state: Running, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+        step = self._stay(theta, state.inner, t, remaining, draw)
+        return step._replace(state=Wrapped(step.state, None))
+
+    def _stay(self, theta: Any, state: Running, t: Array, remaining: Any, draw: Draw) -> Step:
         model, row = self.gsmp, self.read(draw)
         gap, width = row.time - t, clocks.tie_width(row.time)
         in_time = row.exists & (gap <= remaining + width)
         stay = jnp.where(in_time, jnp.minimum(gap, remaining), remaining)
         require_more(stay < jnp.inf, draw)
         repeats = (gap < remaining - width) & model.repeats_are_events
-        fires = in_time & (~agrees(self.visible(state), row.state) | (row.event >= 0) | repeats)
+        fires = in_time & (~agrees(self.gsmp.visible(state), row.state) | (row.event >= 0) | repeats)
 
         status = model.status(theta, state.core, draw)
         hazards = jnp.asarray(model.rates(theta, state, status, t + stay, draw)[0])
         survival, aged = -self._integrated_rate(theta, state, status, t, stay, row, draw), []
         for bank, ages in zip(state.banks, state.clocks, strict=True):
             speed = 1.0 if status.speeds is None else bank.take(status.speeds)
-            running, law = ages.left >= 0, bank.law(theta, self.visible(state), t)
+            running, law = ages.left >= 0, bank.law(theta, self.gsmp.visible(state), t)
             law = gated(law if ages.arguments is None else eqx.combine(ages.arguments, law), running)
             age = jnp.where(running, ages.left + stay * speed, UNSET)
             survival += jnp.where(running, law.log_survival(age) - law.log_survival(ages.left), 0).sum()
@@ -105,7 +109,7 @@ class RetracedJumps(Retraced):
 
     def _unseen(self, state: Running, candidates: Candidates, row: Row) -> Array:
         """The candidates that would leave no trace in the observations."""
-        now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.visible(state)))
+        now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.gsmp.visible(state)))
         now = {name: lax.stop_gradient(x) for name, x in now.items() if name in row.state}
         return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from jaxlr.core.derived import Derived
 from jaxlr.core.problem import Problem
 from jaxlr.engine.checkpoints import Checkpoint
-from jaxlr.errors import AccuracyWarning, InputError, unknown, whole_number
+from jaxlr.errors import InputError, unknown, warn_of, whole_number
 from jaxlr.estimators.driver import checked_theta
 from jaxlr.estimators.entries import by_name
 from jaxlr.estimators.input_error import Fitted, checked_inputs
@@ -108,8 +107,7 @@ def optimize(
         result = outcome(descent, fits, notes + (file.doubts if file else []), runs, progress)
     if result.stopped not in (None, "interrupted"):
         raise StoppedError(result.stopped, result)
-    for warning in result.warnings:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    warn_of(result.warnings)
     return result
 
 

@@ -163,6 +163,11 @@ class StoppedError(SimulationError):
         self.result = result
 
 
+def start_of(optimum: Optimum) -> Any:
+    """The numbers of the θ into which the entries that moved are placed."""
+    return optimum._layout.join(optimum._leaves, keep_others=False)
+
+
 def verdict_of(optimum: Optimum) -> str:
     verdict = "stopped" if optimum.stopped else "converged" if optimum.converged else "not converged"
     if optimum.runs and not optimum.stopped:

@@ -32,7 +32,7 @@ class Search(NamedTuple):
     def least_paths(self, x: np.ndarray) -> int:
         """Those of a pilot, which must see even a simplex's rarest outcome some tens of times."""
         horizon = self.problem.horizon
-        if horizon.steady_state and not horizon.regeneration:
+        if horizon.in_long_runs:
             return 256
         usual = 8192 if horizon.regeneration else 1024
         rarest = min((x[i] for members in self.region.simplices for i in members), default=1)

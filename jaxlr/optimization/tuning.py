@@ -96,8 +96,7 @@ def tune(search: Search, stage: Stage, paths: int | None) -> Tuning:
     at_x, moments = local.gradients(x, pilot)
     radius, gradients = np.minimum(stage.radius[chart.free], chart.widest), at_x @ chart.basis
     slope = np.abs(gradients.mean(axis=0))
-    long_runs = search.problem.horizon.steady_state and not search.problem.horizon.regeneration
-    lanes = min(paths or np.inf, 2 * GROUPS // (4 if long_runs else 1))
+    lanes = min(paths or np.inf, 2 * GROUPS // (4 if search.problem.horizon.in_long_runs else 1))
 
     def noise(metric: np.ndarray) -> np.ndarray:
         """That of a whole Newton step on one path."""

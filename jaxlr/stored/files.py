@@ -5,14 +5,13 @@ import json
 import math
 import os
 import secrets
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from jaxlr.errors import AccuracyWarning, InputError, printable, shorten
+from jaxlr.errors import InputError, printable, shorten, warn_of
 from jaxlr.estimators.result import FORMAT
 from jaxlr.stored.reading import result_of
 from jaxlr.stored.writing import document_of
@@ -52,8 +51,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{printable(os.fspath(path))} cannot be read: {error.strerror}. Check its name.") from None
     except _UnreadableError as error:
         raise InputError(f"{printable(os.fspath(path))} {error}") from None
-    for warning in getattr(result, "warnings", ()):
-        warnings.warn(printable(warning), AccuracyWarning, stacklevel=2)
+    warn_of(map(printable, getattr(result, "warnings", ())))
     return result
 
 

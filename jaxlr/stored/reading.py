@@ -12,9 +12,10 @@ from jaxlr.core.paths import Paths
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.curve_result import Curve, Curves
 from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.input_error import Edge, InputUncertainty
+from jaxlr.estimators.estimates import Estimate
+from jaxlr.estimators.input_error import InputUncertainty, SupportEnd
 from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import Estimate, Result
+from jaxlr.estimators.result import Result
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.families import FAMILIES
 from jaxlr.inputs.result import Fit, Fits
@@ -207,7 +208,7 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
         if entry.one_sided:
             # An edge's mean squared error is 2 (reach / (size - 1))², and its interval lies on the side of its reach.
             reach = math.copysign(entry.stderr * (size - 1) / math.sqrt(2), sum(entry.interval) - 2 * entry.value)
-            edges[name] = Edge(entry.value, reach, size, logarithmic=stored.family == "pareto")
+            edges[name] = SupportEnd(entry.value, reach, size, logarithmic=stored.family == "pareto")
     law = None if stored.family == "model" else FAMILIES[stored.family].law(**parameters)
     theta = unpacked(saved["theta"]) if "theta" in saved else dict(parameters)
     warnings = tuple(saved.get("warnings", ()))

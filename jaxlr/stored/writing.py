@@ -10,10 +10,10 @@ from jaxlr.errors import InputError
 from jaxlr.estimators.compare import Comparison
 from jaxlr.estimators.curve_result import Curves
 from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import FORMAT, Result
+from jaxlr.estimators.result import FORMAT, Result, is_keyed, theta_of
 from jaxlr.estimators.sweep import Sweep
 from jaxlr.inputs.result import Fits
-from jaxlr.optimization.result import Optimum
+from jaxlr.optimization.result import Optimum, start_of
 from jaxlr.stored.trees import packed
 
 
@@ -30,8 +30,7 @@ def document_of(result: Any) -> dict[str, Any]:
         case Curves():
             saved = {"theta": packed(result.theta)}
         case Optimum():
-            theta = result._layout.join(result._leaves, keep_others=False)
-            saved = {"theta": packed(theta), "history": packed(result.history)}
+            saved = {"theta": packed(start_of(result)), "history": packed(result.history)}
             saved["objective"] = result.objective.measure if result.objective else "objective"
         case Fits():
             saved = {"fits": [{"theta": packed(fit.theta), "warnings": list(fit.warnings)} for fit in result]}
@@ -50,9 +49,4 @@ def document_of(result: Any) -> dict[str, Any]:
 
 
 def _shapes(result: Result) -> dict[str, Any]:
-    layout = result._layout
-    leaves = [
-        np.reshape([result._theta.get(name, np.nan) for name in layout.entries(leaf)], shape)
-        for leaf, shape in enumerate(layout.shapes)
-    ]
-    return {"theta": packed(layout.join(leaves, keep_others=False)), "keyed": result._keyed}
+    return {"theta": packed(theta_of(result)), "keyed": is_keyed(result)}
