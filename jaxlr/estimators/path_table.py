@@ -27,6 +27,7 @@ class _OnDemand(Sequence[Columns]):
 
     make: Callable[[int], Columns]
     size: int
+    rows: int
 
     def __len__(self) -> int:
         return self.size
@@ -54,9 +55,11 @@ class PathTable(Shown):
             for name, entries in by_element(jax.device_get(tree), 2, group).items():
                 columns[f"{group}.{name}" if name in ("path", "step", *columns) else name] = entries
 
+        # A point that thinning rejects is no step of the model's.
+        taken = mask & ((events >= 0) | last)
+
         def path(index: int) -> Columns:
-            # A point that thinning rejects is no step of the model's.
-            steps = np.flatnonzero(mask[index] & ((events[index] >= 0) | last[index]))
+            steps = np.flatnonzero(taken[index])
             return {
                 name: column[index, [0, *steps + 1]].tolist()
                 if column.shape[1] > mask.shape[1]
@@ -64,7 +67,7 @@ class PathTable(Shown):
                 for name, column in columns.items()
             }
 
-        return cls(_OnDemand(path, len(mask)), seed)
+        return cls(_OnDemand(path, len(mask), len(mask) + int(taken.sum())), seed)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxlr simulate --json` prints."""
@@ -84,8 +87,17 @@ class PathTable(Shown):
             ["" if x is None else x if isinstance(x, str) else f"{x:.6g}" for x in row]
             for row in itertools.islice(self._rows(), _MOST_ROWS_SHOWN + 1)
         ]
-        total = sum(len(path["t"]) for path in self.paths)
+        total = self.paths.rows if isinstance(self.paths, _OnDemand) else sum(len(path["t"]) for path in self.paths)
         return [Table(rows, ">" * len(rows[0])), f"{len(rows) - 1} of {total:,} rows; {len(self.paths):,} paths"]
+
+
+def _in_a_notebook(paths: Paths) -> str | None:
+    """None asks for plain text: one path without its leading axis, or a batch of batches, has no table."""
+    return PathTable.of(paths)._repr_html_() if np.ndim(paths.mask) == 2 and len(paths.mask) else None
+
+
+# Paths lies in a layer below the tables, so it cannot import them.
+Paths._repr_html_ = _in_a_notebook  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _cell(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """From a stored object back to a result. Whatever is wrong with the object raises, and `load_result` says so."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -199,12 +200,11 @@ def _fits(stored: schema.Fits, saved: Saved) -> Fits:
 
 
 def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
-    parameters = {name: entry.value for name, entry in stored.parameters.items()}
-    intervals = {name: (entry.interval[0], entry.interval[1]) for name, entry in stored.parameters.items()}
-    covariance, edges = np.reshape(stored.covariance, (len(parameters), len(parameters))), {}
-    if not np.allclose(np.diag(covariance), [entry.stderr**2 for entry in stored.parameters.values()], atol=0):
-        raise ValueError("a covariance does not match the errors, as when a tool has sorted the parameters")
-    for name, entry in stored.parameters.items():
+    covariance, edges = np.reshape(stored.covariance, (len(stored.parameters),) * 2), {}
+    entries = _in_order_of(covariance, stored.parameters)
+    parameters = {name: entry.value for name, entry in entries.items()}
+    intervals = {name: (entry.interval[0], entry.interval[1]) for name, entry in entries.items()}
+    for name, entry in entries.items():
         if entry.one_sided:
             # An edge's mean squared error is 2 (reach / (size - 1))², and its interval lies on the side of its reach.
             reach = math.copysign(entry.stderr * (size - 1) / math.sqrt(2), sum(entry.interval) - 2 * entry.value)
@@ -213,6 +213,21 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
     theta = unpacked(saved["theta"]) if "theta" in saved else dict(parameters)
     warnings = tuple(saved.get("warnings", ()))
     return Fit(stored.family, parameters, covariance, intervals, stored.log_likelihood, law, theta, edges, warnings)
+
+
+def _in_order_of(covariance: np.ndarray, entries: Mapping[str, schema.Fitted]) -> dict[str, schema.Fitted]:
+    """A tool may have reordered the keys, so each parameter's row is found by its standard error."""
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    rows = np.argsort(errors, kind="stable")
+    names = [name for _, name in sorted(zip(rows, sorted(entries, key=lambda x: entries[x].stderr), strict=True))]
+    if not np.allclose(errors, [entries[name].stderr for name in names], atol=0):
+        raise ValueError("a covariance does not match the errors")
+    for pair in itertools.pairwise(rows) if names != list(entries) else ():
+        swapped = np.arange(len(rows))
+        swapped[list(pair)] = pair[::-1]
+        if errors[pair[0]] == errors[pair[1]] and not np.allclose(covariance[swapped][:, swapped], covariance, atol=0):
+            raise ValueError("its parameters were reordered, and two with equal errors cannot be told apart")
+    return {name: entries[name] for name in names}
 
 
 def _path_table(stored: schema.Simulate, _: Saved) -> PathTable:

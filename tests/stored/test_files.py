@@ -50,6 +50,30 @@ def test_released_json_loads_whole(kind, again):
     assert str(again(loaded)) == str(loaded)
 
 
+@pytest.mark.parametrize("order", [sorted, reversed])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "compare"])
+def test_the_order_of_keys_does_not_matter(tmp_path, kind, order):
+    """But to a comparison, whose efficiencies are against the method that comes first."""
+    text = (RELEASED / f"{kind}.json").read_text()
+    (tmp_path / "x").write_text(json.dumps(json.loads(text, object_pairs_hook=lambda pairs: dict(order(pairs)))))
+    assert jaxlr.load_result(tmp_path / "x").to_dict() == json.loads(text)
+
+
+def test_a_reordered_fit_keeps_each_row_of_its_covariance_or_is_refused(tmp_path):
+    def loaded(variances):
+        covariance = np.diag(variances) + np.array([[0, 0.1, 0.2], [0.1, 0, 0.3], [0.2, 0.3, 0]])
+        rows = zip("cab", np.sqrt(variances), strict=True)
+        entries = {name: {"value": 0, "stderr": x, "interval": [-2 * x, 2 * x]} for name, x in rows}
+        fit = {"family": "model", "parameters": entries, "covariance": covariance.tolist(), "log_likelihood": 0}
+        (tmp_path / "x").write_text(json.dumps({"format": 1, "fits": [fit], "warnings": []}, sort_keys=True))
+        return jaxlr.load_result(tmp_path / "x").best
+
+    fit = loaded([2, 3, 1])
+    assert list(fit.parameters) == ["c", "a", "b"] and fit.covariance[0].tolist() == [2, 0.1, 0.2]
+    with pytest.raises(jaxlr.InputError, match="cannot be told apart"):
+        loaded([1, 1, 3])
+
+
 def test_released_json_gives_its_numbers_and_warnings():
     with pytest.warns(jaxlr.AccuracyWarning, match="A few paths"):
         result = jaxlr.load_result(RELEASED / "grad.json")
@@ -71,6 +95,17 @@ def test_paths_come_back_as_arrays(again):
     paths = jaxlr.simulate(PROBLEM, THETA, paths=3)
     paths = dataclasses.replace(paths, values=np.array([np.nan, np.inf, -np.inf]))
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), again(paths), jax.device_get(paths))
+
+
+def test_paths_in_continuous_time_come_back_with_their_table(again):
+    desk = jaxlr.Station(arrivals=jaxlr.Exponential(rate=1.0), service=lambda mu, _: jaxlr.Weibull(shape=2, scale=mu))
+    problem = jaxlr.Problem(jaxlr.Network({"desk": desk}), {"n": jaxlr.Average("desk")}, jaxlr.Horizon(time=9))
+    paths = jaxlr.simulate(problem, 0.5, paths=4)
+    loaded = again(paths)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), loaded, jax.device_get(paths))
+    page = paths._repr_html_()
+    assert page == loaded._repr_html_() and ">desk</th>" in page and f"30 of {paths.mask.sum() + 4} rows" in page
+    assert jax.tree.map(lambda x: x[0], paths)._repr_html_() is None
 
 
 def test_a_fit_still_serves_as_an_input(again):
