@@ -2,26 +2,28 @@
 
     python -m experiments.benchmark [--c-source FILE] [PART ...]
 
-It prints the tables of docs/performance.md. Run nothing else meanwhile. Each time is the best of three, on
-one core unless it says otherwise, with compiling left out.
+With no PART it runs them all, and writes docs/benchmarks/ a page for this version of Python. Run nothing else
+meanwhile. Each time is the best of three, on one core unless it says otherwise, with compiling left out.
 """
 
 import argparse
 import importlib.metadata
+import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxlr
 from experiments import peers, workloads
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+ROOT = Path(__file__).parents[1]
+CONFIGS, OWN_C = ROOT / "configs", ROOT / "experiments" / "baseline.c"
 PLAIN = {"method": "lr", "plain": True}
 # The study, its paths, and its name in the C program.
 WORKLOADS = {
@@ -34,6 +36,7 @@ WORKLOADS = {
     "repair-50": ("repair-50", 1024, None),
 }
 STUDIES: dict[str, jaxlr.Study] = {}
+PAGE: list[str] = []
 
 
 def study(name: str, text: str | None = None) -> jaxlr.Study:
@@ -57,36 +60,46 @@ class Timed:
         return self.seconds * sum(row["stderr"] ** 2 for row in self.result.to_records() if row["parameter"])
 
 
+def say(line: str) -> None:
+    PAGE.append(line)
+    print(line, flush=True)
+
+
 def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    say("| " + " | ".join(map(str, cells)) + " |")
 
 
-def head(*cells: str) -> None:
-    print()
+def head(title: str, *cells: str) -> None:
+    say(f"\n## {title}\n")
     row(*cells)
-    print("|" + "---|" * len(cells))
+    say("|" + "---|" * len(cells))
 
 
-def speed(c_source: Path) -> None:
+def c_per_event(source: Path, workload: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["cc", "-O3", "-march=native", c_source, "-lm", "-o", program := Path(folder, "c")], check=True)
+        subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", program := Path(folder, "c")], check=True)
         lines = [line.split() for _ in range(3) for line in subprocess.check_output([program], text=True).splitlines()]
-    head("workload", "ns/event", "against C", "gradient over value", "default against plain", "compile, s")
+    return min(float(line[1]) for line in lines if line[0] == workload)
+
+
+def speed(other_c: Path | None) -> None:
+    head("Speed", "workload", "ns/event", "against C", "gradient over value", "default against plain", "compile, s")
     for title, (name, paths, in_c) in WORKLOADS.items():
-        plain, value, default = (
-            Timed(study(name), paths=paths, **how) for how in (PLAIN, {"order": 0}, {"method": "lr"})
-        )
-        against_c = f"{min(float(line[1]) for line in lines if line[0] == in_c) / plain.ns:.1f}×" if in_c else ""
+        plain = Timed(study(name), paths=paths, **PLAIN)
+        against_c = f"{c_per_event(OWN_C, in_c) / plain.ns:.2f}×" if in_c else ""
+        if in_c and other_c:
+            print(f"{title} against {other_c}: {c_per_event(other_c, in_c) / plain.ns:.2f}×", file=sys.stderr)
+        value, default = (Timed(study(name), paths=paths, **how) for how in ({"order": 0}, {"method": "lr"}))
         gains = f"{plain.ns / value.ns:.1f}×", f"{plain.work / default.work:.1f}×"
         row(title, f"{plain.ns:.1f}", against_c, *gains, f"{plain.compiling:.1f}")
 
 
-def against_peers(_: Path) -> None:
+def against_peers(_: Path | None) -> None:
     tandem, gene = (
         Timed(study("tandem-gsmp"), paths=16_384, **PLAIN),
         Timed(study("gene-expression"), paths=30_000, **PLAIN),
     )
-    head("comparison", "peer", "jaxlr", "ratio")
+    head("Peers", "comparison", "peer", "jaxlr", "ratio")
     for title, ours, peer in (
         ("tandem-gsmp against SimPy, which gives no gradient", tandem, peers.simpy_per_event),
         ("gene against stochastix with its score", gene, peers.stochastix_per_event),
@@ -99,10 +112,10 @@ def against_peers(_: Path) -> None:
     row(title, f"{theirs:,.0f} s", f"{auto.seconds:.2f} s", f"{theirs / auto.seconds:,.0f}×")
 
 
-def growth(_: Path) -> None:
-    head("stations or components", "jackson, ns/event", "compile, s", "repair, ns/event", "compile, s")
+def growth(_: Path | None) -> None:
+    head("Growth", "stations or components", "jackson, ns/event", "compile, s", "repair, ns/event", "compile, s")
     for size in (5, 20, 50, 200):
-        paths = 1024 if size < 200 else 128
+        paths = 1024 if size < 200 else 256
         both = [
             Timed(study(f"{f.__name__} {size}", f(size)), paths=paths, **PLAIN)
             for f in (workloads.jackson, workloads.repair)
@@ -110,48 +123,57 @@ def growth(_: Path) -> None:
         row(size, *(cell for timed in both for cell in (f"{timed.ns:,.0f}", f"{timed.compiling:.0f}")))
 
 
-def variations(_: Path) -> None:
+def variations(_: Path | None) -> None:
     text = (CONFIGS / "tandem-gsmp.toml").read_text().replace("weibull", "gamma").replace("0.9", "0.55")
     weibull, gamma = (Timed(x, paths=8192, **PLAIN) for x in (study("tandem-gsmp"), study("gamma", text)))
-    print(f"\nGamma clocks cost {gamma.ns / weibull.ns:.1f}× what Weibull ones do.")
+    head("Gamma clocks", "tandem-gsmp with Weibull clocks, ns/event", "with gamma clocks", "ratio")
+    row(f"{weibull.ns:.1f}", f"{gamma.ns:.1f}", f"{gamma.ns / weibull.ns:.1f}×")
+    head(
+        "Precision", "lindley, 20 million paths by IPA", "ns/event", "relative error of the value", "of the derivative"
+    )
     lindley = jaxlr.load_study(CONFIGS / "lindley.toml", {"service": 0.5, "customers": 10})
-    double, single = (Timed(lindley, paths=20_000_000, method="ipa", float32=x) for x in (False, True))
-    for title, timed in (("float64", double), ("float32", single)):
-        value, slope = timed.result.to_records()
-        errors = [
-            (x["value"] / truth - 1, x["stderr"] / truth) for x, truth in ((value, 0.82347517), (slope, 2.46339888))
-        ]
-        print(f"{title}: {timed.ns:.1f} ns/event; relative errors", *(f"{x:.1e} ± {error:.1e}" for x, error in errors))
-
-
-def cores(_: Path) -> None:
-    print()
-    for name, paths in (("lindley", 2_000_000), ("tandem-gsmp", 32_768)):
-        one, two = (Timed(study(name), paths=paths, workers=n, **PLAIN) for n in (1, 2))
-        print(f"{name}: two cores against one, {one.seconds / two.seconds:.2f}×")
-
-
-def memory(_: Path) -> None:
-    head("lindley", "peak memory, MB")
-    for paths, steps in ((200_000, 1000), (2_000_000, 1000), (200_000, 10_000)):
-        flags = ["--method", "lr", "--paths", str(paths), "--set", f"customers={steps}"]
-        # Under a launcher that is small itself, as a child starts with its parent's peak.
-        launcher = (
-            "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:], stdout=-3).pid, 0)[2].ru_maxrss)"
+    for title in ("float64", "float32"):
+        timed = Timed(lindley, paths=20_000_000, method="ipa", float32=title == "float32")
+        pairs = zip(timed.result.to_records(), (0.82347517, 2.46339888), strict=True)
+        row(
+            title,
+            f"{timed.ns:.1f}",
+            *(f"{x['value'] / exact - 1:.1e} ± {x['stderr'] / exact:.1e}" for x, exact in pairs),
         )
-        command = [
-            sys.executable,
-            "-c",
-            launcher,
-            sys.executable,
-            "-m",
-            "jaxlr",
-            "grad",
-            CONFIGS / "lindley.toml",
-            *flags,
-        ]
-        peak = subprocess.check_output(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""})
-        row(f"{paths:,} paths of {steps:,} steps", f"{int(peak) / 1024:.0f}")
+
+
+def cores(_: Path | None) -> None:
+    head("Cores", "workload", "two cores against one")
+    available = os.sched_getaffinity(0)
+    for name, paths in (("lindley", 2_000_000), ("tandem-gsmp", 32_768)):
+        use_cores({min(available)})
+        one = Timed(study(name), paths=paths, **PLAIN)
+        use_cores(available)
+        row(name, f"{one.seconds / Timed(study(name), paths=paths, workers=2, **PLAIN).seconds:.2f}×")
+
+
+def command(name: str, *flags: str, cache: str = "") -> tuple[float, float, float]:
+    """The seconds that `jaxlr grad` takes in all and to compile, and its peak memory in MB."""
+    # Under a launcher that is small itself, as a child starts with its parent's peak.
+    launcher = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
+    grad = [sys.executable, "-m", "jaxlr", "grad", CONFIGS / f"{name}.toml", "--method", "lr", "--json", *flags]
+    caching = {"XDG_CACHE_HOME": cache} if cache else {"JAX_COMPILATION_CACHE_DIR": ""}
+    started = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", launcher, *grad], env=os.environ | caching, text=True)
+    result, peak = output.strip().rsplit("\n", 1)
+    return time.perf_counter() - started, json.loads(result)["seconds"]["compile"], int(peak) / 1024
+
+
+def memory(_: Path | None) -> None:
+    head("Memory", "lindley, by the command", "peak memory, MB", "compile, s")
+    for paths, steps in ((100_000, 1000), (1_000_000, 1000), (100_000, 10_000)):
+        _all, compiling, peak = command("lindley", "--paths", str(paths), "--set", f"customers={steps}")
+        row(f"{paths:,} paths of {steps:,} steps", f"{peak:.0f}", f"{compiling:.1f}")
+    head("Compilation cache", "tandem-gsmp, 2,000 paths", "whole command, s", "compile, s", "peak memory, MB")
+    with tempfile.TemporaryDirectory() as cache:
+        for title in ("first run", "repeated"):
+            seconds, compiling, peak = command("tandem-gsmp", "--paths", "2000", cache=cache)
+            row(title, f"{seconds:.1f}", f"{compiling:.1f}", f"{peak:.0f}")
 
 
 PARTS = {
@@ -172,16 +194,25 @@ def use_cores(chosen: set[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--c-source", type=Path, default=Path(__file__).parent / "baseline.c", help="another C program")
+    parser.add_argument("--c-source", type=Path, help="a further C program, for ratios that stay off the page")
     arguments, available = parser.parse_args(), os.sched_getaffinity(0)
     jaxlr.tune_cpu()
     warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
-    print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}, NumPy {np.__version__}")
+    python, processor = "{}.{}".format(*sys.version_info), Path("/proc/cpuinfo").read_text()
+    name = next(iter(re.findall("model name.*: (.*)", processor)), "an unnamed processor")
+    say(f"# Benchmark on Python {python}\n")
+    say(
+        f"JAX {importlib.metadata.version('jax')}, {len(available)} cores of {name}, "
+        f"{'with' if 'avx512f' in processor else 'without'} AVX-512. `make benchmark` writes this page, and\n"
+        "[Performance](../performance.md) explains it."
+    )
     # JAX sizes its threads when it starts, so let it see every core.
     study("lindley"), jaxlr.simulate(study("lindley").problem, study("lindley").theta)
     for part in arguments.parts or PARTS:
         use_cores(available if part in ("cores", "memory") else {min(available)})
         PARTS[part](arguments.c_source)
+    if not arguments.parts:
+        (ROOT / "docs" / "benchmarks" / f"python-{python}.md").write_text("\n".join(PAGE) + "\n", "utf-8")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, ndtri
@@ -44,10 +45,17 @@ def _rescaled(x: Array, scale: Any) -> Array:
     return x + x * moved(scale) * (1 / held(scale))
 
 
+@jax.custom_jvp
 def _power_moved(x: Array, shape: Any, scale: Any) -> Array:
     """x, as it moves when (x / scale) ** shape, or shape × log(x / scale), is held."""
-    log_ratio = log_of_ratio(_above_zero(x)[1], held(scale))
-    return _rescaled(x, scale) * jnp.exp(log_ratio * held(shape) * moved(1 / shape))
+    return x
+
+
+@_power_moved.defjvp
+def _power_moved_rule(primals: tuple[Array, Any, Any], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+    x, (_, shape, scale) = _power_moved(*primals), primals
+    per_shape = -x * log_of_ratio(_above_zero(x)[1], scale) * (1 / shape)
+    return x, per_shape * tangents[1] + x * (1 / scale) * tangents[2]
 
 
 class _Continuous(Distribution):

@@ -30,7 +30,8 @@ _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt",
 _SLOWEST = frozenset({"digamma", "lgamma"})
 _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
 _SELECT_UP_TO = 8
-_WORTH_STORING = 40
+# In operations saved. Each row of an array also repeats the work on the path's scalars.
+_WORTH_STORING, _WORTH_STORING_ARRAY = 40, 10
 
 
 def stored(tree: Any, true: Array) -> Any:
@@ -96,7 +97,8 @@ class SideBySide:
                 behind[k] |= {earlier: times * its_cost for earlier, its_cost in behind[x].items()}
             behind[k] |= {k: cost} if cost else {}
             repeats = sum(max(1, avals[x].size / max(1, avals[k].size)) for x in results[k]) - 1
-            if cost and users[k] > 1 and (sum(behind[k].values()) - 1) * min(repeats, 8) >= _WORTH_STORING:
+            saved = (sum(behind[k].values()) - 1) * min(repeats, 8)
+            if cost and users[k] > 1 and saved >= (_WORTH_STORING_ARRAY if avals[k].size > 1 else _WORTH_STORING):
                 stored.add(k)
         return stored
 

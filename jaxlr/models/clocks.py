@@ -181,13 +181,25 @@ def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any
     """How long until a clock runs out, and which unit's it is. Of tied ones it is the first."""
     waits = []
     for bank, (left, *_) in zip(banks, clocks, strict=True):
-        speed = 1.0 if speeds is None else bank.take(speeds)
-        waits.append(jnp.where(is_running(left) & (lax.stop_gradient(speed) > 0), left / speed, jnp.inf))
-    wait = functools.reduce(jnp.minimum, map(jnp.min, waits))
+        if speeds is None:
+            waits.append(jnp.where(is_running(left), left, jnp.inf))
+        else:
+            speed = bank.take(speeds)
+            waits.append(jnp.where(is_running(left) & (lax.stop_gradient(speed) > 0), left / speed, jnp.inf))
+    # A minimum has a kink, which is watched for ties. Clocks with densities never tie.
+    wait = functools.reduce(_earlier if all(bank.censorable for bank in banks) else jnp.minimum, map(_least, waits))
     latest, none = lax.stop_gradient(wait) + tie_width(t + wait), np.iinfo(np.int32).max
     waits = lax.stop_gradient(waits)
     tied = (jnp.where(own <= latest, bank.positions, none).min() for bank, own in zip(banks, waits, strict=True))
     return wait, functools.reduce(jnp.minimum, tied)
+
+
+def _earlier(a: Array, b: Array) -> Array:
+    return jnp.where(lax.stop_gradient(a) <= lax.stop_gradient(b), a, b)
+
+
+def _least(waits: Array) -> Array:
+    return waits.min() if waits.ndim else waits
 
 
 @jax.jit
