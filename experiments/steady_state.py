@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlr
-from jaxlr.estimators.run import Run
+from jaxlr.estimators.sampling.run import Run
 from jaxlr.plots.figures import panels, save
 
 UP, RUNS = {"up": 0.4}, 4096

@@ -22,16 +22,16 @@ from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geome
 from jaxlr.distributions.either import Either
 from jaxlr.engine.tuning import tune_cpu
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
-from jaxlr.estimators.check_score import check_score
-from jaxlr.estimators.compare import compare
-from jaxlr.estimators.curve_result import Curves
-from jaxlr.estimators.curves import curves
-from jaxlr.estimators.expectation import expectation
-from jaxlr.estimators.gradient import gradient
-from jaxlr.estimators.likelihood import log_likelihood, score
-from jaxlr.estimators.paths import simulate
-from jaxlr.estimators.result import Result
-from jaxlr.estimators.sweep import sweep
+from jaxlr.estimators.calls.check_score import check_score
+from jaxlr.estimators.calls.compare import compare
+from jaxlr.estimators.calls.curves import curves
+from jaxlr.estimators.calls.expectation import expectation
+from jaxlr.estimators.calls.gradient import gradient
+from jaxlr.estimators.calls.likelihood import log_likelihood, score
+from jaxlr.estimators.calls.paths import simulate
+from jaxlr.estimators.calls.sweep import sweep
+from jaxlr.estimators.results.curve_result import Curves
+from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.fitting import fit
 from jaxlr.inputs.result import Fits
 from jaxlr.models.events import Event, Events

@@ -12,12 +12,12 @@ import typer
 
 import jaxlr
 from jaxlr.cli.main import app
-from jaxlr.estimators.compare import Comparison
-from jaxlr.estimators.curve_result import Curve
-from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.estimates import Estimate
-from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.sweep import Sweep
+from jaxlr.estimators.calls.compare import Comparison
+from jaxlr.estimators.calls.sweep import Sweep
+from jaxlr.estimators.results.curve_result import Curve
+from jaxlr.estimators.results.elasticities import Elasticities
+from jaxlr.estimators.results.estimates import Estimate
+from jaxlr.estimators.results.path_table import PathTable
 from jaxlr.inputs.result import Fit
 from jaxlr.optimization.result import History, Optimum
 

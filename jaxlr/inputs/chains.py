@@ -10,8 +10,8 @@ from jaxlr.core.observed import Observed, step_count
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError
-from jaxlr.estimators.entries import names_of, picked, placed
-from jaxlr.estimators.likelihood import log_likelihood, score_refusals
+from jaxlr.estimators.calls.likelihood import log_likelihood, score_refusals
+from jaxlr.estimators.planning.entries import names_of, picked, placed
 from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.result import Fit, Fits, normal_interval
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlr.distributions import continuous, discrete
 from jaxlr.distributions.base import Distribution
-from jaxlr.estimators.input_error import SupportEnd
+from jaxlr.estimators.results.input_error import SupportEnd
 from jaxlr.inputs.sample import Sample
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr.errors import InputError
-from jaxlr.estimators.input_error import SupportEnd
+from jaxlr.estimators.results.input_error import SupportEnd
 from jaxlr.inputs.compiling import quickly_compiled
 from jaxlr.inputs.families import REAL, Family
 from jaxlr.inputs.newton import Maximum, NoMaximumError, maximize

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
-from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.estimators.input_error import SupportEnd
-from jaxlr.estimators.result import FORMAT
-from jaxlr.estimators.tables import Shown, Table
+from jaxlr.estimators.results.confidence import CONFIDENCE, NORMAL_QUANTILE
+from jaxlr.estimators.results.input_error import SupportEnd
+from jaxlr.estimators.results.result import FORMAT
+from jaxlr.estimators.results.tables import Shown, Table
 from jaxlr.inputs.sample import Sample
 
 

@@ -11,7 +11,7 @@ import optax
 from jaxlr.engine.checkpoints import Checkpoint, Saved
 from jaxlr.engine.faults import diagnose
 from jaxlr.errors import SimulationError, shorten
-from jaxlr.estimators.validity import edge_reason
+from jaxlr.estimators.planning.validity import edge_reason
 from jaxlr.optimization.inheritance import Opening, opening_of, optimizer_states
 from jaxlr.optimization.iterations import BLOCK, DEFAULT_GAINS, Fault, Inputs, Iterate, Record, block_of, for_batch
 from jaxlr.optimization.local import PATH_TOO_LONG

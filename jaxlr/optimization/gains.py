@@ -8,7 +8,7 @@ import optax
 from jax import Array, lax
 
 from jaxlr.errors import InputError
-from jaxlr.estimators.options import positive_number
+from jaxlr.estimators.planning.options import positive_number
 
 _MOST_SWEEPS = 200
 

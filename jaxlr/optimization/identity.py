@@ -6,8 +6,8 @@ import numpy as np
 from jaxlr.engine.checkpoints import Identity
 from jaxlr.engine.fingerprints import fingerprint, problem_fingerprint
 from jaxlr.engine.written import written, written_problem
-from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import Plan
+from jaxlr.estimators.planning.task import Task
+from jaxlr.estimators.planning.validity import Plan
 from jaxlr.optimization.descent import Schedule
 from jaxlr.optimization.search import Search
 

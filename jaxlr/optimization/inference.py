@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from jaxlr.errors import shorten
-from jaxlr.estimators.confidence import half_width
-from jaxlr.estimators.entries import picked, placed
-from jaxlr.estimators.input_error import Fitted
+from jaxlr.estimators.planning.entries import picked, placed
+from jaxlr.estimators.results.confidence import half_width
+from jaxlr.estimators.results.input_error import Fitted
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
 from jaxlr.optimization.descent import Descent
 from jaxlr.optimization.gains import newton_step

@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from jaxlr.engine.guards import EdgeKind
-from jaxlr.estimators.sampler import Arguments, Sampler
+from jaxlr.estimators.sampling.sampler import Arguments, Sampler
 from jaxlr.optimization.gains import newton_step, robbins_monro
 from jaxlr.optimization.region import along_simplices, by_entry, project
 from jaxlr.optimization.slopes import Slopes

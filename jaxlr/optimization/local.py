@@ -13,11 +13,11 @@ from jaxlr.engine.chunks import in_order
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import BLOCK
 from jaxlr.errors import RefusedError, SimulationError
-from jaxlr.estimators.columns import Entry
-from jaxlr.estimators.driver import Driver
-from jaxlr.estimators.estimation import Focus, Key
-from jaxlr.estimators.planner import Cell
-from jaxlr.estimators.run import Run
+from jaxlr.estimators.calls.driver import Driver
+from jaxlr.estimators.planning.columns import Entry
+from jaxlr.estimators.planning.planner import Cell
+from jaxlr.estimators.sampling.estimation import Focus, Key
+from jaxlr.estimators.sampling.run import Run
 from jaxlr.optimization.region import Region, along_simplices, by_entry
 from jaxlr.optimization.search import Search
 from jaxlr.optimization.slopes import Slopes

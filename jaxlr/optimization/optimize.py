@@ -14,12 +14,12 @@ from jaxlr.core.derived import Derived
 from jaxlr.core.problem import Problem
 from jaxlr.engine.checkpoints import Checkpoint
 from jaxlr.errors import InputError, unknown, warn_of, whole_number
-from jaxlr.estimators.driver import checked_theta
-from jaxlr.estimators.entries import by_name
-from jaxlr.estimators.input_error import Fitted, checked_inputs
-from jaxlr.estimators.options import Options, check_problem, method_of
-from jaxlr.estimators.stopwatch import Stopwatch
-from jaxlr.estimators.workers import Workers
+from jaxlr.estimators.calls.driver import checked_theta
+from jaxlr.estimators.planning.entries import by_name
+from jaxlr.estimators.planning.options import Options, check_problem, method_of
+from jaxlr.estimators.results.input_error import Fitted, checked_inputs
+from jaxlr.estimators.sampling.stopwatch import Stopwatch
+from jaxlr.estimators.sampling.workers import Workers
 from jaxlr.optimization.descent import Descent, Schedule
 from jaxlr.optimization.identity import identity
 from jaxlr.optimization.outcome import outcome

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxlr.errors import RefusedError, SimulationError, shorten
-from jaxlr.estimators.input_error import Fitted, input_uncertainty
+from jaxlr.estimators.results.input_error import Fitted, input_uncertainty
 from jaxlr.optimization.descent import Descent
 from jaxlr.optimization.inference import Inference, first_averaged, unknown_answer
 from jaxlr.optimization.result import History, Optimum

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import InputError, shorten
-from jaxlr.estimators.columns import Entry
-from jaxlr.estimators.entries import names_of, picked, placed
+from jaxlr.estimators.planning.columns import Entry
+from jaxlr.estimators.planning.entries import names_of, picked, placed
 
 # A probability of exactly 0 has no derivative, as its outcome is never seen.
 _LEAST_PROBABILITY = 0.001

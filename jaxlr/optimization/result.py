@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import SimulationError
-from jaxlr.estimators.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.estimators.estimates import Estimate, finite_or_none, rounded
-from jaxlr.estimators.input_error import InputUncertainty
-from jaxlr.estimators.result import FORMAT
-from jaxlr.estimators.tables import Shown, Table
+from jaxlr.estimators.results.confidence import CONFIDENCE, NORMAL_QUANTILE
+from jaxlr.estimators.results.estimates import Estimate, finite_or_none, rounded
+from jaxlr.estimators.results.input_error import InputUncertainty
+from jaxlr.estimators.results.result import FORMAT
+from jaxlr.estimators.results.tables import Shown, Table
 from jaxlr.optimization.inference import Answer
 from jaxlr.optimization.region import Region
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
-from jaxlr.estimators.options import Options
-from jaxlr.estimators.stopwatch import Stopwatch
-from jaxlr.estimators.workers import Workers
+from jaxlr.estimators.planning.options import Options
+from jaxlr.estimators.sampling.stopwatch import Stopwatch
+from jaxlr.estimators.sampling.workers import Workers
 from jaxlr.optimization.region import Region
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxlr.estimators.columns import Entry
-from jaxlr.estimators.delta import derived_values
-from jaxlr.estimators.sampler import Sampler
+from jaxlr.estimators.planning.columns import Entry
+from jaxlr.estimators.planning.delta import derived_values
+from jaxlr.estimators.sampling.sampler import Sampler
 
 
 class Slopes(NamedTuple):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.compare import Comparison
-from jaxlr.estimators.curve_result import Curves
-from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import Result
-from jaxlr.estimators.sweep import Sweep
+from jaxlr.estimators.calls.compare import Comparison
+from jaxlr.estimators.calls.sweep import Sweep
+from jaxlr.estimators.results.curve_result import Curves
+from jaxlr.estimators.results.elasticities import Elasticities
+from jaxlr.estimators.results.path_table import PathTable
+from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.result import Fits
 from jaxlr.optimization.result import Optimum
 from jaxlr.plots.curves import curves_figure, sweep_figure

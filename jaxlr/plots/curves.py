@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.estimators.curve_result import Curve, Curves
-from jaxlr.estimators.result import estimates_of
-from jaxlr.estimators.sweep import Sweep
+from jaxlr.estimators.calls.sweep import Sweep
+from jaxlr.estimators.results.curve_result import Curve, Curves
+from jaxlr.estimators.results.result import estimates_of
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:

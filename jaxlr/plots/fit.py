@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.estimators.confidence import CONFIDENCE
-from jaxlr.estimators.estimates import Estimate
+from jaxlr.estimators.results.confidence import CONFIDENCE
+from jaxlr.estimators.results.estimates import Estimate
 from jaxlr.inputs.ranking import log_survival, survival_steps
 from jaxlr.inputs.result import Fits
 from jaxlr.inputs.sample import Sample

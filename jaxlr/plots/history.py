@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.estimators.estimates import Estimate
+from jaxlr.estimators.results.estimates import Estimate
 from jaxlr.optimization.result import Optimum, verdict_of
 from jaxlr.plots.figures import literal, panels
 from jaxlr.plots.intervals import Chart, Row, charts_figure

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxlr.estimators.compare import Comparison
-from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.estimates import Estimate, rounded
-from jaxlr.estimators.result import Result, estimates_of
+from jaxlr.estimators.calls.compare import Comparison
+from jaxlr.estimators.results.elasticities import Elasticities
+from jaxlr.estimators.results.estimates import Estimate, rounded
+from jaxlr.estimators.results.result import Result, estimates_of
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.confidence import half_width
-from jaxlr.estimators.path_table import PathTable
+from jaxlr.estimators.results.confidence import half_width
+from jaxlr.estimators.results.path_table import PathTable
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
 
 if TYPE_CHECKING:

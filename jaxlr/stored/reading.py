@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.core.paths import Paths
-from jaxlr.estimators.compare import Comparison
-from jaxlr.estimators.curve_result import Curve, Curves
-from jaxlr.estimators.elasticities import Elasticities
-from jaxlr.estimators.estimates import Estimate
-from jaxlr.estimators.input_error import InputUncertainty, SupportEnd
-from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import Result
-from jaxlr.estimators.sweep import Sweep
+from jaxlr.estimators.calls.compare import Comparison
+from jaxlr.estimators.calls.sweep import Sweep
+from jaxlr.estimators.results.curve_result import Curve, Curves
+from jaxlr.estimators.results.elasticities import Elasticities
+from jaxlr.estimators.results.estimates import Estimate
+from jaxlr.estimators.results.input_error import InputUncertainty, SupportEnd
+from jaxlr.estimators.results.path_table import PathTable
+from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.families import FAMILIES
 from jaxlr.inputs.result import Fit, Fits
 from jaxlr.inputs.sample import Sample

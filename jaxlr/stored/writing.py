@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.compare import Comparison
-from jaxlr.estimators.curve_result import Curves
-from jaxlr.estimators.path_table import PathTable
-from jaxlr.estimators.result import FORMAT, Result, is_keyed, theta_of
-from jaxlr.estimators.sweep import Sweep
+from jaxlr.estimators.calls.compare import Comparison
+from jaxlr.estimators.calls.sweep import Sweep
+from jaxlr.estimators.results.curve_result import Curves
+from jaxlr.estimators.results.path_table import PathTable
+from jaxlr.estimators.results.result import FORMAT, Result, is_keyed, theta_of
 from jaxlr.inputs.result import Fits
 from jaxlr.optimization.result import Optimum, start_of
 from jaxlr.stored.trees import packed

@@ -8,7 +8,7 @@ import optax
 
 from jaxlr.core.parameters import split
 from jaxlr.errors import InputError, unknown
-from jaxlr.estimators.options import positive_number
+from jaxlr.estimators.planning.options import positive_number
 from jaxlr.optimization.gains import robbins_monro
 from jaxlr.optimization.region import region_of
 from jaxlr.study.measures import of_means

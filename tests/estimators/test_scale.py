@@ -15,15 +15,15 @@ import pytest
 
 import jaxlr
 from jaxlr.core.parameters import split
-from jaxlr.estimators.conversion import converted
-from jaxlr.estimators.differences import Differences
-from jaxlr.estimators.importance import weighted
-from jaxlr.estimators.options import Options
-from jaxlr.estimators.sampler import Sampler
-from jaxlr.estimators.steady_state import Window
-from jaxlr.estimators.stopwatch import Stopwatch
-from jaxlr.estimators.task import Task
-from jaxlr.estimators.validity import Plan
+from jaxlr.estimators.planning.conversion import converted
+from jaxlr.estimators.planning.options import Options
+from jaxlr.estimators.planning.task import Task
+from jaxlr.estimators.planning.validity import Plan
+from jaxlr.estimators.sampling.differences import Differences
+from jaxlr.estimators.sampling.importance import weighted
+from jaxlr.estimators.sampling.sampler import Sampler
+from jaxlr.estimators.sampling.steady_state import Window
+from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from tests.exact import CONFIGS, assert_close
 from tests.examples import lindley, loaded
 

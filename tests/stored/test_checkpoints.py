@@ -20,8 +20,8 @@ import pytest
 import jaxlr
 from jaxlr.engine import checkpoints
 from jaxlr.engine.written import written, written_problem
-from jaxlr.estimators import inheritance, sampler
-from jaxlr.estimators.estimation import Estimation
+from jaxlr.estimators.sampling import inheritance, sampler
+from jaxlr.estimators.sampling.estimation import Estimation
 from jaxlr.optimization import tuning
 from tests.stored.kept_runs import RUNS, STUDIES, loaded, released
 from tests.study.sbml_text import event, reaction, sbml

@@ -1,0 +1,1 @@
+"""What is asked for, and which methods are valid for it."""

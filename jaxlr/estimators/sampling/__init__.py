@@ -1,0 +1,1 @@
+"""Compiling a plan, running its paths, and reading them."""

@@ -1,0 +1,149 @@
+"""One sampler's run in progress: its chunks, their merged moments, and what they reveal."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlr.engine.chunks import Chunk, in_order
+from jaxlr.engine.faults import diagnose, fault_of
+from jaxlr.engine.fingerprints import fingerprint
+from jaxlr.engine.guards import Edge, EdgeKind
+from jaxlr.engine.moments import Moments
+from jaxlr.estimators.sampling.likelihood_ratio import fit_baseline, trial_baselines
+from jaxlr.estimators.sampling.progress import Progress, Reached
+from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
+from jaxlr.estimators.sampling.workers import Workers, packed, run_job
+
+_PILOT_SEED_FLIP = np.array([0x5EED5EED, 0x0B5E55ED], np.uint32)
+_MOST_PILOT_NUMBERS = 1 << 22
+_PILOT_CYCLES_PER_LANE = 32
+
+
+class PathsTooLongError(Exception):
+    """A sound path outran the patience, or the length that was compiled for recording it."""
+
+
+def pilot_seed(seed: Any) -> Any:
+    """A pilot has paths of its own, as what it decides must not depend on those that it is used on."""
+    return seed ^ _PILOT_SEED_FLIP
+
+
+class Run:
+    def __init__(self, sampler: Sampler, arguments: Arguments, workers: Workers) -> None:
+        self.sampler, self.arguments, self._workers = sampler, arguments, workers
+        self._moments: Moments | None = None
+        self.paths = self.steps = 0
+        self.edges: dict[int, Edge] = {}
+        """The entries of θ that were seen to move a boundary or to sit on a kink."""
+        self.rescaled: set[str] = set()
+        """The draws whose probabilities were seen not to keep their sum."""
+
+    @property
+    def moments(self) -> Moments:
+        assert self._moments is not None
+        return self._moments
+
+    def pilot_size(self, paths: int) -> int:
+        columns, lanes = self.sampler.columns, self.sampler.runner.lanes
+        if self.sampler.in_cycles:
+            return max(lanes * _PILOT_CYCLES_PER_LANE, paths // 64)
+        affordable = _MOST_PILOT_NUMBERS // (columns.measures * max(1, columns.width))
+        least = 256 if self.sampler.in_long_runs else 1024
+        return lanes * max(1, min(max(least, paths // 64), 4096, affordable) // lanes)
+
+    def pilot(self, paths: int) -> "Run":
+        """A short run like this one, for a run of this many paths."""
+        pilot = Run(self.sampler, self.arguments._replace(origin=pilot_seed(self.arguments.origin)), self._workers)
+        pilot.extend(self.pilot_size(paths))
+        return pilot
+
+    def fit_baseline(self, paths: int) -> None:
+        columns, count = self.sampler.columns, self.pilot_size(paths)
+        pilot = self.arguments._replace(origin=pilot_seed(self.arguments.origin))
+        trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
+        jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
+        samples = np.concatenate([x for *_, x in self._checked(jobs, np.copy)], axis=1)
+        gradients = columns.rows(samples).derivatives[:, : len(columns.entries)]
+        gradients = gradients.reshape(columns.measures, len(columns.entries), len(trials), -1)
+        self.arguments = self.arguments._replace(baseline=fit_baseline(np.moveaxis(gradients, 2, 0)))
+
+    def extend(
+        self, paths: int, progress: Callable[[int, int], None] | None = None, kept: Progress | None = None
+    ) -> None:
+        """Run on until there are `paths` in all. What is `kept` of this stretch is not run again."""
+        jobs, first = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), self.paths
+        if kept is not None and (reached := kept.reached(self.key, paths)):
+            self.paths, self.steps, self._moments, probe, edges, rescaled = reached
+            self.edges, self.rescaled, self.arguments = dict(edges), set(rescaled), self.arguments._replace(probe=probe)
+            jobs = itertools.chain.from_iterable(self._rest_of(job, reached.paths) for job in jobs)
+        for job, chunk, moments in self.afresh(jobs):
+            self._moments = moments if self._moments is None else self._moments.merge(moments)
+            self.paths, self.steps = self.paths + job.paths, self.steps + chunk.steps
+            if chunk.edge:
+                self._trace_edges(job, chunk)
+            if kept is not None:
+                seen = self.arguments.probe, dict(self.edges), set(self.rescaled)
+                kept.note(self.key, first, Reached(self.paths, self.steps, self.moments, *seen))
+            if progress:
+                progress(self.paths, paths)
+
+    @functools.cached_property
+    def key(self) -> str:
+        """What tells it from the other runs of one call, within one build."""
+        _, settings, *_, patience, window = self.arguments
+        return fingerprint(self.sampler.recipe[2:], self.sampler.program.length, settings, patience, window)
+
+    def _rest_of(self, job: Job, done: int) -> Iterable[Job]:
+        """Another build may have stopped in the middle of what is now one chunk."""
+        if job.first >= done:
+            return [job]
+        return self.sampler.jobs(job.arguments, done, left) if (left := job.first + job.paths - done) > 0 else []
+
+    def afresh(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Chunk, Moments]]:
+        """Run chunks without merging them."""
+        return self._checked(iter(jobs), functools.partial(Moments.of, groups=self.sampler.columns.groups))
+
+    def _checked(self, jobs: Iterator[Job], digest: Callable[[np.ndarray], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
+        local, threads, remote = self._workers
+        sampler = self.sampler if remote is None else packed(self.sampler.recipe)
+        for job, chunk, digested in in_order(
+            remote or local, run_job, ((sampler, digest, job) for job in jobs), 2 * threads
+        ):
+            program, inputs, origin = self.sampler.program, job.arguments.inputs, job.arguments.origin
+            if chunk.failed_path is not None:
+                raise diagnose(program, inputs, origin, chunk.failed_path)
+            if chunk.unfinished_path is not None and program.length is None:
+                # One path alone reaches max_steps far sooner than a whole tile would.
+                raise fault_of(program, inputs, origin, chunk.unfinished_path) or PathsTooLongError
+            if chunk.unfinished_path is not None:
+                raise PathsTooLongError
+            yield job, chunk, digested
+
+    def _trace_edges(self, job: Job, chunk: Chunk) -> None:
+        """Find by bisection the entries of θ that moved an edge in this chunk, and stop watching them."""
+        probe = self.arguments.probe.copy()
+
+        def search(entries: np.ndarray, code: int | None = None) -> None:
+            if code is None:
+                direction = np.zeros_like(probe)
+                direction[entries] = probe[entries]
+                code = self.sampler.run(job._replace(arguments=job.arguments._replace(probe=direction))).edge
+            if not code:
+                return
+            edge = self.sampler.derivatives.edge(code)
+            if edge.kind is EdgeKind.SUM:
+                self.rescaled.add(edge.label)
+            elif len(entries) == 1:
+                self.edges[int(entries[0])] = edge
+                probe[entries] = 0
+            else:
+                for half in np.array_split(entries, 2):
+                    search(half)
+
+        if probe.any():
+            only_a_sum = self.sampler.derivatives.edge(chunk.edge).kind is EdgeKind.SUM
+            search(np.flatnonzero(probe), chunk.edge if only_a_sum else None)
+        self.arguments = self.arguments._replace(probe=probe)

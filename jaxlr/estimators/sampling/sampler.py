@@ -1,0 +1,228 @@
+"""A task compiled for one plan: per-path values and derivative estimates, as rows of one array."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.model import layer_of
+from jaxlr.distributions.base import moved
+from jaxlr.engine.chunks import Chunk, Runner, Tile, lanes_for
+from jaxlr.engine.derivatives import Derivatives, Gradient
+from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
+from jaxlr.engine.program import Program
+from jaxlr.estimators.planning.columns import Columns
+from jaxlr.estimators.planning.ratios import Elapsed
+from jaxlr.estimators.planning.task import Task
+from jaxlr.estimators.planning.validity import Plan
+from jaxlr.estimators.sampling.likelihood_ratio import (
+    BASELINE_TERMS,
+    LikelihoodRatio,
+    Sums,
+    centred_on_the_others,
+    fitted_forecast,
+    open_forecast,
+)
+from jaxlr.estimators.sampling.steady_state import Forgetting, Permits, Regenerative, Window
+from jaxlr.models.converted import Uniformized
+from jaxlr.models.weighted import Weight, Weighted
+
+_MOST_LANES = 256
+_OBSERVED_LANES = 128
+_LONG_RUN_LANES = 256
+_CYCLES_PER_LANE = 128, 4096
+
+
+class Arguments(NamedTuple):
+    """All that can change without compiling again."""
+
+    theta: list[Any]
+    settings: dict[str, Any]
+    origin: Any
+    """The seed, or the observed paths."""
+    baseline: Any
+    probe: Any
+    """A direction in θ, along which the loop watches for edges that move."""
+    patience: Any
+    """After how many steps a tile stops, so that one of its paths can be checked for ever ending."""
+    window: Window
+
+    @property
+    def inputs(self) -> list[Any]:
+        """As the stages take them."""
+        return self.theta + jax.tree.leaves(self.settings)
+
+
+class Job(NamedTuple):
+    """One chunk. It holds `paths` paths, or as many cycles, on `lanes` lanes."""
+
+    arguments: Arguments
+    first: int
+    lanes: int
+    paths: int
+
+
+class _Estimates(NamedTuple):
+    walked: Walked
+    sums: Sums | None
+    derivatives: Array
+    """By measure, column and path."""
+
+
+class Sampler:
+    """The extra rows are a fingerprint of the state that starts a cycle; or the weight, and each |value|."""
+
+    def __init__(self, task: Task, plan: Plan, active: tuple[int, ...], order: int, plain: bool) -> None:
+        self.recipe: tuple[Any, ...] = Sampler, task, plan, active, order, plain
+        """How to make it again in another process."""
+        self.program = program = task.program(plan)
+        self.observed, horizon, model = task.observed, task.problem.horizon, program.problem.model
+        self.in_cycles = horizon.regeneration is not None
+        self.in_long_runs = horizon.in_long_runs
+        self.weighted = layer_of(model, Weighted)
+        uniformized = layer_of(model, Uniformized) is not None
+        self._plain, self._order = plain or uniformized, order
+        # JAX has no second derivative of a gamma law's survival.
+        likelihood = "set" if order == 2 else model.likelihood or ("set" if plain else "cheap")
+        self.derivatives = Derivatives(program, active, likelihood, last=order == 1)
+        scored = bool(self.derivatives.scored)
+        self._windowed = self.in_long_runs and scored
+        self.columns = Columns(program, active, order, self._windowed)
+        self.fits_baseline = scored and not (self._plain or self.observed or self.weighted)
+        self.scores_have_mean_zero = not (self.weighted or uniformized)
+
+        measures, entries = self.columns.measures, len(self.columns.entries)
+        rows = measures * (1 + self.columns.width) + entries + self.in_cycles + (1 + measures) * bool(self.weighted)
+        sizes = [x.size for x in jax.tree.leaves(program.cursor)]
+        slopes = sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
+        per_path = rows + (sum(sizes) + slopes) * (task.length or 1) * (1 + entries * (order - 1))
+        most = _OBSERVED_LANES if self.observed else _LONG_RUN_LANES if horizon.steady_state else _MOST_LANES
+        self.runner = Runner(self.tile, lanes_for(per_path, most, _LONG_RUN_LANES if self.in_cycles else 64), rows)
+
+    def arguments(
+        self, theta: list[Any], settings: dict[str, Any], origin: Any, patience: float, window: Window
+    ) -> Arguments:
+        """Those of a run with no baseline. Settings that are not given keep the model's examples."""
+        settings = {name: settings.get(name, example) for name, example in self.program.problem.model.settings.items()}
+        theta, settings = jax.tree.map(lambda x: np.asarray(x, float), (theta, settings))
+        baseline = np.zeros((self.columns.measures, BASELINE_TERMS))
+        window = Window(*map(np.int64, window))
+        return Arguments(theta, settings, origin, baseline, self.derivatives.direction, np.float64(patience), window)
+
+    def jobs(self, arguments: Arguments, first: int, count: int) -> Iterator[Job]:
+        """Cut paths, or cycles, into chunks. The cuts ignore the number of workers, so the digits do too."""
+        if not self.in_cycles:
+            yield from (Job(arguments, start, size, size) for start, size in self.runner.spans(first, count))
+            return
+        least, most = (self.runner.lanes * n for n in _CYCLES_PER_LANE)
+        chunks = max(1, min(count // least, 8), -(-count // most))
+        ends = [first + count * k // chunks for k in range(chunks + 1)]
+        for start, cycles in zip(ends, np.diff(ends).tolist(), strict=False):
+            settings = arguments.settings | {"cycles": np.asarray(float(cycles))}
+            yield Job(arguments._replace(settings=settings), start, min(cycles, self.runner.lanes), cycles)
+
+    def run(self, job: Job) -> Chunk:
+        return self.runner.run(*job[:3])
+
+    def tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
+        estimate = self._second_order if self._order == 2 else self._first_order
+        walked, sums, derivatives = estimate(arguments, paths, live)
+        values, extras = jnp.stack(walked.values), jnp.zeros((0, len(paths)))
+        scores = self._by_entry([{} if sums is None else sums.score], len(paths))[0]
+        if self.in_cycles:
+            origin = walked.ending[0].state.own.origin
+            extras = jnp.sqrt(2.0 + jnp.arange(len(origin)))[None] @ origin
+        if self.weighted:
+            weight = jnp.exp(final_weights(self.program, arguments.inputs, walked).log)
+            # A path that the model cannot take may have any value.
+            values, derivatives = (jnp.where(weight == 0, 0, weight * x) for x in (values, derivatives))
+            extras = jnp.concatenate([weight[None], jnp.abs(values)])
+        samples = jnp.concatenate([values, derivatives.reshape(-1, len(paths)), scores, extras])
+        return Tile(
+            samples, walked.steps, walked.failed, walked.unfinished, jnp.int32(0) if sums is None else sums.edge
+        )
+
+    def _first_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
+        program, derivatives = self.program, self.derivatives
+        run = functools.partial(
+            walk,
+            program,
+            arguments.inputs,
+            source_of(arguments.origin, paths),
+            live,
+            patience=arguments.patience,
+            last=self._order == 1,
+        )
+        overseen: dict[str, Any] = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
+        if not derivatives.active:
+            return _Estimates(run(ValueOnly(), **overseen), None, jnp.zeros((self.columns.measures, 0, len(paths))))
+        if self._windowed or (derivatives.scored and not self._plain):
+            # Observed paths leave none for a pilot, so each is centred on the others.
+            forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline)
+        else:
+            forecast = lambda _: []  # noqa: E731
+        tally = LikelihoodRatio(
+            derivatives, derivatives.probe(arguments.probe), forecast, weighted=self._order == 2, may_join=True
+        )
+        if self.in_cycles:
+            walked = run(by_cycle := Regenerative(tally), **overseen)
+            return _Estimates(walked, walked.sums.sums, self._by_entry(by_cycle.estimates(walked), len(paths)))
+        if self._windowed:
+            walked = run(tally, overseer=Forgetting(arguments.window))
+            parts = Forgetting.estimates(tally.estimates(walked, walked.sums.controls), walked.notes)
+            estimates = jnp.concatenate([self._by_entry(part, len(paths)) for part in parts], axis=1)
+            if self._plain and not program.problem.model.continuous:
+                # The number of steps has no derivative. It is its estimate of 0 that centres the rewards.
+                estimates *= np.array([not isinstance(x, Elapsed) for x in program.problem.measures.values()])[
+                    :, None, None
+                ]
+            return _Estimates(walked, walked.sums, estimates)
+        walked = run(tally)
+        controls = walked.sums.controls
+        if controls and self.observed:
+            controls = centred_on_the_others(program.problem, walked, live)
+        return _Estimates(walked, walked.sums, self._by_entry(tally.estimates(walked, controls), len(paths)))
+
+    def _second_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
+        """The derivatives of the first-order estimate times a weight of 1, which has the score (L'Ecuyer 1989)."""
+        active = self.derivatives.active
+
+        def weighted(flat: Array) -> tuple[Any, _Estimates]:
+            theta = list(arguments.theta)
+            for leaf, x in self.derivatives.unpacked(flat).items():
+                theta[leaf] = x
+            found = self._first_order(arguments._replace(theta=theta), paths, live)
+            assert found.sums is not None
+            return (found.derivatives * jnp.exp(moved(found.sums.log_likelihood)), found.sums.boundary), found
+
+        flat = jnp.concatenate([jnp.ravel(arguments.theta[leaf]) for leaf in active])
+        (hessians, boundary), found = jax.jacfwd(weighted, has_aux=True)(flat)
+        # A probability of 0 may leave that value only at second order.
+        hessians = jnp.moveaxis(jnp.where(boundary != 0, jnp.nan, hessians), -1, 2)
+        i, j = self.columns.pairs.T
+        second = (hessians[:, i, j] + hessians[:, j, i]) / 2
+        return found._replace(derivatives=jnp.concatenate([found.derivatives, second], axis=1))
+
+    def _by_entry(self, gradients: list[Gradient], lanes: int) -> Array:
+        return jnp.stack([self.derivatives.joined(gradient, (lanes,)) for gradient in gradients])
+
+
+def final_weights(program: Program, inputs: list[Array], walked: Walked) -> Weight:
+    cursor = walked.ending[0] if program.length is None else jax.tree.map(lambda x: x[-1], walked.ending[0])
+    model: Any
+    model, state = program.problem.model, cursor.state
+    while not isinstance(model, Weighted):
+        model, state = model.inner, state.inner
+
+    def weight(state: Any, t: Array) -> Any:
+        return model.weight(program.theta(inputs), state, t, program.informed(Draw(None), inputs))
+
+    return jax.vmap(weight, in_axes=-1, out_axes=-1)(state, cursor.time)
+
+
+compiled_sampler = functools.lru_cache(maxsize=32)(Sampler)
