@@ -88,9 +88,15 @@ def gated(law: Any, used: Array, cut: Callable[[Array, Any], Array] = gate) -> A
     """A law through whose arguments no derivative passes, not even a NaN, where it is not `used`."""
 
     def one(x: Any) -> Any:
+        if isinstance(x, Distribution):
+            return gated(x, used, cut)
         if not eqx.is_inexact_array(x):
             return x
-        keep = used.reshape(used.shape + (1,) * (x.ndim - used.ndim)) if used.ndim else used
+        keep = used
+        if used.ndim and isinstance(law, Distribution) and x.ndim > len(shape := law.value_shape):
+            # Its last axes, such as that of a categorical law's outcomes, do not count values.
+            keep = used.any(axis=tuple(range(max(0, used.ndim - len(shape)))))
+            keep = keep.reshape(keep.shape + (1,) * (x.ndim - len(shape)))
         return cut(jnp.broadcast_to(jnp.asarray(x, float), jnp.broadcast_shapes(x.shape, keep.shape)), keep)
 
-    return jax.tree.map(one, law)
+    return jax.tree.map(one, law, is_leaf=lambda x: x is not law and isinstance(x, Distribution))

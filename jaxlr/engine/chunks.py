@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 _CACHED_NUMBERS, _TILE_NUMBERS = 24_000, 1 << 22
-_ACCELERATOR_LANES = 1 << 15
+_CPU_LANES, _ACCELERATOR_LANES = 256, 1 << 15
 _MOST_PATHS = 1 << 15
 _CHUNK_NUMBERS = 1 << 17
 _SERIES_OPERATIONS, _USUAL_ROUNDS = 200, 8
@@ -118,9 +118,9 @@ def compiler_options() -> Any:
 
 def lanes_for(numbers: int, most: int, least: int) -> int:
     """How many paths to run side by side, if each carries this many numbers: on a CPU, what stays in its cache."""
-    fitting = max(least, _CACHED_NUMBERS // numbers)
+    fitting = max(least, min(_CPU_LANES, _CACHED_NUMBERS // numbers))
     if jax.default_backend() != "cpu":
-        fitting, most = _ACCELERATOR_LANES, most * _ACCELERATOR_LANES // 256
+        fitting, most = _ACCELERATOR_LANES, most * _ACCELERATOR_LANES // 1024
     return 1 << max(8, min(most, fitting, _TILE_NUMBERS // numbers)).bit_length() - 1
 
 

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxlr.engine.dependence import CALLS
 from jaxlr.engine.guards import bind
 
-_RESHAPING = frozenset("broadcast_in_dim reduce_and reduce_max reduce_min reduce_or reduce_sum squeeze".split())  # noqa: SIM905
+_RESHAPING = frozenset("broadcast_in_dim reduce_and reduce_max reduce_min reduce_or reduce_sum reshape squeeze".split())  # noqa: SIM905
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "or": 0, "mul": 1, "div": 1, "and": 1}
 _EXACT = {
     "gt": np.greater,
@@ -96,7 +96,10 @@ class Graph:
         if (same := self._unchanged(eqn, inputs)) is not None:
             return (same,)
         if name in _EXACT and all(k in self._scalars for k in inputs):
-            return (self._constant(_EXACT[name](*(self._scalars[k] for k in inputs)), eqn.outvars[0].aval),)
+            value, aval = _EXACT[name](*(self._scalars[k] for k in inputs)), cast(Any, eqn.outvars[0].aval)
+            # NumPy and XLA may turn a float into different integers.
+            if value.dtype.kind != "f" or aval.dtype.kind == "f":
+                return (self._constant(value, aval),)
         try:
             hash(key := (eqn.primitive, inputs, *params.items()))
         except TypeError:
@@ -133,6 +136,9 @@ class Graph:
 
 def _reshapes(eqn: Any) -> bool:
     """Whether an operation keeps all numbers, in their order."""
-    name = eqn.primitive.name
-    keeps_order = name in _RESHAPING or (name == "reshape" and eqn.params["dimensions"] is None)
-    return keeps_order and eqn.invars[0].aval.size == eqn.outvars[0].aval.size
+    axes = list(eqn.params.get("broadcast_dimensions") or eqn.params.get("dimensions") or ())
+    return (
+        eqn.primitive.name in _RESHAPING
+        and axes == sorted(axes)
+        and eqn.invars[0].aval.size == eqn.outvars[0].aval.size
+    )

@@ -89,13 +89,19 @@ def _entry_by_a_mask(primals: tuple[Array, Array], tangents: tuple[Array, Any]) 
 
 
 def pools_of(ledger: Ledger, pathwise: Any) -> list[Pool]:
-    """Those that pay, among the sites that the model has said are seldom made."""
+    """Those that pay, among the sites that fall under a quota."""
     alike: dict[Any, dict[str, Site]] = {}
     for name, site in ledger.sites.items():
-        numbers = all(map(eqx.is_inexact_array, jax.tree.leaves(site.law)))
-        if name in ledger.quotas and site.law.continuous and numbers and site.when is not True and len(site.shape) < 2:
+        if name in ledger.quotas and _can_be_picked(site):
             alike.setdefault((jax.tree.structure(site.law), name in pathwise), {})[name] = site
     pools = [
         Pool(sites, sum(quota.most for quota in {ledger.quotas[name] for name in sites})) for sites in alike.values()
     ]
     return [pool for pool in pools if pool.size >= _LEAST_DRAWS_PER_SLOT * pool.slots]
+
+
+def _can_be_picked(site: Site) -> bool:
+    """Whether each of its law's arguments is one number for each element, or one for all."""
+    shapes = (), site.law.value_shape
+    plain = all(eqx.is_inexact_array(x) and x.shape in shapes for x in jax.tree.leaves(site.law))
+    return plain and site.law.continuous and site.when is not True and len(site.shape) < 2

@@ -123,7 +123,8 @@ class Reliability(GSMP):
             for target, p in component.propagates.items()
         ]
         targets = {target for _, target, _ in self._spread}
-        self._exposed = np.flatnonzero(np.isin(self._type, list(targets)))
+        # JAX fails on an int64 index in float32 once it has met that array in float64.
+        self._exposed = np.flatnonzero(np.isin(self._type, list(targets))).astype(np.int32)
 
         def timer(name: str, part: str, law: Any, cancellable: bool = False) -> Timer:
             function = UserFunction(law, f"the {part} of {name!r}", "theta state", "t")

@@ -68,6 +68,7 @@ def records(build, **options):
                 (line, {"method": "ipa"}),
                 (line, {"method": "lr", "order": 2}),
                 (line, {"method": "lr", "float32": True}),
+                (line, {"method": "lr", "importance": {"scale": 0.72}}),
                 (crowded_desks, {"method": "lr", "plain": True}),
                 (spreading_failures, {"method": "lr"}),
             ]
@@ -83,10 +84,30 @@ def test_pooled_draws_give_the_digits_of_separate_ones(build, options, monkeypat
     np.testing.assert_allclose(pooled, separate, rtol=1e-2 if "float32" in options else 1e-7, atol=1e-12)
 
 
-def rationed(made, chained):
+class InParts(jaxlr.Distribution):
+    """An exponential law whose mean is the sum of an array."""
+
+    parts: jnp.ndarray
+    moves_support, continuous = (), True
+
+    @property
+    def value_shape(self):
+        return ()
+
+    def log_prob(self, x):
+        return jaxlr.Exponential(mean=self.parts.sum()).log_prob(x)
+
+    def log_survival(self, x):
+        return -x / self.parts.sum()
+
+    def quantile(self, u):
+        return -jnp.log(1 - u) * self.parts.sum()
+
+
+def rationed(made, chained, law=lambda theta: jaxlr.Exponential(mean=theta)):
     def step(theta, state, draw):
         draw.ration("x", Quota("x", 1))
-        x = draw("x", jaxlr.Exponential(mean=theta), shape=4, when=jnp.arange(4) < made).sum()
+        x = draw("x", law(theta), shape=4, when=jnp.arange(4) < made).sum()
         return draw("y", jaxlr.Normal(x, 1.0)) if chained else x, {}
 
     return jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Final(lambda theta, x: x), jaxlr.Horizon(steps=1))
@@ -97,7 +118,12 @@ def test_a_broken_quota_is_an_error():
         jaxlr.gradient(rationed(2, False), 2.0, paths=100, method="lr")
 
 
-def test_a_draw_that_another_needs_is_not_pooled():
-    value, slope = jaxlr.gradient(rationed(1, True), 2.0, paths=20_000, method="lr").to_records()
+@pytest.mark.parametrize(
+    "problem",
+    [rationed(1, True), rationed(1, False, lambda theta: InParts(theta * jnp.array([0.1, 0.2, 0.3, 0.4])))],
+    ids=["another draw needs it", "an argument is an array"],
+)
+def test_a_draw_that_cannot_be_pooled(problem):
+    value, slope = jaxlr.gradient(problem, 2.0, paths=20_000, method="lr").to_records()
     for row, truth in ((value, 2), (slope, 1)):
         assert abs(row["value"] - truth) < 4 * row["stderr"] < 0.15

@@ -82,7 +82,7 @@ class Planner:
         for leaf in leaves:
             label = verdict.by_lr.get(leaf) if name == "ipa" and verdict.plan.timing != "arcs" else None
             if label := label or self._analysis.first_reached(leaf, forced, verdict.plan):
-                return f"reaches {label}, which is discrete, so IPA sees no change in it."
+                return f"reaches {label}, where the outcome is discrete, so IPA sees no change in it."
         if len(leaves) == 1:
             return None
         if not verdict.moves_times.isdisjoint(leaves):

@@ -52,7 +52,7 @@ class Run:
             return max(lanes * _PILOT_CYCLES_PER_LANE, paths // 64)
         affordable = _MOST_PILOT_NUMBERS // (columns.measures * max(1, columns.width))
         least = 256 if self.sampler.in_long_runs else 1024
-        return lanes * max(1, min(max(least, paths // 64), 4096, affordable) // lanes)
+        return lanes * max(1, min(least * max(1, paths // 64 // least), 4096, affordable) // lanes)
 
     def pilot(self, paths: int) -> "Run":
         """A short run like this one, for a run of this many paths."""

@@ -32,7 +32,7 @@ from jaxlr.estimators.sampling.steady_state import Forgetting, Permits, Regenera
 from jaxlr.models.converted import Uniformized
 from jaxlr.models.weighted import Weight, Weighted
 
-_MOST_LANES = 256
+_MOST_LANES = 1024
 _OBSERVED_LANES = 128
 _LONG_RUN_LANES = 256
 _CYCLES_PER_LANE = 128, 4096
