@@ -7,6 +7,7 @@ and would work them out again in every one. Nothing here can be differentiated a
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ _FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"}
 _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
 _SLOWEST = frozenset({"digamma", "lgamma"})
 _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+_BLENDED = tuple(map(np.dtype, ("float32", "float64", "int32", "int64")))
 _SELECT_UP_TO = 8
 # In operations saved. Each row of an array also repeats the work on the path's scalars.
 _WORTH_STORING, _WORTH_STORING_ARRAY = 40, 10
@@ -63,7 +65,7 @@ class SideBySide:
         for operation in self._operations:
             aval, flag = self._graph.avals[operation.outputs[0]], operation.inputs[0]
             is_choice = operation.eqn.primitive.name == "select_n" and flag < given and own[flag].dtype == bool
-            if is_choice and aval.dtype.itemsize >= 4 and own[flag].ndim == 1:
+            if is_choice and aval.dtype in _BLENDED and own[flag].ndim == 1:
                 # A choice between new and old would become a masked store, which some CPUs are slow at.
                 mask = masks(flag, f"int{8 * aval.dtype.itemsize}")
                 results = [_blended(mask, *(self._spread(k, own, aval.shape) for k in operation.inputs[1:]))]
@@ -83,24 +85,24 @@ class SideBySide:
                 users[k] += sum(users[x] for x in outputs) if eqn.primitive.name in _FREE else 1
                 users[k] += avals[outputs[0]].size > avals[k].size
         producers = {k: eqn.primitive.name for eqn, _, outputs in self._operations for k in outputs}
-        stored, behind = set(), collections.defaultdict(dict)
+        kept, behind = set(), collections.defaultdict(dict)
         for operation in self._operations:
             (k, *_), name, cost = operation.outputs, operation.eqn.primitive.name, self._fused_cost(operation)
             if cost is None:
                 # Fused with its neighbours, a join or a long lookup keeps them all from being vectorised.
-                stored |= {x for x in operation.inputs if behind[x] and producers[x] not in _FREE} | {k}
+                kept |= {x for x in operation.inputs if behind[x] and producers[x] not in _FREE} | {k}
                 continue
             if name in _DEAR and users[k] > 1:
                 continue
-            for x in set(operation.inputs) - stored:
+            for x in set(operation.inputs) - kept:
                 times = max(1, avals[x].size // max(1, avals[k].size)) if name not in _FREE else 1
                 behind[k] |= {earlier: times * its_cost for earlier, its_cost in behind[x].items()}
             behind[k] |= {k: cost} if cost else {}
             repeats = sum(max(1, avals[x].size / max(1, avals[k].size)) for x in results[k]) - 1
             saved = (sum(behind[k].values()) - 1) * min(repeats, 8)
             if cost and users[k] > 1 and saved >= (_WORTH_STORING_ARRAY if avals[k].size > 1 else _WORTH_STORING):
-                stored.add(k)
-        return stored
+                kept.add(k)
+        return kept
 
     def _fused_cost(self, operation: Operation) -> int | None:
         """What it takes to work out one number of the result inside another's loop, if that goes well."""
@@ -166,8 +168,8 @@ class SideBySide:
         maker = self._graph.makers.get(k)
         match maker and (maker.eqn.primitive.name, *maker.inputs):
             case "select_n", flag, *cases:
-                parts = [self._of_a_choice(eqn, case, own) for case in cases]
-                known = [part for part in parts if part is not None]
+                parts = (self._of_a_choice(eqn, case, own) for case in cases)
+                known: list[Any] = list(itertools.takewhile(lambda part: part is not None, parts))
                 return lax.select_n(self._spread(flag, own, shape), *known) if len(known) == len(cases) else None
             case "squeeze", x:
                 part = self._of_a_choice(eqn, x, own)
