@@ -129,11 +129,11 @@ def variations(_: Path | None) -> None:
     head("Gamma clocks", "tandem-gsmp with Weibull clocks, ns/event", "with gamma clocks", "ratio")
     row(f"{weibull.ns:.1f}", f"{gamma.ns:.1f}", f"{gamma.ns / weibull.ns:.1f}×")
     head(
-        "Precision", "lindley, 20 million paths by IPA", "ns/event", "relative error of the value", "of the derivative"
+        "Precision", "lindley, 10 million paths by IPA", "ns/event", "relative error of the value", "of the derivative"
     )
     lindley = jaxlr.load_study(CONFIGS / "lindley.toml", {"service": 0.5, "customers": 10})
     for title in ("float64", "float32"):
-        timed = Timed(lindley, paths=20_000_000, method="ipa", float32=title == "float32")
+        timed = Timed(lindley, paths=10_000_000, method="ipa", float32=title == "float32")
         pairs = zip(timed.result.to_records(), (0.82347517, 2.46339888), strict=True)
         row(
             title,

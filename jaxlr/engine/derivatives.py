@@ -46,6 +46,7 @@ class StageDerivatives(NamedTuple):
 
 _CODES_PER_KIND = 1 << 20
 _WORK_PER_ARGUMENT = 4
+_FLOAT32_TIES_PER_STEP = 3e-6
 # How many roundings an edge may move by. A sum or a tie can be that far off; a rate of 0 stays exactly 0.
 _ROUNDINGS = {EdgeKind.SUM: 4096, EdgeKind.KINK: 4096, EdgeKind.CHANCE: 64, EdgeKind.RATE: 0, EdgeKind.STEEP: 0}
 
@@ -107,6 +108,14 @@ class Derivatives:
     @staticmethod
     def is_at_least(code: Array, kind: EdgeKind) -> Array:
         return code > kind * _CODES_PER_KIND
+
+    @staticmethod
+    def beyond_chance(codes: Array, steps: Array) -> Array:
+        """The codes of a tile's paths. In float32 two numbers now and then tie by rounding alone, which is no kink."""
+        if jnp.result_type(float) == jnp.float64:
+            return codes
+        is_kink = codes // _CODES_PER_KIND == EdgeKind.KINK
+        return jnp.where(is_kink & (is_kink.sum() <= 2 + _FLOAT32_TIES_PER_STEP * steps.sum(dtype=float)), 0, codes)
 
     def zeros(self, leaves: Sequence[int]) -> Gradient:
         return {leaf: jnp.zeros(self.program.layout.shapes[leaf]) for leaf in leaves}

@@ -33,7 +33,7 @@ _REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwis
 _BLENDED = tuple(map(np.dtype, ("float32", "float64", "int32", "int64")))
 _SELECT_UP_TO = 8
 # In operations saved. Each row of an array also repeats the work on the path's scalars.
-_WORTH_STORING, _WORTH_STORING_ARRAY = 40, 10
+_WORTH_STORING, _WORTH_STORING_ARRAY = 24, 10
 
 
 def stored(tree: Any, true: Array) -> Any:

@@ -10,6 +10,7 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -150,3 +151,18 @@ def test_the_loop_lowers_for_cuda_with_no_callback(name, x64, monkeypatch):
     tile = jax.jit(lambda flat, paths: tuple(sampler.tile(tree.unflatten(flat), paths, paths < 5)))
     text = jax.export.export(tile, platforms=["cuda"])(flat, paths).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text) and len(paths) >= 4096
+
+
+@pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+def test_in_float32_a_tie_by_rounding_is_no_kink_but_a_true_one_is():
+    """Near 64, float32 has 2¹⁷ values to the unit. The mean of max(θ + U, 64.5) has the slope θ - 63.5."""
+
+    def step(theta, state, draw):
+        return jnp.maximum(theta[0] + draw("u", jaxlr.Uniform(0, 1)), 64.5) + jnp.abs(theta[1]), {}
+
+    problem = jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Final(lambda theta, x: x), jaxlr.Horizon(steps=1))
+    options = {"paths": 2_000_000, "method": "ipa", "float32": True}
+    for row, truth in zip(jaxlr.gradient(problem, [64.0, 1.0], **options).to_records()[1:], (0.5, 1), strict=True):
+        assert abs(row["value"] - truth) <= 4 * row["stderr"] < 0.002
+    with pytest.raises(jaxlr.RefusedError, match="kink"):
+        jaxlr.gradient(problem, [64.0, 0.0], **options)

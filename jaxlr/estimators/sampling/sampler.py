@@ -143,9 +143,8 @@ class Sampler:
             values, derivatives = (jnp.where(weight == 0, 0, weight * x) for x in (values, derivatives))
             extras = jnp.concatenate([weight[None], jnp.abs(values)])
         samples = jnp.concatenate([values, derivatives.reshape(-1, len(paths)), scores, extras])
-        return Tile(
-            samples, walked.steps, walked.failed, walked.unfinished, jnp.int32(0) if sums is None else sums.edge
-        )
+        edge = jnp.int32(0) if sums is None else self.derivatives.beyond_chance(sums.edge, walked.steps)
+        return Tile(samples, walked.steps, walked.failed, walked.unfinished, edge)
 
     def _first_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
         program, derivatives = self.program, self.derivatives
