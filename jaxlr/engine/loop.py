@@ -45,6 +45,9 @@ class Place(NamedTuple):
 class Overseer:
     """What sees all the paths of a tile together, and keeps notes. This one does nothing."""
 
+    needs_last_values = True
+    """Whether a path fails if a measure is undefined at its end."""
+
     def start(self, at: Place) -> tuple[Cursor, Any]:
         """The cursors to begin with, and its first notes."""
         return at.cursor, None
@@ -165,7 +168,7 @@ def walk(
     def finish(lane: _Lane, trail: Place, initial_draws: dict[str, Any], live: Array) -> Walked:
         ending, cursor = (trail.cursor, initial_draws), lane.at.cursor
         replay, slopes, sums = tally.visit(program.finish, theta, ending, trail.slopes, {}, lane.at.sums)
-        failed = lane.failed | (live & cursor.done & ~replay.valid)
+        failed = lane.failed | (live & cursor.done & ~replay.valid & overseer.needs_last_values)
         return Walked(replay.after, slopes, sums, cursor.steps, rounds, failed, ~cursor.done, ending)
 
     def noise_at(number: Array) -> Any:

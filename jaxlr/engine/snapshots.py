@@ -36,6 +36,8 @@ class _Notes(NamedTuple):
 
 
 class Snapshots(Overseer):
+    needs_last_values = False
+
     def __init__(self, times: Array) -> None:
         self._times = times
 
@@ -60,7 +62,7 @@ class Snapshots(Overseer):
     def finished(self, program: Program, theta: list[Array], tally: Tally, walked: Walked) -> Walked:
         """With the values, slopes and sums by time, and then by path. A path that has ended keeps them.
 
-        A value may be undefined before the last of the times, which is no failure.
+        A value may be undefined at some of the times, which is no failure.
         """
 
         def finish(stop: Array, row: Array, filled: Array, last: Place, initial_draws: Any) -> tuple[Any, Any, Any]:
