@@ -213,6 +213,18 @@ class Weibull(_Continuous):
         return positive(self, "shape", "scale")
 
 
+def scored(law: Distribution, x: Array, stream: Stream) -> Array:
+    """What has the first derivatives of `law.log_prob(x)`, if x was just sampled from this stream."""
+    # Not for a subclass, which may have another density.
+    if type(law) is not Weibull:
+        return law.log_prob(x)
+    # The noise is (x / scale) ** shape already, which spares a log and an exp.
+    power, (shape, scale) = unit_exponential(stream), held((law.shape, law.scale))
+    lost = jnp.where((x > 0) & (x < jnp.inf), 0, -jnp.inf)
+    per_shape = (1 + unit_log(power) * (1 - power) + lost) * jnp.reciprocal(shape)
+    return law.shape * per_shape + law.scale * ((power - 1 + lost) * shape / scale)
+
+
 class Normal(_FromNormal):
     """The normal law, with standard deviation `sd`."""
 

@@ -1,7 +1,6 @@
 """Special functions that JAX lacks, or that are slow or underflow there."""
 
 import math
-from fractions import Fraction
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
+from numpy.polynomial import Chebyshev, Polynomial
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -22,25 +22,26 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     return total
 
 
-def _pade_of_log(degree: int) -> tuple[list[float], list[float]]:
-    """R and Q, for which f - f² R(f) / Q(f) is the diagonal Padé approximant of log(1 + f)."""
-    q = [Fraction(math.comb(degree, k) * math.comb(2 * degree - k, degree)) for k in range(degree + 1)]
-    r = [sum(q[k - j] * Fraction((-1) ** j, j + 2) for j in range(k + 1)) for k in range(degree - 1)]
-    return [float(x / q[0]) for x in (*r, q[-1])], [float(x / q[0]) for x in q]
+def _log_series(terms: int) -> list[float]:
+    """P, for which s P(s²) is log((1 + s) / (1 - s)) for |s| <= 3 - √8: Taylor's series, economised by Chebyshev's."""
+    tail = Polynomial([2 / (2 * k + 3) for k in range(2 * terms)])
+    short = tail.convert(kind=Chebyshev, domain=[0, (3 - math.sqrt(8)) ** 2]).truncate(terms - 1)
+    return [2.0, *short.convert(kind=Polynomial).coef.tolist()]
 
 
-_LOG_ABOVE, _LOG_BELOW = _pade_of_log(8)
+_LOG_SERIES = _log_series(8)
 
 
 def unit_log(x: Array) -> Array:
     """log x for a positive, finite x. XLA's own float64 log is a scalar call, several times slower."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    # x = 2 ** exponent × (1 + f), by operations that every CPU can vectorise. XLA ends a loop at a division.
+    # x = 2 ** exponent × m, with m between √½ and √2, by operations that every CPU can vectorise.
     bits = lax.bitcast_convert_type(x, jnp.uint64) + np.uint64((1023 << 52) - _SQRT_HALF_BITS)
     exponent = _as_float((bits >> 52) | np.uint64((1023 + 52) << 52)) - (2.0**52 + 1023)
-    f = _as_float((bits & np.uint64(2**52 - 1)) + np.uint64(_SQRT_HALF_BITS)) - 1
-    return exponent * math.log(2) + (f - f * f * polynomial(_LOG_ABOVE, f) / polynomial(_LOG_BELOW, f))
+    m = _as_float((bits & np.uint64(2**52 - 1)) + np.uint64(_SQRT_HALF_BITS))
+    s = (m - 1) / (m + 1)
+    return exponent * math.log(2) + s * polynomial(_LOG_SERIES, s * s)
 
 
 def _as_float(bits: Array) -> Array:

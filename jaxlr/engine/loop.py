@@ -154,14 +154,15 @@ def walk(
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
+        values = values if last else dict(values)
         replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
         cursor = replay.after._replace(done=replay.after.done | ~live)
-        return _Lane(Place(cursor, slopes, sums), live & ~replay.valid), values
+        return _Lane(Place(cursor, slopes, sums), live & ~replay.valid), dict(values)
 
     def step(lane: _Lane, noise: Any) -> _Lane:
         cursor, slopes, sums = lane.at
         values = source.values(advance, theta, cursor, noise)
-        values = values if last else stored(values, true)
+        values = values if last else stored(dict(values), true)
         replay, slopes, sums = tally.visit(advance, theta, cursor, slopes, values, sums)
         return choose(cursor.done, lane, _Lane(Place(replay.after, slopes, sums), lane.failed | ~replay.valid))
 

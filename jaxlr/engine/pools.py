@@ -7,7 +7,7 @@ draw, so the values and the likelihood are those of the draws taken one by one.
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,18 @@ from jax import Array, lax
 
 from jaxlr.core.draws import Ledger, Site
 from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.continuous import scored
 
 _LEAST_DRAWS_PER_SLOT = 2
+
+
+class Sample(NamedTuple):
+    value: Any
+    stream: Any
+
+    @staticmethod
+    def of(law: Distribution, stream: Any) -> "Sample":
+        return Sample(law.sample(law.noise(stream)), stream)
 
 
 class Pool:
@@ -49,21 +59,29 @@ class Pool:
 
     def sample(
         self, laws: Sequence[Distribution], whens: Sequence[Array], stream: Any, words: Sequence[Any]
-    ) -> dict[str, Array]:
-        """A value for each site. Only those of the elements that are made mean anything."""
-        values = {}
+    ) -> tuple[dict[str, Array], list[Sample]]:
+        """A value for each site, and each slot's sample. Only values of elements that are made mean anything."""
+        values, samples = {}, []
         for slot in self.filled(whens):
-            law = self._picked(laws, slot)
-            value = law.sample(law.noise(stream.of(self._picked(words, slot))))
+            samples.append(sample := Sample.of(self._picked(laws, slot), stream.of(self._picked(words, slot))))
             for name, own in zip(self.shapes, self._numbers, strict=True):
-                values[name] = jnp.where(own == slot, value, values.get(name, value))
-        return values
+                values[name] = jnp.where(own == slot, sample.value, values.get(name, sample.value))
+        return values, samples
 
-    def log_likelihood(self, laws: Sequence[Distribution], whens: Sequence[Array], values: Sequence[Array]) -> Any:
-        return sum(
-            jnp.where(slot < self.size, self._picked(laws, slot).log_prob(self._picked(values, slot)), 0)
-            for slot in self.filled(whens)
-        )
+    def log_likelihood(
+        self,
+        laws: Sequence[Distribution],
+        whens: Sequence[Array],
+        values: Sequence[Array],
+        samples: Sequence[Sample] | None,
+    ) -> Any:
+        """With the slots' `samples`, only its first derivatives are right."""
+        total = 0
+        for k, slot in enumerate(self.filled(whens)):
+            law = self._picked(laws, slot)
+            term = scored(law, *samples[k]) if samples else law.log_prob(self._picked(values, slot))
+            total += jnp.where(slot < self.size, term, 0)
+        return total
 
     def _picked(self, per_site: Sequence[Any], slot: Array) -> Any:
         def pick(*parts: Any) -> Array:

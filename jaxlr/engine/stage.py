@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
 from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.continuous import scored
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.special import gate
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 from jaxlr.engine.graph import Graph
-from jaxlr.engine.pools import Pool, pools_of
+from jaxlr.engine.pools import Pool, Sample, pools_of
 
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
@@ -57,6 +58,13 @@ class Replay(NamedTuple):
             made={name: x._replace(arguments=safe(x.arguments, x.when)) for name, x in self.made.items()},
             censorings={name: x._replace(law=safe(x.law, x.when)) for name, x in self.censorings.items()},
         )
+
+
+class Fresh(dict[str, Any]):
+    """The values of draws that were just sampled. Their scores are cheaper to find from the `samples`."""
+
+    def __init__(self) -> None:
+        self.samples: dict[str | Pool, Any] = {}
 
 
 class Fault(NamedTuple):
@@ -144,18 +152,19 @@ class Stage:
         used = set(wanted).union(*(operation.inputs for operation in self._graph.behind(wanted)))
         return any(self._value_at[name] in used for name in pool.shapes)
 
-    def sample(self, theta: list[Array], before: Any, stream: Any) -> dict[str, Any]:
+    def sample(self, theta: list[Array], before: Any, stream: Any) -> Fresh:
         """Values for the draws, from the random numbers of one step. The replay masks those that are not made."""
         known = self._graph.constants | dict(enumerate(jax.tree.leaves(lax.stop_gradient((theta, before)))))
-        values = {}
+        values = Fresh()
         for name in self._alone:
-            law = self._law_from(known, name)
-            values[name] = law.sample(law.noise(stream.of(self._words(name))))
+            values.samples[name] = sample = Sample.of(self._law_from(known, name), stream.of(self._words(name)))
+            values[name] = sample.value
             known.update(zip(jax.tree.leaves(self._value_at[name]), jax.tree.leaves(values[name]), strict=True))
         for pool in self.pools:
             whens = self._graph.evaluate([self._made_at[name].when for name in pool.shapes], known)
             laws = [self._law_from(known, name) for name in pool.shapes]
-            values |= pool.sample(laws, whens, stream, list(map(self._words, pool.shapes)))
+            own, values.samples[pool] = pool.sample(laws, whens, stream, list(map(self._words, pool.shapes)))
+            values.update(own)
         return values
 
     def _words(self, name: str) -> Any:
@@ -168,7 +177,7 @@ class Stage:
         self, theta: list[Array], before: Any, values: dict[str, Any], moving: Sequence[bool] = ()
     ) -> tuple[Replay, guards.Watched]:
         """Run the stage on given draws. `moving` flags the leaves of θ and `before` that carry derivatives."""
-        arguments = jax.tree.leaves((theta, before, values))
+        arguments = jax.tree.leaves((theta, before, dict(values)))
         outputs, watched = guards.evaluate(self.closed, arguments, self.padded(moving, False), self.differentiable)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), watched
 
@@ -199,19 +208,20 @@ class Stage:
     def law(self, name: str, made: Made) -> Distribution:
         return eqx.combine(made.arguments, self.sites[name].law)
 
-    def log_likelihood(self, replay: Replay) -> Array:
-        """That of the stage's own draws, except the pathwise ones."""
+    def log_likelihood(self, replay: Replay, fresh: Fresh | None = None) -> Array:
+        """That of the stage's own draws, except the pathwise ones. If `fresh`, only its first derivatives are right."""
         total = jnp.zeros(())
         for name in self._alone:
             if name not in self.pathwise:
                 made = replay.made[name]
-                terms = self.law(name, made).log_prob(made.value)
+                law = self.law(name, made)
+                terms = scored(law, made.value, fresh.samples[name].stream) if fresh else law.log_prob(made.value)
                 total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
         for pool in self.pools:
             if pool.shapes.keys().isdisjoint(self.pathwise):
                 own = [replay.made[name] for name in pool.shapes]
-                laws = list(map(self.law, pool.shapes, own))
-                total += pool.log_likelihood(laws, [x.when for x in own], [x.value for x in own])
+                laws, samples = list(map(self.law, pool.shapes, own)), fresh.samples[pool] if fresh else None
+                total += pool.log_likelihood(laws, [x.when for x in own], [x.value for x in own], samples)
         return total
 
     def revisions(self, replay: Replay, likelihood: str) -> dict[str, Array]:
