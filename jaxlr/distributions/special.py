@@ -22,14 +22,13 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     return total
 
 
-def _log_series(terms: int) -> list[float]:
-    """P, for which s P(s²) is log((1 + s) / (1 - s)) for |s| <= 3 - √8: Taylor's series, economised by Chebyshev's."""
-    tail = Polynomial([2 / (2 * k + 3) for k in range(2 * terms)])
-    short = tail.convert(kind=Chebyshev, domain=[0, (3 - math.sqrt(8)) ** 2]).truncate(terms - 1)
-    return [2.0, *short.convert(kind=Polynomial).coef.tolist()]
+def _economised(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
+    """A polynomial of fewer terms that is nearly the same between `low` and `high`."""
+    short = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high]).truncate(terms)
+    return short.convert(kind=Polynomial).coef.tolist()
 
 
-_LOG_SERIES = _log_series(8)
+_LOG_SERIES = [2.0, *_economised([2 / (2 * k + 3) for k in range(16)], 0, (3 - math.sqrt(8)) ** 2, 7)]
 
 
 def unit_log(x: Array) -> Array:
@@ -40,8 +39,22 @@ def unit_log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.uint64) + np.uint64((1023 << 52) - _SQRT_HALF_BITS)
     exponent = _as_float((bits >> 52) | np.uint64((1023 + 52) << 52)) - (2.0**52 + 1023)
     m = _as_float((bits & np.uint64(2**52 - 1)) + np.uint64(_SQRT_HALF_BITS))
-    s = (m - 1) / (m + 1)
+    s = (m - 1) / (m + 1)  # log m = 2 artanh s
     return exponent * math.log(2) + s * polynomial(_LOG_SERIES, s * s)
+
+
+_EXP_SERIES = _economised([1 / math.factorial(k + 2) for k in range(18)], -math.log(2) / 2, math.log(2) / 2, 10)
+_LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693145751953125, 1.4286068203094173e-06
+
+
+def exp(x: Array) -> Array:
+    """exp x in float64, in half the time of XLA's own. Not to be differentiated."""
+    x = jnp.where(x < -708.5, -708.5, jnp.where(x > 710, 710, x))
+    n = jnp.rint(x * (1 / math.log(2)))
+    r = x - n * _LOG_TWO_HIGH - n * _LOG_TWO_LOW
+    # 2 ** (n - 1), which exists even where the result is only just finite.
+    half_power = _as_float(lax.bitcast_convert_type(n + (2.0**52 + 1022), jnp.uint64) << 52)
+    return polynomial([2 * c for c in (1.0, 1.0, *_EXP_SERIES)], r) * half_power
 
 
 def _as_float(bits: Array) -> Array:

@@ -1,6 +1,6 @@
 """A jaxpr as one flat list of operations, with none repeated and none unused."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container, Iterable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -36,12 +36,12 @@ class Graph:
 
     def __init__(self, closed: Any) -> None:
         self.avals: list[Any] = [variable.aval for variable in closed.jaxpr.invars]
+        self._inputs = len(self.avals)
         self.constants: dict[int, Any] = {}
         self.makers: dict[int, Operation] = {}
         self._scalars: dict[int, Any] = {}
         self._seen: dict[Any, tuple[int, ...]] = {}
         self.outputs = self._add(closed, list(range(len(self.avals))))
-        self.operations = self.behind(self.outputs)
 
     def behind(self, wanted: Iterable[int], known: Container[int] = ()) -> list[Operation]:
         """The operations that lead from the inputs, or from `known` values, to the `wanted` ones, in order."""
@@ -53,6 +53,22 @@ class Graph:
                 found[operation.outputs] = operation
                 left += operation.inputs
         return [found[outputs] for outputs in sorted(found)]
+
+    def inputs_behind(self, wanted: Collection[int]) -> set[int]:
+        used = set(wanted).union(*(operation.inputs for operation in self.behind(wanted)))
+        return {k for k in used if k < self._inputs}
+
+    def hold_only(self, wanted: Collection[int], flag: int) -> None:
+        """Where a flag chooses between each output and the input that it replaces, do so for the `wanted` alone."""
+        self.outputs = [new if old in wanted else self._case(flag, 0, new) for old, new in enumerate(self.outputs)]
+
+    def update_only(self, wanted: Collection[int]) -> None:
+        """Where each output is the next round's input, stop updating those that can never reach the `wanted` ones."""
+        needed, fresh = set(), set(wanted)
+        while fresh:
+            needed |= fresh
+            fresh = self.inputs_behind([self.outputs[k] for k in fresh if k < len(self.outputs)]) - needed
+        self.outputs = [new if old in needed else old for old, new in enumerate(self.outputs)]
 
     def evaluate(self, wanted: Any, known: dict[int, Any]) -> Any:
         """The values of a tree of numbers. `known` holds the constants and the inputs, and gains what is found."""
@@ -93,6 +109,8 @@ class Graph:
         name, params = eqn.primitive.name, eqn.params
         if name in CALLS:
             return self._add(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], list(inputs))
+        if name == "select_n":
+            inputs = (inputs[0], *(self._case(inputs[0], n, k) for n, k in enumerate(inputs[1:])))
         if (same := self._unchanged(eqn, inputs)) is not None:
             return (same,)
         if name in _EXACT and all(k in self._scalars for k in inputs):
@@ -108,6 +126,15 @@ class Graph:
             self._seen[key] = tuple(self._new(variable.aval) for variable in eqn.outvars)
             self.makers |= dict.fromkeys(self._seen[key], Operation(eqn, inputs, self._seen[key]))
         return self._seen[key]
+
+    def _case(self, flag: int, case: int, k: int) -> int:
+        """What value k is, given that the flag picks this case."""
+        maker = self.makers.get(k)
+        return (
+            maker.inputs[1 + case]
+            if maker and maker.eqn.primitive.name == "select_n" and maker.inputs[0] == flag
+            else k
+        )
 
     def _unchanged(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> int | None:
         """The earlier value that an operation merely hands on, if there is one."""

@@ -1,74 +1,96 @@
 """Run one path's step for many paths side by side, as `vmap` would, but in a form that XLA runs faster on a CPU.
 
-Two things differ. The paths stay on the last axis throughout, where vmap would move them to the front and leave
-a short axis to be vectorised. And values that many results need are stored: XLA makes a loop for each result,
-and would work them out again in every one. Nothing here can be differentiated afterwards.
+The paths stay on the last axis throughout, where vmap would move them to the front and leave a short axis to be
+vectorised. Values that many results need are stored. Nothing here can be differentiated afterwards.
 """
 
 import collections
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from jaxlr.core.model import choose
 from jaxlr.engine.graph import Graph, Operation
 from jaxlr.engine.guards import bind
+from jaxlr.engine.rows import REDUCTIONS, blended, first_extreme, folded, looked_up, stored
+from jaxlr.engine.storing import ELEMENTWISE, FASTER, FREE, is_lookup, worth_storing
 
-_ELEMENTWISE = frozenset(
-    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type cos div eq erf erfc exp expm1 floor
-    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor""".split()  # noqa: SIM905
-)
-_FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
-# XLA never repeats these.
-_DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
+_COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
 _SLOWEST = frozenset({"digamma", "lgamma"})
-_REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+_MOVES = frozenset("argmax argmin concatenate cumsum dot_general dynamic_slice gather pad stack transpose".split())  # noqa: SIM905
+# These end, and do no harm, whatever they are given. A loop or a callback might not.
+_HARMLESS = ELEMENTWISE | FREE | _SLOWEST | _MOVES | {f"reduce_{kind}" for kind in REDUCTIONS}
 _BLENDED = tuple(map(np.dtype, ("float32", "float64", "int32", "int64")))
-_SELECT_UP_TO = 8
-# In operations saved. Each row of an array also repeats the work on the path's scalars.
-_WORTH_STORING, _WORTH_STORING_ARRAY = 24, 10
+_ROWS_WORTH_A_MASK, _TESTS_WORTH_WIDENING = 4, 3
 
 
-def stored(tree: Any, true: Array) -> Any:
-    """The same arrays, which XLA must work out once and keep. `true` must be so, unknown to XLA."""
-    return jax.tree.map(lambda x: lax.cond(true, lambda x: x, jnp.zeros_like, x), tree)
+def across(function: Any) -> Any:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+class Outcome(NamedTuple):
+    """What matters in the end, of a first argument that is updated over and over. Its leaves go by number."""
+
+    wanted: Collection[int]
+    done: int
+    """The flag that holds them all still."""
 
 
 class SideBySide:
     """`function` for arguments like `examples`, whose last axis counts paths. `true` is as for `stored`."""
 
-    def __init__(self, function: Callable[..., Any], examples: tuple[Any, ...], true: Array) -> None:
+    def __init__(
+        self, function: Callable[..., Any], examples: tuple[Any, ...], true: Array, outcome: Outcome | None = None
+    ) -> None:
+        """With an `outcome`, the other leaves may end up as anything."""
         self._lanes, self._true = jax.tree.leaves(examples)[0].shape[-1], true
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), examples)
         closed, self._shapes = jax.make_jaxpr(function, return_shape=True)(*one)
         self._graph = graph = Graph(closed)
         # What no path has a part in is worked out here, before the loop.
-        self._shared, self._operations = dict(graph.constants), []
-        for operation in graph.operations:
+        self._shared = dict(graph.constants)
+        for operation in graph.behind(graph.outputs):
             if all(k in self._shared for k in operation.inputs):
                 results = bind(operation.eqn, [self._shared[k] for k in operation.inputs])
                 self._shared.update(zip(operation.outputs, results, strict=True))
-            else:
-                self._operations.append(operation)
-        self._stored = self._worth_storing()
+        if outcome is not None:
+            if all(x.eqn.primitive.name in _HARMLESS for x in graph.behind(graph.outputs, self._shared)):
+                graph.hold_only(*outcome)
+            graph.update_only(outcome.wanted)
+        self._operations = graph.behind(graph.outputs, self._shared)
+        self._stored = worth_storing(graph, self._operations, self._shared)
+        tested = collections.Counter(test.inputs[0] for test in map(self._narrow_test, self._operations) if test)
+        self._widened = {k for k, count in tested.items() if count >= _TESTS_WORTH_WIDENING}
+
+    @property
+    def reads(self) -> set[int]:
+        """The leaves of the arguments that the results depend on."""
+        return self._graph.inputs_behind(self._graph.outputs)
 
     def __call__(self, *arguments: Any) -> Any:
         own = dict(enumerate(jax.tree.leaves(arguments)))
-        given, masks = len(own), functools.cache(lambda k, dtype: stored(-own[k].astype(dtype), self._true))
+        given = len(own)
+        masks = functools.cache(lambda k, dtype: stored(-own[k].astype(dtype), self._true))
+        wide = functools.cache(lambda k: stored(own[k].astype(np.int64), self._true))
         for operation in self._operations:
             aval, flag = self._graph.avals[operation.outputs[0]], operation.inputs[0]
-            is_choice = operation.eqn.primitive.name == "select_n" and flag < given and own[flag].dtype == bool
-            if is_choice and aval.dtype in _BLENDED and own[flag].ndim == 1:
-                # A choice between new and old would become a masked store, which some CPUs are slow at.
+            is_choice = operation.eqn.primitive.name == "select_n" and flag in own and own[flag].dtype == bool
+            # A choice between new and old would become a masked store, which some CPUs are slow at.
+            wants_a_mask = flag < given or aval.size >= _ROWS_WORTH_A_MASK
+            if is_choice and wants_a_mask and aval.dtype in _BLENDED and own[flag].ndim == 1:
                 mask = masks(flag, f"int{8 * aval.dtype.itemsize}")
-                results = [_blended(mask, *(self._spread(k, own, aval.shape) for k in operation.inputs[1:]))]
+                results = [blended(mask, *(self._spread(k, own, aval.shape) for k in operation.inputs[1:]))]
+            elif (test := self._narrow_test(operation)) and test.inputs[0] in self._widened:
+                index, bound = test.inputs
+                [holds] = bind(test.eqn, [wide(index), jnp.asarray(self._shared[bound], np.int64)])
+                results = self._apply(operation, {k: own[k] for k in operation.inputs if k in own} | {flag: holds})
             else:
                 results = self._apply(operation, own)
             for k, x in zip(operation.outputs, results, strict=True):
@@ -76,42 +98,16 @@ class SideBySide:
         results = [self._spread(k, own, self._graph.avals[k].shape) for k in self._graph.outputs]
         return jax.tree.unflatten(jax.tree.structure(self._shapes), results)
 
-    def _worth_storing(self) -> set[int]:
-        avals, users = self._graph.avals, collections.Counter(self._graph.outputs)
-        results: dict[int, set[int]] = collections.defaultdict(set, {k: {k} for k in self._graph.outputs})
-        for eqn, inputs, outputs in reversed(self._operations):
-            for k in set(inputs):
-                results[k].update(*(results[output] for output in outputs))
-                users[k] += sum(users[x] for x in outputs) if eqn.primitive.name in _FREE else 1
-                users[k] += avals[outputs[0]].size > avals[k].size
-        producers = {k: eqn.primitive.name for eqn, _, outputs in self._operations for k in outputs}
-        kept, behind = set(), collections.defaultdict(dict)
-        for operation in self._operations:
-            (k, *_), name, cost = operation.outputs, operation.eqn.primitive.name, self._fused_cost(operation)
-            if cost is None:
-                # Fused with its neighbours, a join or a long lookup keeps them all from being vectorised.
-                kept |= {x for x in operation.inputs if behind[x] and producers[x] not in _FREE} | {k}
-                continue
-            if name in _DEAR and users[k] > 1:
-                continue
-            for x in set(operation.inputs) - kept:
-                times = max(1, avals[x].size // max(1, avals[k].size)) if name not in _FREE else 1
-                behind[k] |= {earlier: times * its_cost for earlier, its_cost in behind[x].items()}
-            behind[k] |= {k: cost} if cost else {}
-            repeats = sum(max(1, avals[x].size / max(1, avals[k].size)) for x in results[k]) - 1
-            saved = (sum(behind[k].values()) - 1) * min(repeats, 8)
-            if cost and users[k] > 1 and saved >= (_WORTH_STORING_ARRAY if avals[k].size > 1 else _WORTH_STORING):
-                kept.add(k)
-        return kept
-
-    def _fused_cost(self, operation: Operation) -> int | None:
-        """What it takes to work out one number of the result inside another's loop, if that goes well."""
-        name, avals = operation.eqn.primitive.name, self._graph.avals
-        if name in _ELEMENTWISE | _FREE:
-            return int(name not in _FREE)
-        reads = avals[operation.inputs[0]].size // max(1, avals[operation.outputs[0]].size) if operation.inputs else 0
-        is_short_lookup = name == "dynamic_slice" and self._is_lookup(operation) and reads <= _SELECT_UP_TO
-        return reads if is_short_lookup or name.partition("reduce_")[2] in _REDUCTIONS else None
+    def _narrow_test(self, choice: Operation) -> Operation | None:
+        """The comparison of a 32-bit index that makes a choice of 64-bit numbers. Mixed widths are slow."""
+        avals = self._graph.avals
+        if choice.eqn.primitive.name != "select_n" or avals[choice.outputs[0]].dtype.itemsize != 8:
+            return None
+        test = self._graph.makers.get(choice.inputs[0])
+        if test is None or test.eqn.primitive.name not in _COMPARISONS or avals[test.outputs[0]].ndim:
+            return None
+        index, bound = test.inputs
+        return test if avals[index].dtype == np.int32 and index not in self._shared and bound in self._shared else None
 
     def _spread(self, k: int, own: dict[int, Array], shape: tuple[int, ...]) -> Array:
         """A value, broadcast to this shape for every path."""
@@ -124,7 +120,9 @@ class SideBySide:
         name, params, shape = eqn.primitive.name, eqn.params, avals[outputs[0]].shape
         if name in _SLOWEST and (chosen := self._of_a_choice(eqn, inputs[0], own)) is not None:
             return [chosen]
-        if name in _ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
+        if name in FASTER and avals[outputs[0]].dtype == np.float64:
+            return [FASTER[name](own[inputs[0]])]
+        if name in ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
             return bind(eqn, [self._spread(k, own, shape) for k in inputs])
 
         def whole(k: int) -> Array:
@@ -144,19 +142,40 @@ class SideBySide:
                 return list(jnp.unstack(x, axis=params["axis"]))
             case "transpose" if x is not None:
                 return [lax.transpose(x, (*params["permutation"], len(shape)))]
-            case kind if kind in _REDUCTIONS and x is not None and x.size:
-                return [
-                    functools.reduce(functools.partial(_folded, _REDUCTIONS[kind]), sorted(params["axes"])[::-1], x)
-                ]
+            case kind if kind in REDUCTIONS and x is not None and x.size:
+                return [functools.reduce(functools.partial(folded, REDUCTIONS[kind]), sorted(params["axes"])[::-1], x)]
             case "argmax" | "argmin" if x is not None:
-                return [_first_extreme(x, params["axes"][0], name == "argmax").astype(params["index_dtype"])]
-            case "dynamic_slice" if self._is_lookup(operation):
+                return [first_extreme(x, params["axes"][0], name == "argmax").astype(params["index_dtype"])]
+            case "while":
+                return self._loop(operation, own)
+            case "dynamic_slice" if is_lookup(self._graph, operation, self._shared):
                 table = self._shared[inputs[0]] if x is None else x
-                return [_looked_up(table, own[inputs[1]], x is not None).reshape(full)]
+                return [looked_up(table, own[inputs[1]], x is not None).reshape(full)]
         axes = [-1 if k in own else None for k in inputs]
         return jax.vmap(lambda *x: bind(eqn, list(x)), axes, -1)(
             *(own[k] if k in own else self._shared[k] for k in inputs)
         )
+
+    def _loop(self, operation: Operation, own: dict[int, Array]) -> list[Array]:
+        """A loop of each path's own, such as a sampler's tries, goes on until the last has left it."""
+        params, inputs = operation.eqn.params, operation.inputs
+        split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        fixed = {k: own[k] for k in inputs[:end] if k in own}
+
+        def run(part: str, constants: Sequence[int], fixed: dict[int, Array], carry: list[Array]) -> list[Array]:
+            return jaxpr_as_fun(params[part])(*(fixed[k] if k in fixed else self._shared[k] for k in constants), *carry)
+
+        def goes_on(carry: list[Array], fixed: dict[int, Array]) -> Array:
+            return run("cond_jaxpr", inputs[:split], fixed, carry)[0]
+
+        def once(carry: list[Array], going: Array, fixed: dict[int, Array]) -> tuple[list[Array], Array]:
+            carry = choose(going, run("body_jaxpr", inputs[split:end], fixed, carry), carry)
+            return carry, goes_on(carry, fixed)
+
+        carry = [self._spread(k, own, self._graph.avals[k].shape) for k in inputs[end:]]
+        start = carry, across(goes_on)(carry, fixed)
+        once_for_all = SideBySide(once, (*start, fixed), self._true)
+        return lax.while_loop(lambda now: now[1].any(), lambda now: once_for_all(*now, fixed), start)[0]
 
     def _of_a_choice(self, eqn: JaxprEqn, k: int, own: dict[int, Array]) -> Array | None:
         """A function of a value that each path picks from shared ones, as a pick from the function's values."""
@@ -174,53 +193,8 @@ class SideBySide:
             case "squeeze", x:
                 part = self._of_a_choice(eqn, x, own)
                 return None if part is None else part.reshape(*shape, self._lanes)
-            case "dynamic_slice", table, index if maker and table in self._shared and self._is_lookup(maker):
-                return _looked_up(bind(eqn, [self._shared[table]])[0], own[index], False)[None]
+            case "dynamic_slice", table, index if (
+                maker and table in self._shared and is_lookup(self._graph, maker, self._shared)
+            ):
+                return looked_up(bind(eqn, [self._shared[table]])[0], own[index], False)[None]
         return None
-
-    def _is_lookup(self, operation: Operation) -> bool:
-        """Whether a slice takes one whole entry of the first axis, at an index of the path's own."""
-        table, index = (*operation.inputs, *operation.inputs)[:2]
-        is_entry = tuple(operation.eqn.params["slice_sizes"]) == (1, *self._graph.avals[table].shape[1:])
-        return is_entry and index != table and index not in self._shared
-
-
-def _blended(mask: Array, if_zeros: Array, if_ones: Array) -> Array:
-    a, b = (lax.bitcast_convert_type(x, mask.dtype) for x in (if_zeros, if_ones))
-    return lax.bitcast_convert_type((a & ~mask) | (b & mask), if_zeros.dtype)
-
-
-def _folded(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
-    """A reduction as operations on whole rows of paths."""
-    count = x.shape[axis]
-    if count <= 2 * _SELECT_UP_TO:
-        return functools.reduce(combine, (lax.index_in_dim(x, k, axis, keepdims=False) for k in range(count)))
-    size = -(-count // _SELECT_UP_TO)
-    parts = [lax.slice_in_dim(x, k, k + size, axis=axis) for k in range(0, count - size + 1, size)]
-    total = _folded(combine, functools.reduce(combine, parts), axis)
-    rest = len(parts) * size
-    return (
-        total if rest == count else combine(total, _folded(combine, lax.slice_in_dim(x, rest, count, axis=axis), axis))
-    )
-
-
-def _first_extreme(x: Array, axis: int, largest: bool) -> Array:
-    x = x.astype(np.int32) if x.dtype == bool else x
-    extreme = jnp.expand_dims(_folded(lax.max if largest else lax.min, x, axis), axis)
-    positions = lax.broadcasted_iota(np.int32, x.shape, axis)
-    return _folded(lax.min, jnp.where((x == extreme) | (x != x), positions, x.shape[axis]), axis)
-
-
-def _looked_up(table: Any, index: Array, is_per_path: bool) -> Array:
-    index = jnp.clip(index, 0, len(table) - 1)
-    if len(table) > _SELECT_UP_TO:
-        if is_per_path:
-            return jnp.take_along_axis(
-                table, jnp.expand_dims(index, range(table.ndim - 1)), 0, mode="promise_in_bounds"
-            )
-        return jnp.moveaxis(jnp.asarray(table), 0, -1).at[..., index].get(mode="promise_in_bounds")
-    rows = [row if is_per_path else row[..., None] for row in jnp.asarray(table)]
-    found = jnp.broadcast_to(rows[0], (*rows[0].shape[:-1], len(index)))
-    for position, row in enumerate(rows[1:], 1):
-        found = jnp.where(index == position, row, found)
-    return found

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
 from jaxlr.core.streams import path_address, step_stream
-from jaxlr.engine.lanes import SideBySide, stored
+from jaxlr.engine.lanes import Outcome, SideBySide, across
 from jaxlr.engine.program import Program
+from jaxlr.engine.rows import stored
 from jaxlr.engine.stage import Replay, Stage
 
 BLOCK = 16
@@ -144,11 +145,12 @@ def walk(
     patience: Any = np.inf,
     overseer: Overseer = Overseer(),  # noqa: B008
     last: bool = False,
+    with_ending: bool = True,
 ) -> Walked:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
-    the results, which allows faster code.
+    the results, which allows faster code. So does going without the `ending`.
     """
     advance, size, true = program.advance, _block_size(program), live.any()
 
@@ -166,11 +168,14 @@ def walk(
         replay, slopes, sums = tally.visit(advance, theta, cursor, slopes, values, sums)
         return choose(cursor.done, lane, _Lane(Place(replay.after, slopes, sums), lane.failed | ~replay.valid))
 
-    def finish(lane: _Lane, trail: Place, initial_draws: dict[str, Any], live: Array) -> Walked:
+    def finish(lane: _Lane, trail: Place | None, initial_draws: dict[str, Any], live: Array) -> Walked:
+        trail = trail or lane.at
         ending, cursor = (trail.cursor, initial_draws), lane.at.cursor
         replay, slopes, sums = tally.visit(program.finish, theta, ending, trail.slopes, {}, lane.at.sums)
         failed = lane.failed | (live & cursor.done & ~replay.valid & overseer.needs_last_values)
-        return Walked(replay.after, slopes, sums, cursor.steps, rounds, failed, ~cursor.done, ending)
+        return Walked(
+            replay.after, slopes, sums, cursor.steps, None, failed, ~cursor.done, ending if with_ending else None
+        )
 
     def noise_at(number: Array) -> Any:
         return across(lambda source: source.noise(advance, number))(source)
@@ -178,9 +183,13 @@ def walk(
     first, initial_draws = across(begin)(source, live)
     cursor, notes = overseer.start(first.at)
     first, rounds = first._replace(at=first.at._replace(cursor=cursor)), jnp.zeros((), jnp.uint32)
-    step_all = across(step)
+    step_all, finish_all = across(step), across(finish)
     if last and jax.default_backend() == "cpu":
-        step_all = SideBySide(step, (first, jax.eval_shape(noise_at, rounds)), true)
+        outcome = None
+        if not with_ending and program.length is None:
+            finish_all = SideBySide(finish, (first, None, initial_draws, live), true)
+            outcome = Outcome(finish_all.reads, _numbered(first).at.cursor.done)
+        step_all = SideBySide(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
 
     def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Place | None]:
         lane, notes, rounds = carry
@@ -204,15 +213,16 @@ def walk(
 
     if program.length is None:
         final, notes, rounds = lax.while_loop(going, block, (first, notes, rounds))
-        trail = final.at
+        trail = None
     else:
         (final, notes, rounds), steps = lax.scan(one_step, (first, notes, rounds), length=program.length)
         trail = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first.at._replace(sums=None), steps)
-    return across(finish)(final, trail, initial_draws, live)._replace(notes=notes)
+    return finish_all(final, trail, initial_draws, live)._replace(rounds=rounds, notes=notes)
 
 
-def across(function: Any) -> Any:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
+def _numbered(tree: Any) -> Any:
+    structure = jax.tree.structure(tree)
+    return structure.unflatten(range(structure.num_leaves))
 
 
 def _block_size(program: Program) -> int:

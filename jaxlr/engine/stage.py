@@ -149,7 +149,7 @@ class Stage:
 
     def _leads_to_a_draw(self, pool: Pool) -> bool:
         wanted = jax.tree.leaves([(made.arguments, made.when) for made in self._made_at.values()])
-        used = set(wanted).union(*(operation.inputs for operation in self._graph.behind(wanted)))
+        used = self._graph.inputs_behind(wanted)
         return any(self._value_at[name] in used for name in pool.shapes)
 
     def sample(self, theta: list[Array], before: Any, stream: Any) -> Fresh:

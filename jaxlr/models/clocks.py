@@ -14,13 +14,14 @@ from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.core.model import choose
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.continuous import Gamma
+from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
 from jaxlr.errors import InputError
 
 UNSET = -1.0
 MERGED = " and others"
 """What the name of a bank of several timers ends with."""
 _MERGE_FROM = 9
+_NEVER_NEGATIVE = Exponential, Gamma, LogNormal, Weibull
 
 
 class Timer(NamedTuple):
@@ -146,8 +147,9 @@ def renewed(
     assert bank.timers[0].law is not None
     labelled = draw.within(label=bank.timers[0].law.label + MERGED * (len(bank.timers) > 1))
     value = labelled(bank.name, law, shape=left.shape, when=needed).astype(float)
-    message = "a clock cannot be negative, but it drew {}. Use a law that gives no negative values."
-    labelled.require(value >= 0, message, value.min())
+    if type(law) not in _NEVER_NEGATIVE:
+        message = "a clock cannot be negative, but it drew {}. Use a law that gives no negative values."
+        labelled.require(value >= 0, message, value.min())
     left = jnp.where(needed, value, jnp.where(enabled, left, UNSET))
     if not (censor and bank.censorable):
         return Clocks(left)

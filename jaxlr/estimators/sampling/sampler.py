@@ -156,6 +156,7 @@ class Sampler:
             live,
             patience=arguments.patience,
             last=self._order == 1,
+            with_ending=self.in_cycles or self.in_long_runs or bool(self.weighted),
         )
         overseen: dict[str, Any] = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
         if not derivatives.active:
