@@ -19,7 +19,8 @@ lint: .venv/has-tools
 	$(BIN)/lint-imports
 
 benchmark: .venv/has-jaxlr
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[peers]"
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --group peers
 	$(BIN)/python -m experiments.benchmark
 
 .venv/has-jaxlr: pyproject.toml

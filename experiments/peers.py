@@ -1,4 +1,4 @@
-"""The benchmark's workloads in other libraries: pip install ".[peers]". Each gives its seconds per event."""
+"""The benchmark's workloads in other libraries: pip install --group peers. Each gives its seconds per event."""
 
 import random
 import time

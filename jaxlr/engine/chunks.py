@@ -134,7 +134,7 @@ def _operations(jaxpr: Any, in_step: bool = False) -> int:
         name = eqn.primitive.name
         inner = sum(_operations(x, in_step or name == "scan") for x in jaxprs_in_params(eqn.params))
         rounds = _USUAL_ROUNDS if name == "while" and in_step else eqn.params.get("length", 1)
-        weight = _SERIES_OPERATIONS if name.startswith("igamma") else 1
+        weight = _SERIES_OPERATIONS if name.startswith("igamma") else int(name != "bitcast_convert_type")
         count += inner * rounds or weight * sum(x.aval.size for x in eqn.outvars)
     return count
 

@@ -146,11 +146,11 @@ class SideBySide:
                 return [functools.reduce(functools.partial(folded, REDUCTIONS[kind]), sorted(params["axes"])[::-1], x)]
             case "argmax" | "argmin" if x is not None:
                 return [first_extreme(x, params["axes"][0], name == "argmax").astype(params["index_dtype"])]
-            case "while":
+            case "while" if "cond_nconsts" in params:
                 return self._loop(operation, own)
             case "dynamic_slice" if is_lookup(self._graph, operation, self._shared):
                 table = self._shared[inputs[0]] if x is None else x
-                return [looked_up(table, own[inputs[1]], x is not None).reshape(full)]
+                return [looked_up(table, own[inputs[1]], x is not None, self._true).reshape(full)]
         axes = [-1 if k in own else None for k in inputs]
         return jax.vmap(lambda *x: bind(eqn, list(x)), axes, -1)(
             *(own[k] if k in own else self._shared[k] for k in inputs)
@@ -196,5 +196,5 @@ class SideBySide:
             case "dynamic_slice", table, index if (
                 maker and table in self._shared and is_lookup(self._graph, maker, self._shared)
             ):
-                return looked_up(bind(eqn, [self._shared[table]])[0], own[index], False)[None]
+                return looked_up(bind(eqn, [self._shared[table]])[0], own[index], False, self._true)[None]
         return None

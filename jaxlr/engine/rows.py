@@ -43,13 +43,16 @@ def first_extreme(x: Array, axis: int, largest: bool) -> Array:
     return folded(lax.min, jnp.where((x == extreme) | (x != x), positions, x.shape[axis]), axis)
 
 
-def looked_up(table: Any, index: Array, is_per_path: bool) -> Array:
+def looked_up(table: Any, index: Array, is_per_path: bool, true: Array) -> Array:
     index = jnp.clip(index, 0, len(table) - 1)
     if len(table) > SELECT_UP_TO:
         if is_per_path:
             return jnp.take_along_axis(
                 table, jnp.expand_dims(index, range(table.ndim - 1)), 0, mode="promise_in_bounds"
             )
+        if table.size > SELECT_UP_TO * len(table):
+            # Whole rows are quicker to copy and then turn than to fetch number by number.
+            return jnp.moveaxis(stored(jnp.asarray(table).at[index].get(mode="promise_in_bounds"), true), 0, -1)
         return jnp.moveaxis(jnp.asarray(table), 0, -1).at[..., index].get(mode="promise_in_bounds")
     rows = [row if is_per_path else row[..., None] for row in jnp.asarray(table)]
     found = jnp.broadcast_to(rows[0], (*rows[0].shape[:-1], len(index)))

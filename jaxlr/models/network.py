@@ -122,7 +122,7 @@ class Network(GSMP):
             busy = jnp.minimum(core.counts, self._topology.servers.astype(np.int32))
             several = self._topology.servers.max() > 1
             if len(queues) > SEPARATE_RATES_UP_TO:
-                load = jnp.where(serves, busy[queues], 1)
+                load = jnp.where(serves, busy if serves.all() else busy[queues], 1)
                 return Status(load > 0, load.astype(float) if several else None)
             loads = [busy[queue] if serving else jnp.int32(1) for queue, serving in zip(queues, serves, strict=True)]
             return Status([load > 0 for load in loads], [load.astype(float) for load in loads] if several else None)
