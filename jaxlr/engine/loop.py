@@ -120,13 +120,13 @@ class Walked(NamedTuple):
     slopes: Any
     sums: Any
     steps: Array
-    rounds: Array
+    rounds: Any
     """At least as many as the longest path took, idle steps included."""
     failed: Array
     unfinished: Array
     """Whether the path outran the program's length, or the patience."""
-    ending: tuple[Cursor, dict[str, Any]]
-    """The last cursor, or all of them if paths are recorded, and the initial draws."""
+    ending: Any
+    """The last cursor, or all of them if paths are recorded, and the initial draws. None if it was not asked for."""
     notes: Any = None
     """The overseer's."""
 
