@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, log_ndtr, ndtri
 
 from jaxlr.distributions.base import Distribution, Real, Stream, argument, held, moved, positive, unit_exponential
 from jaxlr.distributions.special import (
+    exp,
     gamma_at_quantile,
     gamma_quantile,
     log,
@@ -152,7 +153,7 @@ class Gamma(_Continuous):
         small = self.shape < 1
         d = jnp.where(small, self.shape + 1, self.shape) - 1 / 3
         spread = jnp.sqrt(d) / (3 * d)  # XLA would not vectorise a division by a root.
-        boost = jnp.where(small, jnp.exp(-unit_exponential(noise) / self.shape), 1.0)
+        boost = jnp.where(small, exp(-unit_exponential(noise) / self.shape), 1.0)
 
         def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             index, kept = carry
@@ -211,18 +212,6 @@ class Weibull(_Continuous):
 
     def requirements(self) -> dict[str, Any]:
         return positive(self, "shape", "scale")
-
-
-def scored(law: Distribution, x: Array, stream: Stream) -> Array:
-    """What has the first derivatives of `law.log_prob(x)`, if x was just sampled from this stream."""
-    # Not for a subclass, which may have another density.
-    if type(law) is not Weibull:
-        return law.log_prob(x)
-    # The noise is (x / scale) ** shape already, which spares a log and an exp.
-    power, (shape, scale) = unit_exponential(stream), held((law.shape, law.scale))
-    lost = jnp.where((x > 0) & (x < jnp.inf), 0, -jnp.inf)
-    per_shape = (1 + unit_log(power) * (1 - power) + lost) * jnp.reciprocal(shape)
-    return law.shape * per_shape + law.scale * ((power - 1 + lost) * shape / scale)
 
 
 class Normal(_FromNormal):

@@ -48,7 +48,9 @@ _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
 def exp(x: Array) -> Array:
-    """exp x in float64, in half the time of XLA's own. Not to be differentiated."""
+    """exp x, in two thirds of the time of XLA's own float64 one. It has no derivative."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
     x = jnp.where(x < -708.5, -708.5, jnp.where(x > 710, 710, x))
     n = jnp.rint(x * (1 / math.log(2)))
     r = x - n * _LOG_TWO_HIGH - n * _LOG_TWO_LOW

@@ -16,7 +16,7 @@ from jaxlr.distributions.weights import total
 from jaxlr.engine.dependence import union
 from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
 from jaxlr.engine.program import Program
-from jaxlr.engine.stage import Fresh, Replay, Stage
+from jaxlr.engine.stage import Replay, Stage
 
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
@@ -152,8 +152,7 @@ class Derivatives:
             found += [(Edge(EdgeKind.WATCH, why), x) for why, x in zip(stage.watch_causes, replay.watches, strict=True)]
             edges[:] = [edge for edge, _ in found]
             revisions = stage.revisions(replay, self.likelihood)
-            own = stage.log_likelihood(replay, values if isinstance(values, Fresh) else None)
-            own += sum(map(jnp.sum, revisions.values()))
+            own = stage.log_likelihood(replay, values) + sum(map(jnp.sum, revisions.values()))
             weighted = [sum(jnp.sum(w[name] * x) for name, x in revisions.items()) for w in weights if revisions]
             return ({k: after[k] for k in reach}, [own, *weighted], [x for _, x in found]), replay
 

@@ -20,7 +20,7 @@ from jaxlr.core.model import choose
 from jaxlr.engine.graph import Graph, Operation
 from jaxlr.engine.guards import bind
 from jaxlr.engine.rows import REDUCTIONS, blended, first_extreme, folded, looked_up, stored
-from jaxlr.engine.storing import ELEMENTWISE, FASTER, FREE, is_lookup, worth_storing
+from jaxlr.engine.storing import ELEMENTWISE, FREE, is_lookup, worth_storing
 
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
 _SLOWEST = frozenset({"digamma", "lgamma"})
@@ -120,8 +120,6 @@ class SideBySide:
         name, params, shape = eqn.primitive.name, eqn.params, avals[outputs[0]].shape
         if name in _SLOWEST and (chosen := self._of_a_choice(eqn, inputs[0], own)) is not None:
             return [chosen]
-        if name in FASTER and avals[outputs[0]].dtype == np.float64:
-            return [FASTER[name](own[inputs[0]])]
         if name in ELEMENTWISE and avals[inputs[0]].ndim <= len(shape):
             return bind(eqn, [self._spread(k, own, shape) for k in inputs])
 

@@ -120,13 +120,13 @@ class Walked(NamedTuple):
     slopes: Any
     sums: Any
     steps: Array
-    rounds: Any
-    """At least as many as the longest path took, idle steps included."""
     failed: Array
     unfinished: Array
     """Whether the path outran the program's length, or the patience."""
     ending: Any
     """The last cursor, or all of them if paths are recorded, and the initial draws. None if it was not asked for."""
+    rounds: Any = None
+    """At least as many as the longest path took, idle steps included."""
     notes: Any = None
     """The overseer's."""
 
@@ -150,7 +150,7 @@ def walk(
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
-    the results, which allows faster code. So does going without the `ending`.
+    the results, which allows faster code. So does going without the `ending`, if no overseer reads the cursors.
     """
     advance, size, true = program.advance, _block_size(program), live.any()
 
@@ -169,13 +169,12 @@ def walk(
         return choose(cursor.done, lane, _Lane(Place(replay.after, slopes, sums), lane.failed | ~replay.valid))
 
     def finish(lane: _Lane, trail: Place | None, initial_draws: dict[str, Any], live: Array) -> Walked:
-        trail = trail or lane.at
-        ending, cursor = (trail.cursor, initial_draws), lane.at.cursor
+        trail, cursor = trail or lane.at, lane.at.cursor
+        ending = trail.cursor, initial_draws
         replay, slopes, sums = tally.visit(program.finish, theta, ending, trail.slopes, {}, lane.at.sums)
         failed = lane.failed | (live & cursor.done & ~replay.valid & overseer.needs_last_values)
-        return Walked(
-            replay.after, slopes, sums, cursor.steps, None, failed, ~cursor.done, ending if with_ending else None
-        )
+        ending = ending if with_ending else None
+        return Walked(replay.after, slopes, sums, cursor.steps, failed, ~cursor.done, ending)
 
     def noise_at(number: Array) -> Any:
         return across(lambda source: source.noise(advance, number))(source)

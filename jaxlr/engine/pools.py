@@ -7,7 +7,7 @@ draw, so the values and the likelihood are those of the draws taken one by one.
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,18 +17,9 @@ from jax import Array, lax
 
 from jaxlr.core.draws import Ledger, Site
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.continuous import scored
+from jaxlr.distributions.samples import Sample
 
 _LEAST_DRAWS_PER_SLOT = 2
-
-
-class Sample(NamedTuple):
-    value: Any
-    stream: Any
-
-    @staticmethod
-    def of(law: Distribution, stream: Any) -> "Sample":
-        return Sample(law.sample(law.noise(stream)), stream)
 
 
 class Pool:
@@ -79,7 +70,7 @@ class Pool:
         total = 0
         for k, slot in enumerate(self.filled(whens)):
             law = self._picked(laws, slot)
-            term = scored(law, *samples[k]) if samples else law.log_prob(self._picked(values, slot))
+            term = samples[k].scored(law) if samples else law.log_prob(self._picked(values, slot))
             total += jnp.where(slot < self.size, term, 0)
         return total
 

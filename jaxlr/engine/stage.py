@@ -1,5 +1,6 @@
 """One stage of a path, traced once, then sampled from or replayed."""
 
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ from jax import Array, lax
 from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.continuous import scored
 from jaxlr.distributions.either import gated
+from jaxlr.distributions.samples import Sample
 from jaxlr.distributions.special import gate
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 from jaxlr.engine.graph import Graph
-from jaxlr.engine.pools import Pool, Sample, pools_of
+from jaxlr.engine.pools import Pool, pools_of
 
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
@@ -99,7 +100,6 @@ class Stage:
     ) -> None:
         """The draws named in `pathwise` carry derivatives, and are left out of the likelihood."""
         self.name, self.pathwise = name, pathwise
-        self._function = function
         self.sites: dict[str, Site] = {}
         """Each draw's label and shape, and its law without the arrays."""
         self.censored: dict[str, Distribution] = {}
@@ -115,18 +115,23 @@ class Stage:
             return {name: site.value for name, site in draw.ledger.sites.items()}
 
         self.value_shapes = jax.eval_shape(survey, theta, before)
-        self.closed, self.shapes = jax.make_jaxpr(self._trace, return_shape=True)(theta, before, self.value_shapes)
+        trace = jax.make_jaxpr(functools.partial(self._trace, function), return_shape=True)
+        self.closed, self.shapes = trace(theta, before, self.value_shapes)
         self._graph = graph = Graph(self.closed)
         self._made_at = jax.tree.structure(self.shapes).unflatten(graph.outputs).made
         """Where the graph has each draw's arrays. And below, where it takes in each draw's value."""
         inputs = jax.tree.structure((theta, before, self.value_shapes))
         self._value_at = inputs.unflatten(range(inputs.num_leaves))[2]
         self.pools = [pool for pool in self.pools if not self._leads_to_a_draw(pool)]
+        self._takes_its_samples = self._graph.inputs_behind(
+            jax.tree.leaves([made.value for made in self._made_at.values()])
+        ).issuperset(jax.tree.leaves(self._value_at))
+        """False if a draw is forced to another value."""
         self._alone = [name for name in self.sites if not any(name in pool.shapes for pool in self.pools)]
 
-    def _trace(self, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
+    def _trace(self, function: StageFunction, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
         draw = Draw(lambda name, *_: values[name], self.pathwise)
-        after, outlook = self._function(theta, before, draw)
+        after, outlook = function(theta, before, draw)
         self.pools = pools_of(draw.ledger, self.pathwise)
         for pool in self.pools:
             whens = [draw.ledger.sites[name].when for name in pool.shapes]
@@ -208,20 +213,20 @@ class Stage:
     def law(self, name: str, made: Made) -> Distribution:
         return eqx.combine(made.arguments, self.sites[name].law)
 
-    def log_likelihood(self, replay: Replay, fresh: Fresh | None = None) -> Array:
-        """That of the stage's own draws, except the pathwise ones. If `fresh`, only its first derivatives are right."""
-        total = jnp.zeros(())
+    def log_likelihood(self, replay: Replay, values: dict[str, Any] | None = None) -> Array:
+        """That of its own draws, except the pathwise ones. Of `Fresh` values, only the first derivatives are right."""
+        total, samples = jnp.zeros(()), values.samples if isinstance(values, Fresh) and self._takes_its_samples else {}
         for name in self._alone:
             if name not in self.pathwise:
                 made = replay.made[name]
                 law = self.law(name, made)
-                terms = scored(law, made.value, fresh.samples[name].stream) if fresh else law.log_prob(made.value)
+                terms = samples[name].scored(law) if samples else law.log_prob(made.value)
                 total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
         for pool in self.pools:
             if pool.shapes.keys().isdisjoint(self.pathwise):
                 own = [replay.made[name] for name in pool.shapes]
-                laws, samples = list(map(self.law, pool.shapes, own)), fresh.samples[pool] if fresh else None
-                total += pool.log_likelihood(laws, [x.when for x in own], [x.value for x in own], samples)
+                laws = list(map(self.law, pool.shapes, own))
+                total += pool.log_likelihood(laws, [x.when for x in own], [x.value for x in own], samples.get(pool))
         return total
 
     def revisions(self, replay: Replay, likelihood: str) -> dict[str, Array]:

@@ -5,7 +5,6 @@ from collections.abc import Container, Sequence
 
 import numpy as np
 
-from jaxlr.distributions import special
 from jaxlr.engine.graph import Graph, Operation
 from jaxlr.engine.rows import REDUCTIONS, SELECT_UP_TO
 
@@ -15,13 +14,11 @@ ELEMENTWISE = frozenset(
     shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
 FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
-FASTER = {"exp": special.exp, "log": special.log}
-"""What takes the place of XLA's own, in float64."""
 # XLA never repeats these.
-_DEAR = frozenset({"div", "expm1", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
+_DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
 # In operations saved. Each row of an array also repeats the work on the path's scalars.
 _WORTH_STORING, _WORTH_STORING_ARRAY = 24, 10
-_SHORT_CHAIN = 8
+# Without AVX-512, a product of 64-bit integers takes this many instructions.
 _WIDE_PRODUCT = 7
 
 
@@ -43,10 +40,6 @@ def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Contain
         if cost is None:
             # Fused with its neighbours, a join or a long lookup keeps them all from being vectorised.
             kept |= {x for x in operation.inputs if behind[x] and producers[x] not in FREE} | {k}
-            continue
-        if name in FASTER:
-            # Two long chains in one loop leave the processor waiting.
-            kept |= {x for x in operation.inputs if sum(behind[x].values()) > _SHORT_CHAIN} | {k}
             continue
         if name in _DEAR and users[k] > 1:
             continue

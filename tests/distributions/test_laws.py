@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxlr
 from jaxlr.core.streams import open_stream, path_address, seed_words
-from jaxlr.distributions.special import log
+from jaxlr.distributions.special import exp, log
 
 CONTINUOUS = [
     (jaxlr.Exponential(rate=2.5), stats.expon(scale=0.4)),
@@ -129,6 +129,18 @@ def test_degenerate_counts(law, value, x64):
 def test_fast_log_is_accurate(x):
     with jax.enable_x64(True):
         assert float(log(x)) == pytest.approx(np.log(x), rel=1e-15, abs=1e-300)
+
+
+def test_fast_log_and_exp_on_a_dense_grid(x64):
+    near = np.linspace(-1, 1, 100_001)
+    for x in near, near * 707:
+        np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=5e-16)
+        np.testing.assert_allclose(jax.jit(log)(np.exp(x)), np.log(np.exp(x)), rtol=1e-15)
+
+
+def test_fast_exp_at_the_ends(x64):
+    x = np.array([0, -np.inf, -800, 709.78, 709.79, np.inf, np.nan])
+    np.testing.assert_allclose(exp(jnp.asarray(x)), [1, 0, 0, np.exp(709.78), np.inf, np.inf, np.nan], rtol=5e-16)
 
 
 def test_fast_log_at_the_ends(x64):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlr.engine.lanes import SideBySide
+from jaxlr.engine.lanes import Outcome, SideBySide
 
 
 @pytest.mark.parametrize("size", [1, 3, 9, 37])
@@ -78,3 +78,46 @@ def test_operations_that_only_seem_to_do_nothing_are_kept(x64):
     found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
     expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
+
+
+def test_loops_of_a_paths_own_and_choices_by_an_index(x64):
+    table = np.random.default_rng(0).normal(size=(12, 10))
+
+    def step(row, index):
+        def halve(carry):
+            count, x = carry
+            inner = jax.lax.fori_loop(0, count % 3, lambda k, y: y + table[0, 0], 0.0)
+            return count + 1, x / 2 + 1e-3 * inner * row
+
+        return {
+            "loop": jax.lax.while_loop(lambda c: (jnp.abs(c[1]).sum() > 0.2) & (c[0] < index), halve, (0, row)),
+            "same for all": jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * row[0]), (0, 1.0)),
+            "by index": [jnp.where(test, row[0], 1.5) for test in (index == 2, index >= 5, index < 0, index != 7)],
+            "nested": jnp.where(index > 3, jnp.where(index > 3, row, jnp.nan), jnp.where(index > 3, jnp.inf, -row)),
+            "long row": jnp.asarray(table)[index],
+        }
+
+    arguments = np.random.default_rng(1).normal(size=(4, 16)), np.arange(-3, 13, dtype=np.int32)
+    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
+
+
+@pytest.mark.parametrize("has_a_loop", [False, True])
+def test_only_what_bears_on_the_outcome_is_kept_up(has_a_loop, x64):
+    def step(old):
+        done, total, speed, left, unused = old
+        # Were a path to run on past its end, this would count for ever.
+        steps = jax.lax.while_loop(lambda k: k != left, lambda k: k + 1, 0) if has_a_loop else left
+        new = left == 1, total + speed * steps, speed + 1, left - 1, unused + 1
+        return jax.tree.map(lambda a, b: jnp.where(done, a, b), old, new)
+
+    def run(true, start):
+        step_all = SideBySide(step, (start,), true, Outcome(wanted={0, 1}, done=0))
+        return jax.lax.fori_loop(0, 10, lambda _, now: step_all(now), start)
+
+    n = np.arange(1, 9)
+    done, total, _, left, unused = jax.jit(run)(True, (n < 0, 0.0 * n, 1.0 + 0 * n, n, 0 * n))
+    np.testing.assert_array_equal(total, n * (n + 1) * (n + 2) / 6)
+    np.testing.assert_array_equal(left, 0 if has_a_loop else n - 10)
+    assert done.all() and not unused.any()

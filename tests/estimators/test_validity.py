@@ -103,6 +103,11 @@ def test_a_draw_that_underflows_gives_no_number():
     assert not np.isfinite(jax.grad(jaxlr.expectation(problem, 1000))({"shape": 0.02}, 0)["shape"])
 
 
+def test_a_weibull_draw_that_underflows_gives_no_number():
+    problem = static(lambda th, draw: draw("x", jaxlr.Weibull(th["shape"], 1)) < 1e-3)()
+    assert "underflows" in refusals(problem, {"shape": 0.003})[1]["x", "shape"]
+
+
 def test_the_rewritten_draw_that_the_refusal_suggests():
     problem = static(lambda th, draw: th["a"] * draw("u", jaxlr.Uniform(0, 1), shape=8).max())()
     assert_matches(by_lr(problem, {"a": 2.0}), lambda th: th["a"] * 8 / 9, {"a": 2.0})
