@@ -18,8 +18,8 @@ FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
 _DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
 # In operations saved. Each row of an array also repeats the work on the path's scalars.
 _WORTH_STORING, _WORTH_STORING_ARRAY = 24, 10
-# Without AVX-512, a product of 64-bit integers takes this many instructions.
-_WIDE_PRODUCT = 7
+# Random bits lie at the start of long chains, which keep the processor waiting.
+_WORTH_STORING_BITS = 6
 
 
 def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Container[int]) -> set[int]:
@@ -49,7 +49,8 @@ def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Contain
         behind[k] |= {k: cost} if cost else {}
         repeats = sum(max(1, avals[x].size / max(1, avals[k].size)) for x in results[k]) - 1
         saved = (sum(behind[k].values()) - 1) * min(repeats, 8)
-        if cost and users[k] > 1 and saved >= (_WORTH_STORING_ARRAY if avals[k].size > 1 else _WORTH_STORING):
+        enough = _WORTH_STORING_ARRAY if avals[k].size > 1 else _WORTH_STORING
+        if cost and users[k] > 1 and saved >= (_WORTH_STORING_BITS if avals[k].dtype == np.uint64 else enough):
             kept.add(k)
     return kept
 
@@ -57,8 +58,6 @@ def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Contain
 def _fused_cost(graph: Graph, operation: Operation, shared: Container[int]) -> int | None:
     """What it takes to work out one number of the result inside another's loop, if that goes well."""
     name, avals = operation.eqn.primitive.name, graph.avals
-    if name == "mul" and avals[operation.outputs[0]].dtype == np.uint64:
-        return _WIDE_PRODUCT
     if name in ELEMENTWISE | FREE:
         return int(name not in FREE)
     reads = avals[operation.inputs[0]].size // max(1, avals[operation.outputs[0]].size) if operation.inputs else 0
