@@ -19,6 +19,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _INDEX_STRIDE = np.uint64(0xD1B54A32D192ED03)
 
 
+@jax.jit
 def splitmix(z: Array) -> Array:
     """SplitMix64's output function."""
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -31,6 +31,7 @@ def _economised(taylor: list[float], low: float, high: float, terms: int) -> lis
 _LOG_SERIES = [2.0, *_economised([2 / (2 * k + 3) for k in range(16)], 0, (3 - math.sqrt(8)) ** 2, 7)]
 
 
+@jax.jit
 def unit_log(x: Array) -> Array:
     """log x for a positive, finite x. XLA's own float64 log is a scalar call, several times slower."""
     if x.dtype != jnp.float64:
@@ -47,8 +48,9 @@ _EXP_SERIES = _economised([1 / math.factorial(k + 2) for k in range(18)], -math.
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
+@jax.jit
 def exp(x: Array) -> Array:
-    """exp x, in two thirds of the time of XLA's own float64 one. It has no derivative."""
+    """exp x, for samplers. XLA's own float64 exp takes half as long again."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     x = jnp.where(x < -708.5, -708.5, jnp.where(x > 710, 710, x))

@@ -20,8 +20,6 @@ from jaxlr.estimators.sampling.workers import Workers, packed, run_job
 _PILOT_SEED_FLIP = np.array([0x5EED5EED, 0x0B5E55ED], np.uint32)
 _MOST_PILOT_NUMBERS = 1 << 22
 _PILOT_CYCLES_PER_LANE = 32
-# A fit runs its paths once for each term, and needs fewer than it takes to find a plan at fault.
-_LEAST_TO_RANK, _LEAST_TO_FIT, _LEAST_LONG_RUNS = 1024, 512, 256
 
 
 class PathsTooLongError(Exception):
@@ -48,12 +46,12 @@ class Run:
         assert self._moments is not None
         return self._moments
 
-    def pilot_size(self, paths: int, least: int = _LEAST_TO_RANK) -> int:
+    def pilot_size(self, paths: int) -> int:
         columns, lanes = self.sampler.columns, self.sampler.runner.lanes
         if self.sampler.in_cycles:
             return max(lanes * _PILOT_CYCLES_PER_LANE, paths // 64)
         affordable = _MOST_PILOT_NUMBERS // (columns.measures * max(1, columns.width))
-        least = _LEAST_LONG_RUNS if self.sampler.in_long_runs else least
+        least = 256 if self.sampler.in_long_runs else 1024
         return lanes * max(1, min(least * max(1, paths // 64 // least), 4096, affordable) // lanes)
 
     def pilot(self, paths: int) -> "Run":
@@ -63,7 +61,10 @@ class Run:
         return pilot
 
     def fit_baseline(self, paths: int) -> None:
-        columns, count = self.sampler.columns, self.pilot_size(paths, _LEAST_TO_FIT)
+        columns, count = self.sampler.columns, self.pilot_size(paths)
+        if not (self.sampler.in_cycles or self.sampler.in_long_runs):
+            # These paths are run once for each term, and a fit needs fewer than a choice of plans does.
+            count = max(count // 2, self.sampler.runner.lanes)
         pilot = self.arguments._replace(origin=pilot_seed(self.arguments.origin))
         trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
         jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
