@@ -1,11 +1,12 @@
 """A jaxpr as one flat list of operations, with none repeated and none unused."""
 
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
@@ -69,6 +70,13 @@ class Graph:
             needed |= fresh
             fresh = self.inputs_behind([self.outputs[k] for k in fresh if k < len(self.outputs)]) - needed
         self.outputs = [new if old in needed else old for old, new in enumerate(self.outputs)]
+
+    def make_a_choice(self, k: int, flag: int, cases: Sequence[Any]) -> dict[int, Any]:
+        """Have a flag choose value k from two that are known already. They come back, by their new numbers."""
+        [eqn] = jax.make_jaxpr(lax.select_n)(self.avals[flag], self.avals[k], self.avals[k]).eqns
+        known = {self._new(self.avals[k]): case for case in cases}
+        self.makers[k] = Operation(eqn, (flag, *known), (k,))
+        return known
 
     def evaluate(self, wanted: Any, known: dict[int, Any]) -> Any:
         """The values of a tree of numbers. `known` holds the constants and the inputs, and gains what is found."""

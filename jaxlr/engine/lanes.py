@@ -19,6 +19,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxlr.core.model import choose
 from jaxlr.engine.graph import Graph, Operation
 from jaxlr.engine.guards import bind
+from jaxlr.engine.hoisting import hoisted
 from jaxlr.engine.rows import REDUCTIONS, blended, first_extreme, folded, looked_up, stored
 from jaxlr.engine.storing import ELEMENTWISE, FREE, is_lookup, worth_storing
 
@@ -54,12 +55,7 @@ class SideBySide:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), examples)
         closed, self._shapes = jax.make_jaxpr(function, return_shape=True)(*one)
         self._graph = graph = Graph(closed)
-        # What no path has a part in is worked out here, before the loop.
-        self._shared = dict(graph.constants)
-        for operation in graph.behind(graph.outputs):
-            if all(k in self._shared for k in operation.inputs):
-                results = bind(operation.eqn, [self._shared[k] for k in operation.inputs])
-                self._shared.update(zip(operation.outputs, results, strict=True))
+        self._shared = hoisted(graph)
         if outcome is not None:
             if all(x.eqn.primitive.name in _HARMLESS for x in graph.behind(graph.outputs, self._shared)):
                 graph.hold_only(*outcome)

@@ -103,6 +103,31 @@ def test_loops_of_a_paths_own_and_choices_by_an_index(x64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
 
 
+def test_what_one_flag_decides_is_worked_out_once_for_each_case(x64):
+    def step(mu, queue, other, row):
+        busy = queue > 0
+        rate = jnp.where(busy, mu, 0.0)
+        return {
+            "one flag": (jnp.sqrt(rate + 1), 1 / rate, jnp.where(rate == 0, 7, 3) // busy, rate * ~busy, rate > 1),
+            "two flags": (rate + jnp.where(other, mu, 2.0), jnp.where(other, rate, 1.0) * 3, ~busy & other),
+            "arrays": (rate * np.arange(3), jnp.where(row > 0, mu, 0.0) + 1, ~(row > 0) & busy),
+            "its own": rate * queue,
+            "undefined": [jnp.where(busy, 2.5, x).astype(np.int32) for x in (jnp.nan, jnp.inf, -1e30)],
+            "out of range": [x << jnp.where(busy, 1, 70) for x in (1, -5)] + [jnp.where(busy, 2, 0) ** 3],
+        }
+
+    def run(true, mu, *own):
+        return SideBySide(lambda *x: step(mu, *x), own, true)(*own)
+
+    random = np.random.default_rng(0)
+    arguments = 1.25, random.integers(0, 2, 16), random.random(16) < 0.5, random.normal(size=(3, 16))
+    expected = jax.jit(jax.vmap(step, (None, -1, -1, -1), -1))(*arguments)
+    found = jax.jit(run)(True, *arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
+    roots = [x.outvars[0].aval.shape for x in jax.make_jaxpr(run)(True, *arguments).eqns if x.primitive.name == "sqrt"]
+    assert roots == [(), ()]
+
+
 @pytest.mark.parametrize("has_a_loop", [False, True])
 def test_only_what_bears_on_the_outcome_is_kept_up(has_a_loop, x64):
     def step(old):
