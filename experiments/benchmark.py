@@ -3,10 +3,11 @@
     python -m experiments.benchmark [--c-source FILE] [PART ...]
 
 With no PART it runs them all, and writes docs/benchmarks/ a page for this version of Python. Run nothing else
-meanwhile. Each time is the best of three, on one core unless it says otherwise, with compiling left out.
+meanwhile. Each time is the best of five, on one core unless it says otherwise, with compiling left out.
 """
 
 import argparse
+import contextlib
 import importlib.metadata
 import json
 import os
@@ -16,6 +17,8 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,7 @@ from experiments import peers, workloads
 ROOT = Path(__file__).parents[1]
 CONFIGS, OWN_C = ROOT / "configs", ROOT / "experiments" / "baseline.c"
 PLAIN = {"method": "lr", "plain": True}
+ROUNDS = 5
 # The study, its paths, and its name in the C program.
 WORKLOADS = {
     "lindley": ("lindley", 600_000, "lindley"),
@@ -48,16 +52,22 @@ def study(name: str, text: str | None = None) -> jaxlr.Study:
 
 
 class Timed:
-    def __init__(self, study: jaxlr.Study, **options: Any) -> None:
-        runs = [jaxlr.gradient(study.problem, study.theta, **{"workers": 1} | options) for _ in range(3)]
-        self.result, self.compiling = runs[0], runs[0].seconds["compile"]
-        self.seconds = min(run.seconds["run"] for run in runs)
-        self.ns = 1e9 * self.seconds / self.result.events
+    """A compiled run. Calling it runs it again, and gives its nanoseconds per event."""
 
-    @property
-    def work(self) -> float:
-        """Time × variance, summed over the derivatives: in proportion to the time to a given accuracy."""
-        return self.seconds * sum(row["stderr"] ** 2 for row in self.result.to_records() if row["parameter"])
+    def __init__(self, study: jaxlr.Study, **options: Any) -> None:
+        self.run = partial(jaxlr.gradient, study.problem, study.theta, **{"workers": 1} | options)
+        self.result = self.run()
+        self.compiling = self.result.seconds["compile"]
+        self.variance = sum(row["stderr"] ** 2 for row in self.result.to_records() if row["parameter"])
+
+    def __call__(self) -> float:
+        return 1e9 * self.run().seconds["run"] / self.result.events
+
+
+def best(*timers: Callable[[], float]) -> list[float]:
+    """The least time of each. They take turns, so that a slow spell of the machine falls on both sides of a ratio."""
+    rounds = [[timer() for timer in timers] for _ in range(ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def say(line: str) -> None:
@@ -78,38 +88,38 @@ def head(title: str, *cells: str) -> None:
 def c_per_event(source: Path, workload: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", program := Path(folder, "c")], check=True)
-        lines = [line.split() for _ in range(3) for line in subprocess.check_output([program], text=True).splitlines()]
-    return min(float(line[1]) for line in lines if line[0] == workload)
+        lines = [line.split() for line in subprocess.check_output([program], text=True).splitlines()]
+    return next(float(line[1]) for line in lines if line[0] == workload)
 
 
 def speed(other_c: Path | None) -> None:
     head("Speed", "workload", "ns/event", "against C", "gradient over value", "default against plain", "compile, s")
     for title, (name, paths, in_c) in WORKLOADS.items():
-        plain = Timed(study(name), paths=paths, **PLAIN)
-        against_c = f"{c_per_event(OWN_C, in_c) / plain.ns:.2f}×" if in_c else ""
-        if in_c and other_c:
-            print(f"{title} against {other_c}: {c_per_event(other_c, in_c) / plain.ns:.2f}×", file=sys.stderr)
-        value, default = (Timed(study(name), paths=paths, **how) for how in ({"order": 0}, {"method": "lr"}))
-        gains = f"{plain.ns / value.ns:.1f}×", f"{plain.work / default.work:.1f}×"
-        row(title, f"{plain.ns:.1f}", against_c, *gains, f"{plain.compiling:.1f}")
+        runs = [Timed(study(name), paths=paths, **how) for how in (PLAIN, {"order": 0}, {"method": "lr"})]
+        programs = [partial(c_per_event, source, in_c) for source in (OWN_C, other_c) if source and in_c]
+        plain, value, default, *by_c = best(*runs, *programs)
+        own, *others = [f"{theirs / plain:.2f}×" for theirs in by_c] or [""]
+        for other in others:
+            print(f"{title} against {other_c}: {other}", file=sys.stderr)
+        gain = plain * runs[0].variance / (default * runs[2].variance)
+        row(title, f"{plain:.1f}", own, f"{plain / value:.1f}×", f"{gain:.1f}×", f"{runs[0].compiling:.1f}")
 
 
 def against_peers(_: Path | None) -> None:
-    tandem, gene = (
-        Timed(study("tandem-gsmp"), paths=16_384, **PLAIN),
-        Timed(study("gene-expression"), paths=30_000, **PLAIN),
-    )
+    tandem = Timed(study("tandem-gsmp"), paths=16_384, **PLAIN)
+    gene = Timed(study("gene-expression"), paths=30_000, **PLAIN)
     head("Peers", "comparison", "peer", "jaxlr", "ratio")
-    for title, ours, peer in (
+    for title, timed, peer in (
         ("tandem-gsmp against SimPy, which gives no gradient", tandem, peers.simpy_per_event),
         ("gene against stochastix with its score", gene, peers.stochastix_per_event),
         ("gene against rebop, which gives no gradient", gene, peers.rebop_per_event),
     ):
-        theirs = 1e9 * min(peer() for _ in range(2))
-        row(title, f"{theirs:,.0f} ns", f"{ours.ns:.1f} ns", f"{theirs / ours.ns:,.1f}×")
-    auto, theirs = Timed(study("tandem-gsmp"), precision=0.01), peers.simpy_to_precision(0.01)
+        ours, theirs = best(timed, lambda peer=peer: 1e9 * peer())
+        row(title, f"{theirs:,.0f} ns", f"{ours:.1f} ns", f"{theirs / ours:,.1f}×")
+    auto = Timed(study("tandem-gsmp"), precision=0.01)
+    ours, theirs = best(lambda: auto.run().seconds["run"], partial(peers.simpy_to_precision, 0.01))
     title = f"tandem-gsmp to ±1%: auto (compiled in {auto.compiling:.0f} s) against differences in SimPy"
-    row(title, f"{theirs:,.0f} s", f"{auto.seconds:.2f} s", f"{theirs / auto.seconds:,.0f}×")
+    row(title, f"{theirs:,.0f} s", f"{ours:.2f} s", f"{theirs / ours:,.0f}×")
 
 
 def growth(_: Path | None) -> None:
@@ -120,36 +130,36 @@ def growth(_: Path | None) -> None:
             Timed(study(f"{f.__name__} {size}", f(size)), paths=paths, **PLAIN)
             for f in (workloads.jackson, workloads.repair)
         ]
-        row(size, *(cell for timed in both for cell in (f"{timed.ns:,.0f}", f"{timed.compiling:.0f}")))
+        pairs = zip(best(*both), both, strict=True)
+        row(size, *(cell for ns, timed in pairs for cell in (f"{ns:,.0f}", f"{timed.compiling:.0f}")))
 
 
 def variations(_: Path | None) -> None:
     text = (CONFIGS / "tandem-gsmp.toml").read_text().replace("weibull", "gamma").replace("0.9", "0.55")
-    weibull, gamma = (Timed(x, paths=8192, **PLAIN) for x in (study("tandem-gsmp"), study("gamma", text)))
+    weibull, gamma = best(*(Timed(x, paths=8192, **PLAIN) for x in (study("tandem-gsmp"), study("gamma", text))))
     head("Gamma clocks", "tandem-gsmp with Weibull clocks, ns/event", "with gamma clocks", "ratio")
-    row(f"{weibull.ns:.1f}", f"{gamma.ns:.1f}", f"{gamma.ns / weibull.ns:.1f}×")
+    row(f"{weibull:.1f}", f"{gamma:.1f}", f"{gamma / weibull:.1f}×")
     head(
         "Precision", "lindley, 10 million paths by IPA", "ns/event", "relative error of the value", "of the derivative"
     )
     lindley = jaxlr.load_study(CONFIGS / "lindley.toml", {"service": 0.5, "customers": 10})
-    for title in ("float64", "float32"):
-        timed = Timed(lindley, paths=10_000_000, method="ipa", float32=title == "float32")
+    both = [Timed(lindley, paths=10_000_000, method="ipa", float32=narrow) for narrow in (False, True)]
+    for title, timed, ns in zip(("float64", "float32"), both, best(*both), strict=True):
         pairs = zip(timed.result.to_records(), (0.82347517, 2.46339888), strict=True)
-        row(
-            title,
-            f"{timed.ns:.1f}",
-            *(f"{x['value'] / exact - 1:.1e} ± {x['stderr'] / exact:.1e}" for x, exact in pairs),
-        )
+        row(title, f"{ns:.1f}", *(f"{x['value'] / exact - 1:.1e} ± {x['stderr'] / exact:.1e}" for x, exact in pairs))
 
 
 def cores(_: Path | None) -> None:
     head("Cores", "workload", "two cores against one")
-    available = os.sched_getaffinity(0)
+    available = sorted(os.sched_getaffinity(0))
+
+    def on_cores(count: int, timed: Timed) -> float:
+        use_cores(set(available[:count]))
+        return timed()
+
     for name, paths in (("lindley", 2_000_000), ("tandem-gsmp", 32_768)):
-        use_cores({min(available)})
-        one = Timed(study(name), paths=paths, **PLAIN)
-        use_cores(available)
-        row(name, f"{one.seconds / Timed(study(name), paths=paths, workers=2, **PLAIN).seconds:.2f}×")
+        one, two = best(*(partial(on_cores, n, Timed(study(name), paths=paths, workers=n, **PLAIN)) for n in (1, 2)))
+        row(name, f"{one / two:.2f}×")
 
 
 def command(name: str, *flags: str, cache: str = "") -> tuple[float, float, float]:
@@ -188,7 +198,8 @@ PARTS = {
 
 def use_cores(chosen: set[int]) -> None:
     for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), chosen)
+        with contextlib.suppress(ProcessLookupError):  # A worker of the last run may be just ending.
+            os.sched_setaffinity(int(thread), chosen)
 
 
 def main() -> None:
@@ -200,9 +211,10 @@ def main() -> None:
     warnings.simplefilter("ignore", jaxlr.AccuracyWarning)
     python, processor = "{}.{}".format(*sys.version_info), Path("/proc/cpuinfo").read_text()
     name = next(iter(re.findall("model name.*: (.*)", processor)), "an unnamed processor")
+    family = "".join(f" (family {number})" for number in re.findall("cpu family.*: (.*)", processor)[:1])
     say(f"# Benchmark on Python {python}\n")
     say(
-        f"JAX {importlib.metadata.version('jax')}, {len(available)} cores of {name}, "
+        f"JAX {importlib.metadata.version('jax')}, {len(available)} cores of {name}{family}, "
         f"{'with' if 'avx512f' in processor else 'without'} AVX-512. `make benchmark` writes this page, and\n"
         "[Performance](../performance.md) explains it."
     )
