@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
 
 from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
@@ -92,6 +94,11 @@ def blank_draw() -> Draw:
     return Draw(blank)
 
 
+def _with_own_constants(closed: Any) -> Any:
+    """While a jaxpr holds a NumPy array, JAX gives that array the same precision in all later traces too."""
+    return ClosedJaxpr(closed.jaxpr, [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts])
+
+
 class Stage:
     """`function(θ leaves, before, draw) -> (after, outlook)`, for inputs of the given shapes."""
 
@@ -116,7 +123,8 @@ class Stage:
 
         self.value_shapes = jax.eval_shape(survey, theta, before)
         trace = jax.make_jaxpr(functools.partial(self._trace, function), return_shape=True)
-        self.closed, self.shapes = trace(theta, before, self.value_shapes)
+        closed, self.shapes = trace(theta, before, self.value_shapes)
+        self.closed = _with_own_constants(closed)
         self._graph = graph = Graph(self.closed)
         self._made_at = jax.tree.structure(self.shapes).unflatten(graph.outputs).made
         """Where the graph has each draw's arrays. And below, where it takes in each draw's value."""

@@ -127,3 +127,13 @@ def test_simulate_under_jit_needs_a_length_and_marks_faults():
     cut_short = (paths.events >= 0).all(axis=1)
     assert cut_short.any() and not cut_short.all()
     np.testing.assert_array_equal(np.isnan(paths.values), cut_short)
+
+
+def test_a_numpy_constant_serves_both_precisions_in_turn():
+    weights, theta = np.array([0.3, 1.1]), {"x": 2.0}
+    problem = static(lambda th, draw: draw("x", jaxlr.Exponential(mean=(weights * th["x"]).sum())))()
+    before = jaxlr.gradient(problem, theta, method="lr")
+    gradient, error = over_keys(jax.grad(jaxlr.expectation(problem, paths=1000)), theta)
+    assert_close(gradient["x"], error["x"], 1.4, 0.03)
+    for result in (before, jaxlr.gradient(problem, theta, method="ipa")):
+        assert_close(result.gradient["x"], result.stderr["x"], 1.4, 0.03)
