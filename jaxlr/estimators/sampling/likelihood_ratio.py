@@ -16,7 +16,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.problem import Problem
@@ -25,7 +24,6 @@ from jaxlr.engine.derivatives import JOINED, Derivatives, Gradient
 from jaxlr.engine.loop import Walked
 from jaxlr.engine.stage import Replay, Stage
 
-BASELINE_TERMS = 4
 _SEPARATE_LEAVES_UP_TO = 16
 
 
@@ -135,54 +133,3 @@ def centred_on_the_others(problem: Problem, walked: Walked, live: Array) -> list
         others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
         controls.append(plus(control, others, to_come if measure.accrues else whole))
     return controls
-
-
-def fitted_forecast(baseline: Array) -> Callable[[Outlook], list[Any]]:
-    """Forecasts that are linear in the share of the horizon that is left and in the measure's level."""
-
-    def forecast(outlook: Outlook) -> list[Any]:
-        forecasts = []
-        for m, (so_far, level) in enumerate(zip(outlook.so_far, outlook.levels, strict=True)):
-            a, b, c, d = (baseline[m, term] for term in range(BASELINE_TERMS))
-            # A final value may be undefined on the way, and need only be finite at the end.
-            level = jnp.where(jnp.isfinite(level), level, 0)
-            forecasts.append(so_far + a + b * outlook.remaining + (c + d * outlook.remaining) * level)
-        return forecasts
-
-    return forecast
-
-
-def _trial_size() -> float:
-    """So large that a term's effect is not lost in the rounding of the estimate, whatever the measure's scale."""
-    return 2.0 ** (200 if jnp.result_type(float) == jnp.float64 else 40)
-
-
-def trial_baselines(measures: int) -> list[np.ndarray]:
-    """No baseline, then each term alone. The estimate is linear in the baseline, so these tell all."""
-    return [np.tile(_trial_size() * row, (measures, 1)) for row in np.eye(BASELINE_TERMS + 1, BASELINE_TERMS, k=-1)]
-
-
-def fit_baseline(trials: np.ndarray) -> np.ndarray:
-    """The baseline with the least variance on a pilot. `trials` is (trial, measure, parameter, path)."""
-    baseline = np.zeros((trials.shape[1], BASELINE_TERMS))
-    for m in range(len(baseline)):
-        runs = trials[:, m, np.isfinite(trials[:, m]).all(axis=(0, 2))]
-        plain, terms = _centred(runs[0]), _centred((runs[0] - runs[1:]) / _trial_size())
-        # The first term is the score: dividing by its spread makes parameters count alike.
-        spread = terms[0].std(axis=-1)
-        scored = spread > 0
-        design = (terms[:, scored] / spread[scored, None]).reshape(BASELINE_TERMS, -1).T
-        target = (plain[scored] / spread[scored, None]).ravel()
-        size = np.linalg.norm(design, axis=0)
-        used = size > 0
-        if used.any():
-            baseline[m, used] = np.linalg.lstsq(design[:, used] / size[used], target, rcond=1e-6)[0] / size[used]
-    return baseline
-
-
-def _centred(samples: np.ndarray) -> np.ndarray:
-    """Deviations from the mean over paths; exactly 0 where they are only rounding, which must not be fitted."""
-    rounding = 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-5
-    deviations = samples - samples.mean(axis=-1, keepdims=True)
-    real = np.abs(deviations).max(axis=-1, keepdims=True) > rounding * np.abs(samples).max(axis=-1, keepdims=True)
-    return np.where(real, deviations, 0)

@@ -12,7 +12,7 @@ from jaxlr.engine.faults import diagnose, fault_of
 from jaxlr.engine.fingerprints import fingerprint
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
-from jaxlr.estimators.sampling.likelihood_ratio import fit_baseline, trial_baselines
+from jaxlr.estimators.sampling.baseline import fit_baseline, trial_baselines
 from jaxlr.estimators.sampling.progress import Progress, Reached
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
 from jaxlr.estimators.sampling.workers import Workers, packed, run_job
@@ -69,9 +69,9 @@ class Run:
         trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
         jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
         samples = np.concatenate([x for *_, x in self._checked(jobs, np.copy)], axis=1)
-        gradients = columns.rows(samples).derivatives[:, : len(columns.entries)]
-        gradients = gradients.reshape(columns.measures, len(columns.entries), len(trials), -1)
-        self.arguments = self.arguments._replace(baseline=fit_baseline(np.moveaxis(gradients, 2, 0)))
+        rows = columns.rows(samples.reshape(len(samples), len(trials), -1))
+        gradients = np.moveaxis(rows.derivatives[:, : len(columns.entries)], 2, 0)
+        self.arguments = self.arguments._replace(baseline=fit_baseline(gradients, rows.values[:, 0]))
 
     def extend(
         self, paths: int, progress: Callable[[int, int], None] | None = None, kept: Progress | None = None

@@ -20,14 +20,8 @@ from jaxlr.estimators.planning.columns import Columns
 from jaxlr.estimators.planning.ratios import Elapsed
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
-from jaxlr.estimators.sampling.likelihood_ratio import (
-    BASELINE_TERMS,
-    LikelihoodRatio,
-    Sums,
-    centred_on_the_others,
-    fitted_forecast,
-    open_forecast,
-)
+from jaxlr.estimators.sampling.baseline import BASELINE_TERMS, fitted_forecast
+from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio, Sums, centred_on_the_others, open_forecast
 from jaxlr.estimators.sampling.steady_state import Forgetting, Permits, Regenerative, Window
 from jaxlr.models.converted import Uniformized
 from jaxlr.models.weighted import Weight, Weighted
