@@ -13,8 +13,9 @@ from jaxlr.estimators.planning.delta import Line
 from jaxlr.estimators.planning.validity import edge_reason
 
 ROUNDING = 1e-11
-# The share of the variance that one path may hold. Derivative estimates have heavier tails by nature.
-_VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
+# The share of the variance that one path may hold, by the order of the derivative. First derivatives have heavier
+# tails than values by nature. Second ones hold a squared score, so they are skewed like sums over cycles.
+_SHARE_BY_ORDER = 0.1, 0.33, 0.15
 # The long run has only some hundreds of samples, so one of them often holds a tenth by chance.
 # Sums over cycles are skewed, and cover under 93% by the time that a fifth is typical.
 LONG_RUN_SHARE, CYCLES_SHARE = 0.2, 0.15
@@ -66,7 +67,7 @@ class Reading:
         uses, explained = self.uses(measure), self.line(measure).explained
         column = self.columns.column(term) if term else -1
         shares = self.share.derivatives[uses, column] if term else self.share.values[uses]
-        too_large = shares > (_DERIVATIVE_SHARE if term else _VALUE_SHARE)
+        too_large = shares > _SHARE_BY_ORDER[len(term)]
         if long_run_share and explained is not None:
             is_rare = self.columns.rows(self._is_lopsided).values[uses]
             too_large = (too_large & is_rare) | (shares * explained[1 + column] > long_run_share)
