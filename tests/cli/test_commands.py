@@ -130,6 +130,22 @@ def test_help_does_not_import_jax():
     assert b"grad" in done.stdout and b"jaxlib" not in done.stderr
 
 
+@pytest.mark.slow
+def test_a_repeated_command_finds_its_compiled_code(tmp_path):
+    settings = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    # With no least time, what is kept does not depend on the speed of the machine.
+    settings |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def run():
+        command = [sys.executable, "-m", "jaxlr", "grad", LINDLEY, *SHORT, "--json"]
+        done = subprocess.run(command, env=settings, capture_output=True, check=True)
+        kept = {path.name: path.stat().st_mtime_ns for path in (tmp_path / "jaxlr").glob("*-cache")}
+        return json.loads(done.stdout)["measures"], kept
+
+    first = run()
+    assert first[1] and run() == first
+
+
 @pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 def test_a_reader_that_has_gone_does_not_lose_the_plot(tmp_path, monkeypatch):
     def write(_):

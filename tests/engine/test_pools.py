@@ -58,21 +58,17 @@ def records(build, **options):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "options"),
     [
         (line, {"method": "lr"}),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                (line, {"method": "ipa"}),
-                (line, {"method": "lr", "order": 2}),
-                (line, {"method": "lr", "float32": True}),
-                (line, {"method": "lr", "importance": {"scale": 0.72}}),
-                (crowded_desks, {"method": "lr", "plain": True}),
-                (spreading_failures, {"method": "lr"}),
-            ]
-        ),
+        (line, {"method": "ipa"}),
+        (line, {"method": "lr", "order": 2}),
+        (line, {"method": "lr", "float32": True}),
+        (line, {"method": "lr", "importance": {"scale": 0.72}}),
+        (crowded_desks, {"method": "lr", "plain": True}),
+        (spreading_failures, {"method": "lr"}),
     ],
 )
 def test_pooled_draws_give_the_digits_of_separate_ones(build, options, monkeypatch):

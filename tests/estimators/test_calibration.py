@@ -17,6 +17,7 @@ WALK = families.dtmc()
 
 
 @pytest.mark.parametrize(("case", "paths"), [(WALK.cycles, 4000), (WALK.runs, 256)], ids=["cycles", "window"])
+@pytest.mark.slow
 def test_the_long_run_covers_and_seldom_warns(case, paths):
     """A true 95% falls under 87 of 100 one time in 2,000."""
     found = score(trials.by_gradient(case, paths=paths), range(100))

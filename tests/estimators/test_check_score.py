@@ -26,6 +26,7 @@ def test_hand_derived_scores_equal_autodiff_and_a_planted_mistake_is_found(name)
     assert (caught.value.parameter, caught.value.path) == ("b", 37)
 
 
+@pytest.mark.slow
 def test_the_two_likelihoods_of_a_gsmp_differ():
     with pytest.raises(jaxlr.ScoreMismatchError, match="'a' first differs on path 0"):
         jaxlr.check_score(CASES["GSMP, censored"].problem, THETA, CASES["GSMP"].score, paths=100)

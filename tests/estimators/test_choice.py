@@ -170,6 +170,7 @@ def test_clocks_that_tie_are_a_kink():
         assert jaxlr.gradient(problem, {"theta": 0.9}, paths=200).gradient["theta"] == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 def test_a_queue_of_a_rate_and_a_clock_agrees_with_its_phases(study):
     text = """
     parameters = { arrival = 1, mean = 0.6 }
@@ -192,6 +193,7 @@ def test_a_queue_of_a_rate_and_a_clock_agrees_with_its_phases(study):
         assert_close(result.gradient["queue"][name], result.stderr["queue"][name], truth, 0.01 * truth)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def rewards(theta, draw):
         x = draw("x", jaxlr.Normal(theta["mean"], theta["sd"]))
@@ -218,6 +220,7 @@ def test_second_derivatives():
     assert forced(problem, theta, "ipa", order=2).hessian["excess"]["mean"]["mean"] == 0
 
 
+@pytest.mark.slow
 def test_expectation_by_ipa_and_its_order(x64):
     key, theta = jax.random.key(0), {"service": 0.5}
     first = jaxlr.expectation(lindley(10), 20_000, method="ipa")

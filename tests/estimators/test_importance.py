@@ -34,6 +34,7 @@ def test_overflow_of_one_in_a_billion(importance):
     assert result.details["effective_paths"] > result.paths / 10 and "effective sample size" in str(result)
 
 
+@pytest.mark.slow
 def test_unreliability():
     problem, theta = loaded(CONFIGS / "unreliability.toml")
     result = jaxlr.gradient(problem, theta, importance="auto", precision=0.05)
@@ -83,6 +84,7 @@ def test_auto_tilts_clocks_that_never_run_out():
     )
 
 
+@pytest.mark.slow
 def test_another_law_for_a_draw_with_ipa_and_lr():
     problem = static(lambda th, draw: {"excess": jnp.maximum(draw("x", jaxlr.Exponential(mean=th["m"])) - 20, 0)})(
         "excess"

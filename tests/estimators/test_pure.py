@@ -33,6 +33,7 @@ def test_two_paths_are_unbiased():
     assert_close(gradient["service"], error["service"], 2.46339888, 0.03)
 
 
+@pytest.mark.slow
 def test_second_derivatives_up_to_a_time():
     f = jaxlr.expectation(immigration_death(jaxlr.Final(), jaxlr.Horizon(time=1)), paths=4000)
     theta = {"a": 2.0, "b": 0.7}
@@ -41,6 +42,7 @@ def test_second_derivatives_up_to_a_time():
         assert_close(*triple, 0.03)
 
 
+@pytest.mark.slow
 def test_third_derivative_in_reverse():
     f = jaxlr.expectation(static(lambda a, draw: a**2 * draw("x", jaxlr.Normal(a, 1)))(), paths=4000)
     assert_close(*over_keys(jax.grad(jax.grad(jax.grad(f))), 0.8), 6, 0.05)
@@ -102,6 +104,7 @@ def test_paths_likelihood_and_score_of_a_recursion(x64):
     np.testing.assert_allclose(by_grad["service"], by_hand)
 
 
+@pytest.mark.slow
 def test_padded_paths_in_continuous_time(x64):
     problem, theta = immigration_death(jaxlr.Total(), jaxlr.Horizon(time=3)), {"a": 2.0, "b": 0.7}
     paths = jaxlr.simulate(problem, theta, paths=50)

@@ -45,6 +45,7 @@ def variance_of_algorithm_a(p=0.4):
     return sum(terms[a] * terms[b] * moments[tuple(np.add(a, b))][0] for a in terms for b in terms) / length
 
 
+@pytest.mark.slow
 def test_algorithms_a_and_b():
     problem = walk({"regeneration": lambda th, x: x == 0})
     a, b = (jaxlr.gradient(problem, UP, plain=plain, paths=2_000_001) for plain in (True, False))
@@ -105,6 +106,7 @@ def pollaczek_khinchine(th):
     return {"queue": load + load**2 * (1 + 1 / th["shape"]) / (2 * (1 - load)), "throughput": th["arrival"]}
 
 
+@pytest.mark.slow
 def test_mg1_by_cycles():
     result, theta = run_study(CONFIGS / "steady-queue.toml")
     assert_matches(result, pollaczek_khinchine, theta, cap=0.03)
@@ -145,6 +147,7 @@ def test_closed_jackson_network():
     assert_matches(jaxlr.gradient(problem, theta, paths=30_000), mean_value_analysis, theta, cap=0.05)
 
 
+@pytest.mark.slow
 def test_inventory():
     def cost(th):
         s, top = th["s"], th["s"] + th["gap"]

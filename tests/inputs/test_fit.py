@@ -131,6 +131,7 @@ def test_public_censored_data():
     assert [*fit.parameters.values(), fit.log_likelihood] == pytest.approx([1.058446, 26296.85, -135.15272])
 
 
+@pytest.mark.slow
 def test_a_chain_from_a_far_start():
     chain = jaxlr.CTMC(0, lambda th: [[-th["up"], th["up"]], [th["down"], -th["down"]]])
     problem = jaxlr.Problem(chain, jaxlr.Final(0.0), jaxlr.Horizon(time=10))

@@ -157,6 +157,7 @@ def test_deterministic_dead_time(study):
 
 
 @pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.slow
 def test_semi_markov(listed):
     def matrix(th):
         return [[th["p"], 1 - th["p"], 0], [0.5, 0, 0.5], [0, 0, 1]]

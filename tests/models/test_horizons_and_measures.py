@@ -159,6 +159,7 @@ def test_draws_and_time_at_a_firing():
     exact.assert_matches(by_lr(problem, theta), lambda th: 1.5 * th["rate"] * th["size"], theta)
 
 
+@pytest.mark.slow
 def test_function_of_the_whole_path():
     """The highest state up to a time: a sum of hitting probabilities."""
     peak = jaxlr.PathFunction(lambda th, path: th["price"] * path.states.max())

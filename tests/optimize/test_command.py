@@ -44,6 +44,7 @@ def test_inventory_in_the_long_run(tmp_path):
         assert abs(found[name]["value"] - best) < 4 * found[name]["stderr"] < 0.08 * best
 
 
+@pytest.mark.slow
 def test_simplex(study):
     """The cost is Σ price p², so each share is inversely as its price. Off the simplex there is no derivative."""
     done = run(study(SHARES))

@@ -92,6 +92,7 @@ def test_interrupted_run_resumes_to_the_same_digits(tmp_path, stop):
         bowl(checkpoint=file, seed=1)
 
 
+@pytest.mark.slow
 def test_small_batches_do_not_move_the_root_and_intervals_cover():
     """E[X]² / θ + θ is least at θ = E[X] = 1. Squaring each batch's own mean would give √1.25."""
 

@@ -78,6 +78,7 @@ def jackson(second, third):
 MESH, THETA = ({"a": 0.7, "c": 0.3}, {"a": 0.5, "b": 0.5}), {"mu": 2.0, "p": 0.4}
 
 
+@pytest.mark.slow
 def test_jackson_network():
     problem = jaxlr.Problem(jackson({"a": 1}, {"a": 1}), jaxlr.Total("b"), jaxlr.Horizon(steps=10))
     result = jaxlr.gradient(problem, THETA, method="ipa", paths=PATHS)
@@ -109,6 +110,7 @@ def on_one_path(model, measure, theta, states, stays):
 STAYS = [0.5, 0.25, 1, 0.75, 0.5, 0.2]
 
 
+@pytest.mark.slow
 def test_worked_path_of_a_birth_death_chain():
     model = birth_death((1, None, 1.2, 0.6), (1.5, 1, 0.7, 1.3))
     by_jumps, by_time = on_one_path(
@@ -201,6 +203,7 @@ events.three = { rate = 1, then.at = "(at + 3) % 4" }
 """
 
 
+@pytest.mark.slow
 def test_a_users_common_successor_must_be_symmetric(study):
     """On a complete graph any state but y and z will do."""
     problem, theta = loaded(study(RING + 'common_successor.at = "6 - x.at - y.at - z.at"'))

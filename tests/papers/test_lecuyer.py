@@ -61,6 +61,7 @@ QUEUES = {
 
 
 @pytest.mark.parametrize("example", QUEUES)
+@pytest.mark.slow
 def test_queues(example):
     service, method, rows = QUEUES[example]
     problem = queue(service)
@@ -117,6 +118,7 @@ LIVES = {
 
 
 @pytest.mark.parametrize("name", LIVES)
+@pytest.mark.slow
 def test_k_out_of_n(name):
     law, derivative, (lr1, lr2, ipa) = LIVES[name]
     problem, at_once = k_out_of_n(8, 2, law), static(lambda th, draw: draw("x", OrderStatistic(law(th["theta"]))))()
