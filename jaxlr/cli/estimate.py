@@ -94,6 +94,7 @@ def sweep(
     points: Annotated[int, typer.Option(help="How many values, evenly spaced.")] = 11,
     method: flags.Method = None,
     order: Annotated[int, typer.Option(help="0 for values alone.")] = 1,
+    wrt: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Differentiate in these too.")] = None,
     paths: flags.Paths = None,
     precision: flags.Precision = None,
     seed: flags.Seed = None,
@@ -114,7 +115,7 @@ def sweep(
             options = flags.joined(
                 study.options, method=method, order=order, paths=paths, precision=precision, seed=seed
             )
-            options = flags.joined(options, importance=importance, workers=workers)
+            options = flags.joined(options, wrt=wrt, importance=importance, workers=workers)
             swept = jaxlr.sweep(study.problem, study.theta, name, values, progress=progress, **options)
         show(swept, as_json, plot)
         if swept.refusals:

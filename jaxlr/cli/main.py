@@ -1,6 +1,8 @@
 """The commands. JAX is imported only once one of them runs."""
 
+import contextlib
 import json
+import os
 import sys
 from typing import Annotated
 
@@ -13,6 +15,7 @@ from jaxlr.cli.examples import examples
 from jaxlr.cli.fit import fit
 from jaxlr.cli.optimize import optimize
 from jaxlr.cli.simulate import simulate
+from jaxlr.cli.terminal import INTERRUPTED
 from jaxlr.engine.tuning import keep_compiled_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -51,4 +54,12 @@ def main() -> None:
     keep_compiled_code()
     # Names may hold letters that this terminal's encoding lacks.
     sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
-    app(prog_name="jaxlr")
+    try:
+        app(prog_name="jaxlr")
+    except SystemExit as stop:
+        if stop.code != INTERRUPTED:
+            raise
+        # An orderly exit would wait for the compiled code that is under way, which cannot be stopped.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(INTERRUPTED)

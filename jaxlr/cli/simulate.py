@@ -9,11 +9,12 @@ import typer
 import jaxlr
 from jaxlr.cli import flags
 from jaxlr.cli.terminal import reporting_errors, then_plotting, working
+from jaxlr.errors import whole_number
 
 
 def simulate(
     study_path: flags.StudyPath,
-    paths: Annotated[int, typer.Option(help="How many paths to print.")] = 1,
+    paths: Annotated[float, typer.Option(metavar="N", help="How many paths to print.")] = 1,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     time: flags.Time = None,
@@ -31,7 +32,9 @@ def simulate(
             study = read_study(study_path, flags.parse_settings(settings), measured=False, time=time)
             used_seed: int = study.options.get("seed", 0) if seed is None else seed
             with jax.enable_x64(True):
-                sampled = jaxlr.simulate(study.problem, study.theta, paths=paths, seed=used_seed)
+                sampled = jaxlr.simulate(
+                    study.problem, study.theta, paths=whole_number("paths", paths, 1), seed=used_seed
+                )
         table = PathTable.of(sampled, study.problem.model.event_names, used_seed)
         with then_plotting(table, plot):
             if as_json:

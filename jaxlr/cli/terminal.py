@@ -16,6 +16,8 @@ import typer
 import jaxlr
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, shorten
 
+INTERRUPTED = 130
+
 
 @contextlib.contextmanager
 def reporting_errors() -> Iterator[None]:
@@ -26,7 +28,7 @@ def reporting_errors() -> Iterator[None]:
         raise
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        raise typer.Exit(130) from None
+        raise typer.Exit(INTERRUPTED) from None
     except Exception as error:
         if os.environ.get("JAXLR_TRACEBACK"):
             raise

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.base import Distribution, overrides, users_laws
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.split import Side, Truncated
 from jaxlr.errors import InputError
@@ -121,6 +121,8 @@ class Draw:
             raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
         law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
         shape = _shape(law, shape, label)
+        for part in users_laws(law):
+            _check_value_shape(part, label)
         if jnp.shape(when) not in ((), shape):
             raise InputError(f"{label}: `when` must be one truth value, or one for each value drawn.")
         made = self.within(when=when, label=label)
@@ -240,6 +242,32 @@ def _pathwise_value(law: Distribution, value: Any) -> Any:
         return law.pathwise(value)
 
     return jax.jit(_pathwise)()
+
+
+def _check_value_shape(law: Distribution, label: str) -> None:
+    """A value takes the shape of the arguments, which is right only for a law that acts on each element alone."""
+
+    def shapes(law: Distribution, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        x = law.quantile(jnp.full(shape, 0.5))
+        return x, law.log_prob(x)
+
+    def traced(law: Distribution, shape: tuple[int, ...]) -> list[tuple[int, ...]] | None:
+        try:
+            return [jnp.shape(x) for x in jax.tree.leaves(jax.eval_shape(lambda: shapes(law, shape)))]
+        except (IndexError, NotImplementedError, TypeError, ValueError):
+            return None
+
+    if not (shape := law.value_shape) or overrides(law, "value_shape") or overrides(law, "sample"):
+        return
+    scalar = jax.tree.map(lambda x: x.ravel()[0] if eqx.is_array(x) else x, law)
+    found = traced(law, shape)
+    is_elementwise = found == [shape, shape] and traced(scalar, ()) == [(), ()]
+    is_one_vector = len(shape) == 1 and found == [shape, ()]
+    if not (is_elementwise or is_one_vector):
+        raise InputError(
+            f"{label}: its arguments give it the shape {shape}, but {type(law).__name__} does not act on each "
+            "element of them alone. Give the class a property value_shape: the shape of one value."
+        )
 
 
 def _shape(law: Distribution, asked: Any, label: str) -> tuple[int, ...]:

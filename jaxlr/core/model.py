@@ -83,6 +83,10 @@ class Model(KeepsArguments, abc.ABC):
     def close(self, theta: Any, state: Any, t: Array, draw: Draw) -> None:
         """Censor the draws that the end of the path leaves unfinished."""
 
+    def resumed(self, state: Any) -> tuple[Any, Any]:
+        """For a path that the model itself has ended: the state to go on from, and whether that was only a pause."""
+        return state, False
+
     @property
     def countable(self) -> tuple[str, ...]:
         """The names of what can be counted. One step may be several of them."""
@@ -169,6 +173,16 @@ def updated(state: Any, change: Any, label: str) -> Any:
     if before != after:
         raise InputError(f"{label} must give a state shaped like the initial one, {before}, not {after}.")
     return change
+
+
+def require_resolved(state: Any, after: Any, draw: Draw) -> None:
+    """In float32 a count stalls at 2²⁴, as adding 1 to it then changes nothing."""
+    for (path, old), new in zip(jax.tree.leaves_with_path(state), jax.tree.leaves(after), strict=True):
+        if new is not old and jnp.result_type(old) == jnp.float32 and jnp.shape(old) == jnp.shape(new):
+            size, change = jnp.abs(old), jnp.abs(new - old)
+            message = "it is {}, where float32 cannot hold a change so small, as of a count by 1. Use float64."
+            is_lost = (size >= 2.0**24) & (size < jnp.inf) & (change <= size * 2.0**-23)
+            draw.require(~is_lost, message, size.max(initial=0), label=f"state variable {leaf_name(path, 'state')!r}")
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any, *, unless: Any = None) -> Any:

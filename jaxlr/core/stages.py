@@ -80,6 +80,9 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
         else:
             done |= time >= end_time
     _require_under_max_steps(problem, steps, done, draw)
+    if jnp.result_type(float) == jnp.float32 and max(problem.step_limit or 0, horizon.max_steps or 0) > 2**24:
+        message = "a path passed 2²⁴ steps, beyond which its sums stall in float32. Use float64."
+        draw.require(steps <= 2**24, message, label="the horizon")
 
     now = Moment(model, theta, model.visible(cursor.state), cursor.time, step._replace(state=model.visible(state)))
     earned, levels = map(

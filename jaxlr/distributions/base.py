@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxlr.distributions.special import unit_log
 from jaxlr.errors import InputError
+from jaxlr.tracing.custom_rules import call_without_custom_rules
 
 Real = Array | float
 
@@ -79,25 +81,45 @@ class Distribution(eqx.Module):
     def pathwise(self, x: Array) -> Array:
         """x, with the derivatives that it has in the arguments when its quantile is held fixed.
 
-        This form suits any law with a density, but gives first derivatives only.
+        This form suits any law with a density.
         """
-        fixed = held(self)
-        log_survival = fixed.log_survival(x)
-        per_hazard = jnp.exp(log_survival - fixed.log_prob(x))
-        return x + moved(self.log_survival(x)) * per_hazard
+        arguments, structure = jax.tree.flatten(self)
+
+        def law_with(new: dict[int, Array]) -> Distribution:
+            return structure.unflatten([new.get(k, old) for k, old in enumerate(arguments)])
+
+        @jax.custom_jvp
+        def at_quantile(x: Array, arrays: dict[int, Array]) -> Array:
+            return x
+
+        def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            """Implicit differentiation of P(X > x). It calls `at_quantile` again, so it holds at every order."""
+            x, arrays = at_quantile(*primals), primals[1]
+            steps = {k: step for k, step in tangents[1].items() if not isinstance(step, SymbolicZero)}
+            if not steps:
+                return x, jnp.zeros_like(x)
+            moving = {k: arrays[k] for k in steps}
+            log_survival, change = jax.jvp(lambda live: log_tail(law_with(arrays | live), x), (moving,), (steps,))
+            return x, change * jnp.exp(log_survival - log_density(law_with(arrays), x))
+
+        at_quantile.defjvp(rule, symbolic_zeros=True)
+        arrays = {k: argument for k, argument in enumerate(arguments) if isinstance(argument, Array)}
+        arguments = [None if k in arrays else argument for k, argument in enumerate(arguments)]
+        return at_quantile(x, arrays)
 
     @property
     def has_pathwise(self) -> bool:
-        return self.continuous
+        # A law of vectors has no quantile to hold.
+        return self.continuous and not overrides(self, "value_shape")
 
     @property
     def pathwise_once(self) -> tuple[str, ...]:
         """The arguments in which `pathwise` gives no second derivative."""
-        return tuple(self.arguments) if type(self).pathwise is Distribution.pathwise else ()
+        return tuple(self.arguments) if overrides(self, "pathwise") else ()
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        """The shape of one value."""
+        """The shape of one value. A law of vectors must say it, and gets uniforms of that shape."""
         return jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(self) if eqx.is_array(x)))
 
     @property
@@ -105,6 +127,31 @@ class Distribution(eqx.Module):
         """The arguments that were given, by name."""
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in given.items() if value is not None}
+
+
+def overrides(law: Distribution, attribute: str) -> bool:
+    """Whether a user's class defines this attribute of the law."""
+    return _is_users(next(kind for kind in type(law).__mro__ if attribute in vars(kind)))
+
+
+def users_laws(law: Any) -> list[Distribution]:
+    """The laws of a user's own classes that a law is, or is made of."""
+    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Distribution) and _is_users(type(x)))
+    return [part for part in parts if isinstance(part, Distribution)]
+
+
+def _is_users(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] != "jaxlr"
+
+
+def log_density(law: Distribution, x: Any) -> Array:
+    """`law.log_prob(x)`, for differentiating."""
+    return call_without_custom_rules(lambda: law.log_prob(x)) if users_laws(law) else law.log_prob(x)
+
+
+def log_tail(law: Distribution, x: Any) -> Array:
+    """`law.log_survival(x)`, for differentiating."""
+    return call_without_custom_rules(lambda: law.log_survival(x)) if users_laws(law) else law.log_survival(x)
 
 
 def held(tree: Any) -> Any:

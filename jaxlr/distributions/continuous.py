@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, log_ndtr, ndtri
 
 from jaxlr.distributions.base import Distribution, Real, Stream, argument, held, moved, positive, unit_exponential
 from jaxlr.distributions.special import (
+    LARGE_SHAPE,
     exp,
     gamma_at_quantile,
     gamma_quantile,
@@ -159,7 +160,9 @@ class Gamma(_Continuous):
             index, kept = carry
             z = _unit_normal(noise, index)
             cube = (1 + z * spread) ** 3
+            # For a large shape the first form is all rounding, and the second is its Taylor series.
             bound = 0.5 * z * z + d * (1 - cube + unit_log(cube))
+            bound = jnp.where(d > LARGE_SHAPE, -0.75 * d * (z * spread) ** 4 * (1 - 0.8 * z * spread), bound)
             reject = (cube <= 0) | (-unit_exponential(noise, index + 2) >= bound)
             return index + 3, jnp.where((kept == 0) & ~reject, cube, kept)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Stream, held, unit_exponential
+from jaxlr.distributions.base import Distribution, Stream, held, log_density, unit_exponential
 from jaxlr.distributions.continuous import LogNormal, Weibull
 from jaxlr.distributions.special import exp, unit_log
 
@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     def scored(self, law: Distribution) -> Array:
         """What has the first derivatives of its `log_prob` under the law that it came from."""
         if type(law) is not Weibull:
-            return law.log_prob(self.value)
+            return log_density(law, self.value)
         # The noise is (x / scale) ** shape already, which spares a log and an exp.
         power, (shape, scale) = unit_exponential(self.stream), held((law.shape, law.scale))
         # A draw that underflowed or overflowed must not pass.

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
+from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+LARGE_SHAPE = 1e4
+"""Above it, XLA's series for a gamma law grow slow and then stop short, and asymptotic forms take over."""
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
@@ -119,9 +121,29 @@ def near_underflow(p: Array) -> Array:
     return p < jnp.sqrt(jnp.finfo(p.dtype).tiny)
 
 
+def _normal_deviate(a: Array, x: Array) -> Array:
+    """The standard normal value with the same tail as x, for a large shape: r* of Barndorff-Nielsen (1986)."""
+    excess = (x - a) / a
+    near = jnp.abs(excess) < 0.01
+    far = jnp.where(near, 1.0, excess)
+    # (eta / excess) ** 2, where eta ** 2 / 2 = excess - log(1 + excess).
+    ratio = 2 * (far - jnp.log(jnp.where(near, 2.0, x / a))) / far**2
+    shift = jnp.where(
+        near, polynomial([1 / 3, -1 / 36, 7 / 810], excess), -0.5 * jnp.log(ratio) / (far * jnp.sqrt(ratio))
+    )
+    ratio = jnp.where(near, polynomial([2 * (-1) ** k / (k + 2) for k in range(8)], excess), ratio)
+    return excess * jnp.sqrt(ratio * a) + shift / jnp.sqrt(a)
+
+
 def log_gamma_survival(a: Any, x: Any) -> Array:
     """log P(X > x) for a gamma law of shape a and scale 1, at x > 0."""
     a, x = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(x, float))
+    large = a > LARGE_SHAPE
+    asymptotic = log_ndtr(-_normal_deviate(a, jnp.where(large, x, a)), series_order=8)
+    return jnp.where(large, asymptotic, _by_series(jnp.where(large, 1.0, a), jnp.where(large, 1.0, x)))
+
+
+def _by_series(a: Array, x: Array) -> Array:
     direct = gammaincc(a, x)
     far = near_underflow(direct)
     # Legendre's continued fraction needs few terms this far out.
@@ -133,8 +155,19 @@ def log_gamma_survival(a: Any, x: Any) -> Array:
 
 
 def gamma_quantile(a: Any, u: Any) -> Array:
-    """The quantile of a gamma law of shape a and scale 1, by Newton's method on log x."""
+    """The quantile of a gamma law of shape a and scale 1."""
     a, u = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(u, float))
+    large = a > LARGE_SHAPE
+    z = ndtri(jnp.where(large & (u > 0) & (u < 1), u, 0.5))
+    # Cornish and Fisher (1938).
+    terms = [z, (z**2 - 1) / 3, (z**3 - 7 * z) / 36, -(3 * z**4 + 7 * z**2 - 16) / 810]
+    asymptotic = a + sum(term * a ** ((1 - k) / 2) for k, term in enumerate(terms))
+    by_newton = _newton_quantile(jnp.where(large, 1.0, a), u)
+    return jnp.where(large & (u > 0) & (u < 1), asymptotic, by_newton)
+
+
+def _newton_quantile(a: Array, u: Array) -> Array:
+    """By Newton's method on log x."""
     lower = u < 0.5
     target = jnp.where(lower, jnp.log(u), jnp.log1p(-u))
 
@@ -166,7 +199,10 @@ def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[Any, A
     if isinstance(tangents[0], SymbolicZero):
         return x, jnp.zeros_like(x)
     valid = (a > 0) & (a < jnp.inf) & (x > 0) & (x < jnp.inf)
-    slope = lax.random_gamma_grad(jnp.where(valid, a, 1), jnp.where(valid, x, 1))  # pyright: ignore
+    by_series, excess = valid & (a <= LARGE_SHAPE), (x - a) / a
+    slope = lax.random_gamma_grad(jnp.where(by_series, a, 1), jnp.where(by_series, x, 1))  # pyright: ignore
+    asymptotic = polynomial([1, 1 / 2, -1 / 6, 1 / 12, -1 / 20], excess) + (1 + excess / 2) / (6 * a)
+    slope = jnp.where(by_series, slope, asymptotic)
     return gamma_at_quantile(*primals), tangents[0] * jnp.where(valid, slope, 0)
 
 

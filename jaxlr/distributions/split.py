@@ -60,6 +60,7 @@ class Truncated(_Cut):
     above: Any = argument(jnp.asarray)
     continuous: ClassVar = True
     moves_support = property(lambda truncated: truncated._ends)  # pyright: ignore
+    pathwise_once = property(lambda cut: tuple(f"law.{name}" for name in cut.law.pathwise_once))  # pyright: ignore
 
     def _survival_range(self) -> tuple[Array, Array]:
         """The least survival of `law` on this side, and how far above that it goes."""

@@ -7,6 +7,7 @@ For a normal law the factor is the exponential of a shift in standard deviations
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlr.distributions.base import Distribution, Real, argument
@@ -116,6 +117,19 @@ def statistics(law: Any, factor: Array, x: Any) -> tuple[Any, Any]:
         case LogNormal():
             return (jnp.log(x) - law.mu) / law.sigma, 1
     return 1, -law.log_survival(x)
+
+
+def log_ratio(law: Any, factor: np.ndarray, happened: np.ndarray, due: np.ndarray) -> np.ndarray:
+    """By path, about the log of the tilted likelihood over the law's own, from the sums of its `statistics`."""
+    factor = factor[..., None]
+    if is_shifted(law):
+        terms = np.log(factor) * (happened - due * np.log(factor) / 2)
+    elif isinstance(law, Categorical | Bernoulli | Binomial):
+        total, scaled = (x.sum(axis=-2, keepdims=True) + 1e-300 for x in (due, due * factor))
+        terms = happened * np.log(factor * total / scaled)
+    else:
+        terms = happened * np.log(factor) - (factor - 1) * due
+    return terms.reshape(-1, terms.shape[-1]).sum(axis=0)
 
 
 def _gamma_scale(law: Gamma) -> Any:

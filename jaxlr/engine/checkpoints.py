@@ -15,7 +15,7 @@ import os
 import sys
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -149,6 +149,45 @@ class Checkpoint:
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{printable(str(self._path))} cannot be the checkpoint: {cause}")
+
+
+def notes_in(path: Any) -> Any:
+    """Those of a checkpoint, unchecked, or None if it cannot be read. `Checkpoint.load` says why not."""
+    try:
+        with Path(path).open("rb") as file:
+            body = file.read() if file.readline(64).startswith(_TITLE) and file.readline(65) else b""
+        with np.load(io.BytesIO(body), allow_pickle=False) as archive:
+            return json.loads(archive[_HEADER].tobytes())["notes"]
+    except Exception:  # A damaged archive can raise nearly anything.
+        return None
+
+
+@contextlib.contextmanager
+def locked(path: Any) -> Iterator[None]:
+    """Keep other runs from a checkpoint. The system frees the lock however this process ends."""
+    if not isinstance(path, str | os.PathLike) or not os.path.isdir((file := Path(path).resolve()).parent):
+        yield
+        return
+    import filelock
+
+    lock = filelock.FileLock(file.parent / f".{file.name}.lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{printable(str(path))} cannot be the checkpoint: another run is using it. "
+            "Wait for that to end, or name another file."
+        ) from None
+    except (OSError, NotImplementedError):
+        # Some file systems have no locks. `Checkpoint` reports a folder that cannot be written to.
+        pass
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            with contextlib.suppress(OSError):
+                os.unlink(lock.lock_file)
+            lock.release()
 
 
 def _title(format_: int) -> bytes:

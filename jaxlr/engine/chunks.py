@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxlr.engine.compiling import FOR_THE_LOOP, compiler_options
+
 _CACHED_NUMBERS, _TILE_NUMBERS = 24_000, 1 << 22
 _CPU_LANES, _ACCELERATOR_LANES = 256, 1 << 15
 _MOST_PATHS = 1 << 15
@@ -46,6 +48,7 @@ class Runner:
     """Runs `tile(arguments, path indices, live)` for `lanes` paths at a time, in the precision that it was made in."""
 
     def __init__(self, tile: Callable[[Any, Array, Array], Tile], lanes: int, rows: int) -> None:
+        self._tile, self._rows = tile, rows
         self.lanes, self.operations = lanes, 0.0
         """The operations that a path's block of steps takes. Unlike a time, that is the same on any machine."""
         self.most_tiles = max(1, min(_MOST_PATHS // lanes, _CHUNK_NUMBERS // (rows * lanes)))
@@ -75,9 +78,12 @@ class Runner:
             start = jnp.zeros((), jnp.uint32)
             return lax.while_loop(going, one_tile, (start, empty))[1]
 
-        self._chunk = jax.jit(chunk, compiler_options=compiler_options())
+        self._chunk = jax.jit(chunk, compiler_options=compiler_options(FOR_THE_LOOP))
         self._compiled: dict[Any, Any] = {}
         self._x64, self._turns, self._lock = jnp.result_type(float) == jnp.float64, itertools.count(), threading.Lock()
+
+    def with_lanes(self, lanes: int) -> "Runner":
+        return self if lanes == self.lanes else Runner(self._tile, lanes, self._rows)
 
     def prepare(self, arguments: Any, device: Any = None) -> Callable[[], None]:
         """Trace the code for arguments of these shapes. What comes back compiles it, on any thread."""
@@ -109,11 +115,6 @@ class Runner:
         """Cut paths into chunks. The cuts ignore the number of workers, so the digits do too."""
         size = self.lanes * max(1, min(self.most_tiles, max(1024, count // 32) // self.lanes))
         return ((start, min(size, first + count - start)) for start in range(first, first + count, size))
-
-
-def compiler_options() -> Any:
-    on_a_cpu = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
-    return on_a_cpu if jax.default_backend() == "cpu" else None
 
 
 def lanes_for(numbers: int, most: int, least: int) -> int:

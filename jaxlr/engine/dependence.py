@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxlr.core.functions import place_of
+from jaxlr.tracing.origins import CALLS, callee, is_inside, library_function
 
 # Any primitive that is in neither set counts as a jump.
 _SMOOTH = frozenset(
@@ -21,11 +22,17 @@ _SMOOTH = frozenset(
     transpose triangular_solve unstack""".split()  # noqa: SIM905
 )
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
-CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
-# Continuous functions that are written with comparisons inside.
+# Continuous functions of JAX and jaxlr that are written with comparisons inside.
 _SMOOTH_FUNCTIONS = frozenset("_log _pathwise expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
 
+_REARRANGING = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather neg pad reshape
+    rev scatter select_n slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+)
+_SUMS = frozenset({"add", "add_any", "sub"})
+_PRODUCTS = frozenset({"cumprod", "dot_general", "mul", "reduce_prod", "square"})
+_ROOTS = frozenset({"cbrt", "pow", "rsqrt", "sqrt"})
 _COMPARISONS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison")
 _IN_WORDS = _COMPARISONS | {
     "convert_element_type": "an index, a truth value or a whole number",
@@ -43,9 +50,32 @@ class Mark:
     """The leaves that it is discontinuous in, and where that starts."""
     kinks: dict[int, str] = dataclasses.field(default_factory=dict)
     """The leaves that its derivative is discontinuous in, and where that starts."""
+    is_random: bool = False
+    """Whether it varies with a real-valued draw. The fields below are kept only for such values."""
+    is_scaled: bool = False
+    """Whether a draw has been multiplied by something on the way."""
+    is_square: bool = False
+    """Whether it is a sum of squares, which may touch 0. Its root then has a kink."""
+    crossings: frozenset[int] = frozenset()
+    """The leaves that meet a jump or a kink at a point that varies from path to path."""
+    steep: frozenset[int] = frozenset()
+    """The leaves that pass continuous operations which could make up a jump, as arctan(1 / x) does."""
 
     def __or__(self, other: "Mark") -> "Mark":
-        return Mark(self.moves | other.moves, other.jumps | self.jumps, other.kinks | self.kinks)
+        return Mark(
+            self.moves | other.moves,
+            other.jumps | self.jumps,
+            other.kinks | self.kinks,
+            self.is_random or other.is_random,
+            self.is_scaled or other.is_scaled,
+            self.is_square or other.is_square,
+            self.crossings | other.crossings,
+            self.steep | other.steep,
+        )
+
+    def held(self) -> "Mark":
+        """That of the same value with no derivative."""
+        return Mark(jumps=self.jumps, crossings=self.crossings)
 
 
 def union(marks: Iterable[Mark]) -> Mark:
@@ -76,19 +106,17 @@ def settle(advance: Callable[[list[Mark]], list[Mark]], marks: list[Mark]) -> li
 
 def in_normal_cdf(eqn: JaxprEqn) -> bool:
     """JAX writes this smooth function with abs and comparisons, and 0.10 leaves no call in the jaxpr to know it by."""
-    traceback = eqn.source_info.traceback
-    return traceback is not None and any(frame.function_name == "ndtr" for frame in traceback.frames)
+    return is_inside(eqn, ("ndtr",))
 
 
 def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     name, params = eqn.primitive.name, eqn.params
     if name in CALLS:
-        inner = params["jaxpr" if "jaxpr" in params else "call_jaxpr"]
-        name = params.get("name") or getattr(inner, "jaxpr", inner).debug_info.func_name
+        name = library_function(eqn) or ""
         if name == "tie_width":
             return [Mark()]
         if name not in _SMOOTH_FUNCTIONS | _KINKED_FUNCTIONS:
-            return follow(inner, inputs, outer)
+            return follow(callee(eqn), inputs, outer)
     elif name == "cond":
         branches = [follow(branch, inputs[1:], outer) for branch in params["branches"]]
         return [union([inputs[0], *choices]) for choices in zip(*branches, strict=True)]
@@ -100,16 +128,41 @@ def _through(eqn: JaxprEqn, inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:
     mark = union(inputs)
     is_nan_test = name in ("eq", "ne") and eqn.invars[0] is eqn.invars[1]
     if name in ("stop_gradient", "is_finite") or is_nan_test:
-        return [Mark(jumps=mark.jumps)]
-    smooth = name in _SMOOTH or name in _SMOOTH_FUNCTIONS
+        return [mark.held()]
     kinked = name in _KINKED or name in _KINKED_FUNCTIONS or (name == "sort" and len(inputs) == 1)
+    kinked |= name in _ROOTS and inputs[0].is_square
+    smooth = (name in _SMOOTH or name in _SMOOTH_FUNCTIONS) and not kinked
     real = all(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in eqn.outvars)  # pyright: ignore
+    if mark.is_random:
+        mark = _with_form(mark, name, eqn, inputs)
     if not (smooth and real) and in_normal_cdf(eqn):
-        mark = mark if real else Mark(jumps=mark.jumps)
+        mark = mark if real else mark.held()
     elif not (smooth and real):
         here = dict.fromkeys(mark.moves, f"{_IN_WORDS.get(name, name)} in {place_of(outer.source_info)}")
-        mark = mark | Mark(kinks=here) if kinked and real else Mark(jumps=here | mark.jumps)
+        crossed = Mark(crossings=mark.moves if mark.is_random else frozenset())
+        mark = crossed | (mark | Mark(kinks=here) if kinked and real else mark.held() | Mark(jumps=here))
     return [mark] * len(eqn.outvars)
+
+
+def _with_form(mark: Mark, name: str, eqn: JaxprEqn, inputs: list[Mark]) -> Mark:
+    """The mark of a random value, with what one more operation does to its form."""
+    if name in _REARRANGING or name in ("cumsum", "reduce_sum", "scatter-add"):
+        return mark
+    if name in _SUMS:
+        terms = (x.is_square or _literal(atom) == 0 for x, atom in zip(inputs, eqn.invars, strict=True))
+        return dataclasses.replace(mark, is_square=all(terms))
+    power = eqn.params.get("y") if name == "integer_pow" else _literal(eqn.invars[1]) if name == "pow" else None
+    is_whole_power = power is not None and power > 0 and power % 1 == 0
+    if name in _PRODUCTS or is_whole_power or (name == "div" and not inputs[1].moves):
+        is_even = power % 2 == 0 if power else name == "square" or eqn.invars[0] is eqn.invars[-1]
+        return dataclasses.replace(mark, is_scaled=True, is_square=mark.is_square or is_even)
+    if name in _KINKED and not mark.is_scaled:
+        return mark
+    return dataclasses.replace(mark, is_square=mark.is_square and name in _KINKED, steep=mark.steep | mark.moves)
+
+
+def _literal(atom: Any) -> float | None:
+    return float(atom.val) if isinstance(atom, Literal) and not atom.aval.ndim else None  # pyright: ignore
 
 
 def _through_while(params: dict[str, Any], inputs: list[Mark], outer: JaxprEqn) -> list[Mark]:

@@ -102,6 +102,13 @@ class Derivatives:
         parts = [gradient[i].reshape(shape) if i in gradient else jnp.zeros(shape) for i, shape in shapes.items()]
         return jnp.concatenate(parts)
 
+    def along(self, slopes: Slopes, step: Gradient) -> dict[int, Array]:
+        """How the leaves of a cursor change with a step in θ."""
+        if self._packs:
+            flat = jnp.concatenate([jnp.ravel(step[i]) for i in self.active])
+            return {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in slopes.items()}
+        return {k: jnp.asarray(sum(_contract(slope[i], step[i]) for i in slope)) for k, slope in slopes.items()}
+
     def edge(self, code: int) -> Edge:
         return self._edges[code % _CODES_PER_KIND - 1]
 
@@ -160,10 +167,7 @@ class Derivatives:
         (_, likelihoods, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
 
         def change(step: Gradient) -> Any:
-            if self._packs:
-                flat = jnp.concatenate([jnp.ravel(step[i]) for i in self.active])
-                return linear(step, {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in slopes.items()})
-            return linear(step, {k: sum(_contract(slope[i], step[i]) for i in slope) for k, slope in slopes.items()})
+            return linear(step, self.along(slopes, step))
 
         if self._packs:
             new_slopes, scores = self._packed_jacobians(stage, linear, slopes)

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Named
-from jaxlr.core.model import choose
+from jaxlr.core.model import Model, choose
 from jaxlr.core.parameters import leaf_name
-from jaxlr.engine.loop import Recorded, source_of, walk
+from jaxlr.core.stages import Cursor
+from jaxlr.engine.loop import Overseer, Place, Recorded, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
 from jaxlr.errors import SimulationError, shorten
@@ -39,18 +40,32 @@ class _Witness:
         return replay, None, choose(failed, sums, latest)
 
 
-def diagnose(program: Program, theta: list[Array], origin: Any, path: int) -> SimulationError:
+class _Unpaused(Overseer):
+    """It sends on a path that has only paused, as the overseer of its run did."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+        state, was_paused = self._model.resumed(at.cursor.state)
+        return at.cursor._replace(state=state, done=at.cursor.done & ~jnp.asarray(was_paused)), notes
+
+
+def diagnose(program: Program, theta: list[Array], origin: Any, path: int, patience: float = np.inf) -> SimulationError:
     """The error to raise for a path that failed."""
     borderline = SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
-    return fault_of(program, theta, origin, path) or borderline
+    return fault_of(program, theta, origin, path, patience) or borderline
 
 
-def fault_of(program: Program, theta: list[Array], origin: Any, path: int) -> SimulationError | None:
+def fault_of(
+    program: Program, theta: list[Array], origin: Any, path: int, patience: float = np.inf
+) -> SimulationError | None:
     """Run one path on its own, and describe its fault if it has one."""
 
     def rerun(theta: list[Array], origin: Any) -> Any:
         source = source_of(origin, jnp.array([path], jnp.uint32))
-        return walk(program, theta, source, jnp.ones(1, bool), _Witness(program)).sums
+        overseer = _Unpaused(program.problem.model)
+        return walk(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, overseer).sums
 
     _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, origin))
     for stage in program.marks:

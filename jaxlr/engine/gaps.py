@@ -1,43 +1,83 @@
 """How far a condition is from holding, read from its jaxpr: `x >= 30` gives x - 30."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxlr.engine.guards import bind
+from jaxlr.tracing.custom_rules import bind
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _KEEP = frozenset({"convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "mul", "div", "select_n"})
+_MOST_PARTS = 64
+_LARGEST, _LEAST = ("or", "max", "reduce_or", "reduce_max"), ("and", "min", "reduce_and", "reduce_min")
 
 
-def gap_of(function: Callable[[], Array]) -> Array | None:
-    """A number that grows as the comparisons behind a function's result come closer to holding, if it has any."""
-    closed = jax.make_jaxpr(function)()
-    [(_, gap)] = _run(closed, [])
-    return None if gap is None else gap.max()
+class Gaps(NamedTuple):
+    whole: Array
+    alternatives: list[Array]
+    """The gaps of the ways in which it can hold, as x - 5 and -x - 5 are for `abs(x) > 5`."""
 
 
-def _run(closed: Any, arguments: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Each output's value and gap."""
+class _Known(NamedTuple):
+    """A value; its gap, if it has one; and numbers of which that gap, or else the value, is the largest or least."""
+
+    value: Any
+    gap: Any = None
+    largest_of: list[Any] | None = None
+    least_of: list[Any] | None = None
+
+    def parts(self, largest: bool) -> list[Any]:
+        own = jnp.asarray(self.value, float) if self.gap is None else self.gap
+        return (self.largest_of if largest else self.least_of) or [own]
+
+
+def gaps_of(function: Callable[[], Array]) -> Gaps | None:
+    """Numbers that grow as the comparisons behind a function's result come closer to holding, if it has any."""
+    [result] = _run(jax.make_jaxpr(function)(), [])
+    return None if result.gap is None else Gaps(result.gap.max(), [x.max() for x in result.parts(largest=True)])
+
+
+def _run(closed: Any, arguments: Sequence[_Known]) -> list[_Known]:
     jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*((x, None) for x in closed.consts), *arguments], strict=True))
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Known, closed.consts), *arguments], strict=True))
 
-    def read(atom: Any) -> tuple[Any, Any]:
-        return (atom.val, None) if isinstance(atom, Literal) else known[atom]
+    def read(atom: Any) -> _Known:
+        return _Known(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
         inputs = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name == "jit":
             outputs = _run(eqn.params["jaxpr"], inputs)
         else:
-            values = [value for value, _ in inputs]
-            outputs = [(x, _gap(eqn, values, [gap for _, gap in inputs])) for x in bind(eqn, values)]
+            values = [x.value for x in inputs]
+            gap = _gap(eqn, values, [x.gap for x in inputs])
+            parts = [_parts(eqn.primitive.name, inputs, gap, largest) for largest in (True, False)]
+            outputs = [_Known(x, gap, *parts) for x in bind(eqn, values)]
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _parts(name: str, inputs: list[_Known], gap: Any, largest: bool) -> list[Any] | None:
+    if name in _SIGNS:
+        high, low = inputs[:: _SIGNS[name]]
+        high, low = (_Known(x.value) if x.gap is not None else x for x in (high, low))
+        return [a - b for a in high.parts(largest) for b in low.parts(not largest)]
+    # An operation on truth values goes by their gaps, and leaves out those that have none.
+    if not (inputs := [x for x in inputs if (x.gap is None) == (gap is None)]):
+        return None
+    if gap is None and any(jnp.result_type(x.value).kind == "b" for x in inputs):
+        return None
+    if name in (_LARGEST if largest else _LEAST):
+        parts = [part for x in inputs for part in x.parts(largest)]
+        return [x for part in parts for x in jnp.ravel(part)[:_MOST_PARTS]] if name.startswith("reduce_") else parts
+    if name in ("neg", "not") or (name == "abs" and largest):
+        return [-x for x in inputs[0].parts(not largest)] + (inputs[0].parts(largest) if name == "abs" else [])
+    is_passed_on = name == "convert_element_type" or any(gap is x.gap is not None for x in inputs[-1:])
+    return (inputs[-1].largest_of if largest else inputs[-1].least_of) if is_passed_on else None
 
 
 def _gap(eqn: JaxprEqn, values: list[Any], gaps: list[Any]) -> Any:

@@ -10,8 +10,8 @@ from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxlr.engine.dependence import CALLS
-from jaxlr.engine.guards import bind
+from jaxlr.tracing.custom_rules import bind
+from jaxlr.tracing.origins import CALLS, callee
 
 _RESHAPING = frozenset("broadcast_in_dim reduce_and reduce_max reduce_min reduce_or reduce_sum reshape squeeze".split())  # noqa: SIM905
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "or": 0, "mul": 1, "div": 1, "and": 1}
@@ -116,7 +116,7 @@ class Graph:
     def _results(self, eqn: JaxprEqn, inputs: tuple[int, ...]) -> Any:
         name, params = eqn.primitive.name, eqn.params
         if name in CALLS:
-            return self._add(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], list(inputs))
+            return self._add(callee(eqn), list(inputs))
         if name == "select_n":
             inputs = (inputs[0], *(self._case(inputs[0], n, k) for n, k in enumerate(inputs[1:])))
         if (same := self._unchanged(eqn, inputs)) is not None:

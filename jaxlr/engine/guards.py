@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxlr.core.functions import place_of
 from jaxlr.distributions.special import gate
 from jaxlr.engine.dependence import in_normal_cdf
+from jaxlr.tracing.custom_rules import bind
 
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma"})
 _GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
@@ -155,8 +156,3 @@ class _Evaluator:
         shape = jnp.shape(result)
         gated = [gate(jnp.broadcast_to(x, shape), keep) if m else x for x, m in zip(inputs, moving, strict=True)]
         return [gate(bind(eqn, gated)[0], keep)]
-
-
-def bind(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    result = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-    return list(result) if eqn.primitive.multiple_results else [result]

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.engine.graph import Graph
-from jaxlr.engine.guards import bind
 from jaxlr.engine.storing import ELEMENTWISE
+from jaxlr.tracing.custom_rules import bind
 
 
 class _Cases(NamedTuple):

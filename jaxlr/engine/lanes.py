@@ -18,10 +18,10 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from jaxlr.core.model import choose
 from jaxlr.engine.graph import Graph, Operation
-from jaxlr.engine.guards import bind
 from jaxlr.engine.hoisting import hoisted
 from jaxlr.engine.rows import REDUCTIONS, blended, first_extreme, folded, looked_up, stored
 from jaxlr.engine.storing import ELEMENTWISE, FREE, is_lookup, worth_storing
+from jaxlr.tracing.custom_rules import bind
 
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
 _SLOWEST = frozenset({"digamma", "lgamma"})

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+BATCHES = 256
+
 
 class Moments(NamedTuple):
     """Of several quantities at once, each observed on the same `paths`."""
@@ -18,6 +20,13 @@ class Moments(NamedTuple):
     """Each row lists quantities whose joint moments are kept."""
     products: np.ndarray
     """For each group, the sums of products of deviations."""
+    batches: np.ndarray
+    """The sums of deviations in each of up to `BATCHES` batches, to which the paths are dealt in turn.
+
+    They show the skewness and the tails of any weighted sum of the quantities. An old checkpoint's paths have none.
+    """
+    counts: np.ndarray
+    """The paths in each batch."""
 
     @classmethod
     def of(cls, samples: np.ndarray, groups: np.ndarray) -> "Moments":
@@ -29,7 +38,13 @@ class Moments(NamedTuple):
             deviations -= shift[:, None]
             squares = np.einsum("qn,qn->q", deviations, deviations)
             products = np.einsum("gin,gjn->gij", deviations[groups], deviations[groups])
-        return cls(samples.shape[1], samples[:, 0] + shift, squares, samples.min(1), samples.max(1), groups, products)
+            paths = samples.shape[1]
+            batches, whole = np.zeros((len(samples), min(paths, BATCHES))), paths - paths % BATCHES
+            batches[:, : paths - whole] = deviations[:, whole:]
+            if whole:
+                batches += deviations[:, :whole].reshape(len(samples), -1, BATCHES).sum(axis=1)
+        ends, counts = (samples.min(1), samples.max(1)), np.bincount(np.arange(paths) % BATCHES)
+        return cls(paths, samples[:, 0] + shift, squares, *ends, groups, products, batches, counts)
 
     def merge(self, other: "Moments") -> "Moments":
         paths = self.paths + other.paths
@@ -39,8 +54,22 @@ class Moments(NamedTuple):
             squares = self.squares + other.squares + gap * gap * weight
             products = self.products + other.products + gap[self.groups, None] * gap[self.groups][:, None] * weight
             mean = self.mean + gap * share
+            dealt = int(self.counts.sum())
+            counts = np.zeros(min(BATCHES, dealt + len(other.counts)), int)
+            batches = np.zeros((len(mean), len(counts)))
+            for part, first, shift in ((self, 0, -gap * share), (other, dealt, gap * (1 - share))):
+                places = (first + np.arange(len(part.counts))) % BATCHES
+                places = slice(len(places)) if first % BATCHES == 0 else places
+                counts[places] += part.counts
+                batches[:, places] += part.batches + np.outer(shift, part.counts)
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Moments(paths, mean, squares, low, high, self.groups, products)
+        return Moments(paths, mean, squares, low, high, self.groups, products, batches, counts)
+
+    def padded(self, count: int) -> "Moments":
+        """With this many more quantities, which are 0 on every path."""
+        names = "mean", "squares", "low", "high", "batches"
+        arrays: dict[str, np.ndarray] = {name: getattr(self, name) for name in names}
+        return self._replace(**{k: np.concatenate([x, np.zeros((count, *x.shape[1:]))]) for k, x in arrays.items()})
 
     @property
     def covariance(self) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.draws import Ledger, Site
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.base import Distribution, log_density
 from jaxlr.distributions.samples import Sample
 
 _LEAST_DRAWS_PER_SLOT = 2
@@ -70,7 +70,7 @@ class Pool:
         total = 0
         for k, slot in enumerate(self.filled(whens)):
             law = self._picked(laws, slot)
-            term = samples[k].scored(law) if samples else law.log_prob(self._picked(values, slot))
+            term = samples[k].scored(law) if samples else log_density(law, self._picked(values, slot))
             total += jnp.where(slot < self.size, term, 0)
         return total
 

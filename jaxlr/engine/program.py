@@ -16,6 +16,7 @@ from jaxlr.core.stages import Cursor
 from jaxlr.engine.dependence import Mark, follow, settle, union
 from jaxlr.engine.stage import Replay, Stage, blank_draw, zeros_like
 from jaxlr.errors import InputError
+from jaxlr.tracing.custom_rules import without_custom_rules
 
 
 class Program:
@@ -42,7 +43,7 @@ class Program:
         self._own = [Mark(frozenset({leaf})) for leaf in range(len(layout.shapes))] + [Mark()] * len(settings)
         self.marks, self.cursor_marks = self.marked({})
         limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
-        self.horizon_mark = union(follow(limits, self._own))
+        self.horizon_mark = union(follow(without_custom_rules(limits), self._own))
 
     def marked(self, draws: Mapping[str, Mark], time: Mark = Mark()) -> tuple[dict[Stage, Replay], list[Mark]]:  # noqa: B008
         """The marks of each stage, and of each leaf of the cursor over any number of steps.

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxlr.core.draws import Censoring, Draw, Site
 from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.base import Distribution, log_density, log_tail
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.samples import Sample
 from jaxlr.distributions.special import gate
@@ -21,6 +21,7 @@ from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 from jaxlr.engine.graph import Graph
 from jaxlr.engine.pools import Pool, pools_of
+from jaxlr.tracing.custom_rules import without_custom_rules
 
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
@@ -124,12 +125,12 @@ class Stage:
         self.value_shapes = jax.eval_shape(survey, theta, before)
         trace = jax.make_jaxpr(functools.partial(self._trace, function), return_shape=True)
         closed, self.shapes = trace(theta, before, self.value_shapes)
-        self.closed = _with_own_constants(closed)
+        self.closed = _with_own_constants(without_custom_rules(closed))
         self._graph = graph = Graph(self.closed)
         self._made_at = jax.tree.structure(self.shapes).unflatten(graph.outputs).made
         """Where the graph has each draw's arrays. And below, where it takes in each draw's value."""
         inputs = jax.tree.structure((theta, before, self.value_shapes))
-        self._value_at = inputs.unflatten(range(inputs.num_leaves))[2]
+        self._value_at, self._first_leaf = inputs.unflatten(range(inputs.num_leaves))[2], len(theta)
         self.pools = [pool for pool in self.pools if not self._leads_to_a_draw(pool)]
         self._takes_its_samples = self._graph.inputs_behind(
             jax.tree.leaves([made.value for made in self._made_at.values()])
@@ -165,13 +166,29 @@ class Stage:
         used = self._graph.inputs_behind(wanted)
         return any(self._value_at[name] in used for name in pool.shapes)
 
-    def sample(self, theta: list[Array], before: Any, stream: Any) -> Fresh:
-        """Values for the draws, from the random numbers of one step. The replay masks those that are not made."""
+    def leaves_behind(self, wanted: Collection[int]) -> tuple[set[int], bool]:
+        """The leaves of the cursor that bear on the `wanted` ones over any number of steps, and whether a draw does."""
+        graph, first = self._graph, self._first_leaf
+        sources = {first + k: [x] for k, x in enumerate(graph.outputs[: len(jax.tree.leaves(self.shapes.after))])}
+        leaves = set(sources)
+        for name, made in self._made_at.items():
+            sources |= dict.fromkeys(jax.tree.leaves(self._value_at[name]), jax.tree.leaves(made[:2]))
+        found, fresh = set(), {first + k for k in wanted}
+        while fresh:
+            found |= fresh
+            fresh = graph.inputs_behind([x for k in fresh for x in sources[k]]).intersection(sources) - found
+        return {k - first for k in found & leaves}, not found <= leaves
+
+    def sample(self, theta: list[Array], before: Any, stream: Any, given: Mapping[str, Any] = {}) -> Fresh:
+        """Values for the draws, from the random numbers of one step. The replay masks those that are not made.
+
+        A draw that is `given` keeps that value, unless it is in a pool.
+        """
         known = self._graph.constants | dict(enumerate(jax.tree.leaves(lax.stop_gradient((theta, before)))))
         values = Fresh()
         for name in self._alone:
             values.samples[name] = sample = Sample.of(self._law_from(known, name), stream.of(self._words(name)))
-            values[name] = sample.value
+            values[name] = given.get(name, sample.value)
             known.update(zip(jax.tree.leaves(self._value_at[name]), jax.tree.leaves(values[name]), strict=True))
         for pool in self.pools:
             whens = self._graph.evaluate([self._made_at[name].when for name in pool.shapes], known)
@@ -228,7 +245,7 @@ class Stage:
             if name not in self.pathwise:
                 made = replay.made[name]
                 law = self.law(name, made)
-                terms = samples[name].scored(law) if samples else law.log_prob(made.value)
+                terms = samples[name].scored(law) if samples else log_density(law, made.value)
                 total += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
         for pool in self.pools:
             if pool.shapes.keys().isdisjoint(self.pathwise):
@@ -245,5 +262,5 @@ class Stage:
             pays = likelihood == "censored" or (likelihood == "cheap" and name not in self.costly)
             if pays and name not in self.pathwise:
                 law = eqx.combine(arguments, self.censored[name])
-                revisions[name] = jnp.where(when, law.log_survival(elapsed) - law.log_prob(value), 0)
+                revisions[name] = jnp.where(when, log_tail(law, elapsed) - log_density(law, value), 0)
         return revisions

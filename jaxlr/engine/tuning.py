@@ -1,9 +1,11 @@
 """The settings of JAX that cannot be made per function. Both must come before it starts."""
 
+import contextlib
 import importlib.metadata
 import os
 
 _FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+_MOST_CACHED_BYTES = 256_000_000
 
 
 def tune_cpu() -> None:
@@ -28,5 +30,17 @@ def keep_compiled_code() -> None:
     except OSError:
         return
     if os.access(folder, os.W_OK):
+        with contextlib.suppress(OSError):  # Another command may be pruning it too.
+            _prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def _prune(folder: str) -> None:
+    """Keep the entries that were used last. JAX's own limit needs notes of use, which older entries lack."""
+    entries = [(x.path, x.stat()) for x in os.scandir(folder) if x.name.endswith("-cache") and x.is_file()]
+    size = 0
+    for path, facts in sorted(entries, key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
+        size += facts.st_size
+        if size > _MOST_CACHED_BYTES:
+            os.unlink(path)

@@ -4,13 +4,15 @@ Both cut the path at its returns to the busiest state. What lies between two ret
 problem even where stopping is very rare, and is the fundamental matrix in a sparse form.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxlr.errors import RefusedError
 from jaxlr.exact.choices import SIMULATE
-from jaxlr.exact.duals import Arcs, Dual, constant, over, sums, times
+from jaxlr.exact.duals import Arcs, Dual, accurate_sums, constant, over, sums, times
 from jaxlr.exact.linear import Solver, UnsettledError, factored, iterated, widest_cut
 
 _TOLERANCE, _MOST_ROUNDS = 1e-8, 8
@@ -31,7 +33,7 @@ def long_run(arcs: Arcs, recurrent: int, rewards: np.ndarray) -> Dual:
     arcs, parts = arcs.where(arcs.source != arcs.target), len(arcs.weight)
     start = constant(np.arange(arcs.size) == recurrent, parts)
     _, cycle, _ = _excursions(arcs, np.zeros_like(start), start, rewards, False)
-    return over(cycle, cycle.sum(axis=1, keepdims=True)).astype(float)
+    return over(cycle, cycle.sum(axis=1, keepdims=True))
 
 
 def until_stopped(arcs: Arcs, start: Dual, stops: np.ndarray, rewards: np.ndarray) -> tuple[Dual, Dual]:
@@ -49,22 +51,19 @@ def until_stopped(arcs: Arcs, start: Dual, stops: np.ndarray, rewards: np.ndarra
 
 def _excursions(arcs: Arcs, escape: Dual, start: Dual, rewards: np.ndarray, leads_in: bool) -> tuple[Dual, Dual, Dual]:
     """The stays before the busiest state is reached, those per unit of time in it, and the chance of reaching it."""
-    # Sums of rates are held in extended precision, as rounding them would act as a leak.
-    flows = [arcs.flow(part, np.longdouble) for part in range(len(start))]
-    leaving = [flow.sum(axis=0) + rate for flow, rate in zip(flows, escape, strict=True)]
+    flow, leaving = arcs.flow(0), arcs.leaving()[0] + escape[0]
     factors = arcs.size <= _ALWAYS_FACTORED or widest_cut(arcs) <= _WIDEST_TO_FACTOR
 
     def attempt(factors: bool) -> tuple[Dual, Dual, Dual]:
         prepared = factored if factors else iterated
-        pace = np.where(leaving[0] > 0, leaving[0], 1).astype(float)
-        leaky = sparse.diags_array(pace * (1 + (1e-10 if factors else 1e-3))) - flows[0]
+        pace = np.where(leaving > 0, leaving, 1)
+        leaky = sparse.diags_array(pace * (1 + (1e-10 if factors else 1e-3))) - flow
         busiest = np.arange(arcs.size) == np.argmax(pace * prepared(leaky)(start[0]))
-        others = sparse.diags_array(1.0 - busiest)
-        system = [others @ (sparse.diags_array(rate) - flow) for flow, rate in zip(flows, leaving, strict=True)]
-        system[0] += sparse.diags_array(1.0 * busiest)
+        matrix = sparse.diags_array(1.0 - busiest) @ (sparse.diags_array(leaving) - flow)
+        system = _Balance(arcs, escape, busiest)
         entering = arcs.where(busiest[arcs.target]).leaving()
         watched = np.column_stack([rewards, np.ones(arcs.size), escape[0], entering[0]])
-        solver = prepared(system[0])
+        solver = prepared(matrix + sparse.diags_array(1.0 * busiest))
         cycle = _with_slopes(system, solver, constant(busiest, len(start)), watched, factors)
         lead_in = _with_slopes(system, solver, start * ~busiest * leads_in, watched, factors)
         return lead_in, cycle, start[:, busiest] + times(lead_in, entering).sum(axis=1, keepdims=True)
@@ -80,19 +79,35 @@ def _excursions(arcs: Arcs, escape: Dual, start: Dual, rewards: np.ndarray, lead
     )
 
 
-def _with_slopes(system: list[sparse.csr_array], solver: Solver, right: Dual, watched: np.ndarray, each: bool) -> Dual:
+class _Balance(NamedTuple):
+    """What flows out of each state less what flows in; but for the busiest, whose time is given."""
+
+    arcs: Arcs
+    escape: Dual
+    busiest: np.ndarray
+
+    def applied(self, part: int, times: np.ndarray) -> np.ndarray:
+        """Under one part of the rates. Rounding in a state's sum would act as a leak, so the sums are exact."""
+        arcs, states = self.arcs, np.arange(self.arcs.size)
+        flows = arcs.weight[part] * times[arcs.source]
+        terms = np.concatenate([flows, -flows, self.escape[part] * times])
+        net = accurate_sums(np.concatenate([arcs.source, arcs.target, states]), terms, arcs.size)
+        return np.where(self.busiest, times * (part == 0), net)
+
+
+def _with_slopes(system: "_Balance", solver: Solver, right: Dual, watched: np.ndarray, each: bool) -> Dual:
     """Solve for the value and then each slope, correcting until the `watched` sums, or `each` value, stay put."""
-    solution = np.zeros(right.shape, np.longdouble)
+    solution = np.zeros(right.shape)
     for part, x in enumerate(solution):
-        wanted = right[part] - system[part] @ solution[0]
+        wanted = right[part] - system.applied(part, solution[0])
         if not wanted.any():
             continue
         for _ in range(_MOST_ROUNDS):
-            change = solver((wanted - system[0] @ x).astype(float))
+            change = solver(wanted - system.applied(0, x))
             x += change
             # A slope may be 0 by cancellation, so it is also judged against the value.
             size = np.abs(x) + np.abs(solution[0]) * (np.abs(x).sum() / (np.abs(solution[0]).sum() or np.inf))
-            size, change = _TOLERANCE * size.astype(float) + 1e-290, np.abs(change)
+            size, change = _TOLERANCE * size + 1e-290, np.abs(change)
             if (change <= size if each and not part else change @ watched <= size @ watched).all():
                 break
         else:

@@ -35,6 +35,13 @@ def sums(index: np.ndarray, terms: Dual, size: int) -> Dual:
     return np.array([np.bincount(index, part, size) for part in terms], float)
 
 
+def accurate_sums(index: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
+    """As `sums`, with twice the digits: the terms' leading bits add up exactly (Rump, Ogita and Oishi 2008)."""
+    bound = np.ldexp(4.0, np.frexp(np.bincount(index, np.abs(terms), size))[1])[index]
+    leading = (bound + terms) - bound
+    return np.bincount(index, leading, size) + np.bincount(index, terms - leading, size)
+
+
 class Arcs(NamedTuple):
     """The rates, or in discrete time the probabilities, of the steps between `size` states."""
 
@@ -53,8 +60,8 @@ class Arcs(NamedTuple):
     def leaving(self) -> Dual:
         return sums(self.source, self.weight, self.size)
 
-    def flow(self, part: int, dtype: type = float) -> sparse.csr_array:
+    def flow(self, part: int) -> sparse.csr_array:
         """The matrix that takes mass along the arcs, for one part of their weights."""
         used = self.weight[part] != 0
-        entries = self.weight[part, used].astype(dtype), (self.target[used], self.source[used])
+        entries = self.weight[part, used], (self.target[used], self.source[used])
         return sparse.csr_array(entries, shape=(self.size, self.size))

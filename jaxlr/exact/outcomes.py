@@ -15,6 +15,7 @@ from jaxlr.engine.dependence import Mark, follow
 from jaxlr.errors import RefusedError
 from jaxlr.exact.choices import SIMULATE, Choices
 from jaxlr.exact.transitions import Checks, Transition, show
+from jaxlr.tracing.custom_rules import without_custom_rules
 
 TIME = -1
 """In a mark's jumps, in place of a leaf of θ: the value depends on t."""
@@ -54,8 +55,8 @@ class Outcomes:
         self._block = 1
         self.edges: list[guards.Edge] = []
         example = leaves, np.zeros(width), self._time(np.zeros(())), np.True_, np.zeros((), int)
-        self._closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
-        self._structure = jax.tree.structure(shapes)
+        closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
+        self._closed, self._structure = without_custom_rules(closed), jax.tree.structure(shapes)
         own = [Mark(frozenset({leaf})) for leaf in range(len(leaves))]
         marks = follow(self._closed, [*own, Mark(), Mark(jumps={TIME: "t"}), Mark(), Mark()])
         self.marks: Outcome = self._structure.unflatten(marks)

@@ -93,7 +93,7 @@ def workbook_rows(data: bytes) -> dict[str, list[Row]]:
         for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
             # The size that a sheet declares can be too small, which would hide rows.
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-            found[sheet.title] = list(sheet.iter_rows(values_only=True))
+            found[sheet.title] = [list(map(_saved, row)) for row in sheet.iter_rows()]
         return found
 
     try:
@@ -109,6 +109,11 @@ def workbook_rows(data: bytes) -> dict[str, list[Row]]:
         ]
         for name, rows in values.items()
     }
+
+
+def _saved(cell: Any) -> Any:
+    """openpyxl reads a formula's saved "" as None, and only the cell's type tells it from no result at all."""
+    return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
 def _as_cell(value: Any, typed: Any) -> Cell:

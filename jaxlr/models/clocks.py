@@ -1,7 +1,7 @@
 """The clocks of a GSMP: setting them, running them down, and censoring those that do not run out."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +13,9 @@ from jax import Array, lax
 from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.core.model import choose
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.base import Distribution, log_tail, users_laws
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
+from jaxlr.distributions.discrete import Poisson
 from jaxlr.errors import InputError
 
 UNSET = -1.0
@@ -22,6 +23,12 @@ MERGED = " and others"
 """What the name of a bank of several timers ends with."""
 _MERGE_FROM = 9
 _NEVER_NEGATIVE = Exponential, Gamma, LogNormal, Weibull
+# The rounding of a clock is at most that of a time this many times its length.
+_LENGTHS_OF_ROUNDING = 10_000
+_UNDERFLOW = (
+    "a clock's length is too small to hold and became 0, so its order among the clocks of that instant is lost. "
+    "Give its law a larger shape."
+)
 
 
 class Timer(NamedTuple):
@@ -44,7 +51,29 @@ class Timer(NamedTuple):
         law = self.law_at(theta, state, jnp.zeros(()))
         steady = known_steady or are_steady([self], theta, state)
         plain = not law.moves_support and all(map(eqx.is_array, jax.tree.leaves(law)))
-        return Survey(type(law), jax.tree.structure(law), steady, law.continuous, law.continuous and plain)
+        censorable = law.continuous and all(map(_has_differentiable_tail, users_laws(law)))
+        may_underflow = isinstance(law, Gamma | Weibull) or bool(users_laws(law) and law.continuous)
+        traits = law.continuous, censorable, may_underflow
+        return Survey(type(law), jax.tree.structure(law), steady, traits, law.continuous and plain)
+
+
+def likely_slips(timers: Sequence[Timer], surveys: Mapping[int, "Survey"]) -> Iterator[str]:
+    """Warnings of laws that are valid, but seldom what was meant."""
+    for index, survey in surveys.items():
+        if survey.family is Poisson and (law := timers[index].law):
+            yield (
+                f"{law.label}: a Poisson law gives whole numbers, and here they are the times between events, so a "
+                "larger mean gives fewer events. For a Poisson process, use an exponential law with that rate."
+            )
+
+
+def _has_differentiable_tail(law: Distribution) -> bool:
+    """JAX lacks some derivatives, such as those of `betainc` in its parameters."""
+    try:
+        eqx.filter_eval_shape(eqx.filter_grad(lambda law: log_tail(law, jnp.ones(()))), law)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
 
 
 def are_steady(timers: Sequence[Timer], theta: Any, state: Any) -> bool:
@@ -59,7 +88,8 @@ class Survey(NamedTuple):
     structure: Any
     steady: bool
     """Whether it ignores the state and the time."""
-    continuous: bool
+    traits: tuple[bool, bool, bool]
+    """The last three fields of a `Bank`."""
     mergeable: bool
     """Whether it may share a draw. A refusal must name the draw whose support moves, so such a law may not."""
 
@@ -73,7 +103,9 @@ class Bank(NamedTuple):
     units: tuple[int, ...]
     """Their positions among all of the model's units."""
     steady: bool
+    has_density: bool
     censorable: bool
+    may_underflow: bool
 
     def take(self, per_unit: Sequence[Any] | Array) -> Any:
         """This bank's part of what is given for all units. A lone clock's is a scalar."""
@@ -113,7 +145,7 @@ def banks_of(timers: Sequence[Timer], sizes: Sequence[int], surveys: dict[int, S
             name = timers[group[0]].name + MERGED * merged
             units = tuple(unit for index in group for unit in range(starts[index], starts[index + 1]))
             own = tuple(timers[index] for index in group), tuple(sizes[index] for index in group)
-            banks.append(Bank(name, own[0], own[1], units, survey.steady, survey.continuous))
+            banks.append(Bank(name, own[0], own[1], units, survey.steady, *survey.traits))
     return tuple(banks)
 
 
@@ -125,10 +157,21 @@ class Clocks(NamedTuple):
     drawn: Array | None = None
     arguments: Any = None
     """Those of the law that each was drawn from, unless they can be worked out again."""
+    length: Array | None = None
+    """What each was set to, if their law has no density, so that they can tie."""
 
     @property
     def running(self) -> Array:
         return is_running(self.left)
+
+
+class NextClock(NamedTuple):
+    """How long until a clock runs out, and which unit's it is."""
+
+    wait: Array
+    unit: Array
+    rounding: Array | None
+    """Within this much of another moment, it ties with that. None if every clock has a density."""
 
 
 def is_running(left: Array) -> Array:
@@ -151,6 +194,8 @@ def renewed(
         message = "a clock cannot be negative, but it drew {}. Use a law that gives no negative values."
         labelled.require(value >= 0, message, value.min())
     left = jnp.where(needed, value, jnp.where(enabled, left, UNSET))
+    if not bank.has_density:
+        return Clocks(left, length=jnp.where(needed, lax.stop_gradient(value), 0 if old is None else old.length))
     if not (censor and bank.censorable):
         return Clocks(left)
     new = Clocks(left, value, None if bank.steady else kept_arguments(law, left.shape))
@@ -179,8 +224,8 @@ def cut_short(bank: Bank, clocks: Clocks, where: Any, law: Distribution, draw: D
         draw.censor(bank.name, law, clocks.drawn, clocks.drawn - clocks.left, where & clocks.running, costly)
 
 
-def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any) -> tuple[Array, Array]:
-    """How long until a clock runs out, and which unit's it is. Of tied ones it is the first."""
+def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any, draw: Draw) -> NextClock:
+    """Of tied clocks, the first runs out first."""
     waits = []
     for bank, (left, *_) in zip(banks, clocks, strict=True):
         if speeds is None:
@@ -189,11 +234,32 @@ def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any
             speed = bank.take(speeds)
             waits.append(jnp.where(is_running(left) & (lax.stop_gradient(speed) > 0), left / speed, jnp.inf))
     # A minimum has a kink, which is watched for ties. Clocks with densities never tie.
-    wait = functools.reduce(_earlier if all(bank.censorable for bank in banks) else jnp.minimum, map(_least, waits))
-    latest, none = lax.stop_gradient(wait) + tie_width(t + wait), np.iinfo(np.int32).max
-    waits = lax.stop_gradient(waits)
-    tied = (jnp.where(own <= latest, bank.positions, none).min() for bank, own in zip(banks, waits, strict=True))
-    return wait, functools.reduce(jnp.minimum, tied)
+    wait = functools.reduce(_earlier if all(bank.has_density for bank in banks) else jnp.minimum, map(_least, waits))
+    waits, least, none = lax.stop_gradient(waits), lax.stop_gradient(wait), np.iinfo(np.int32).max
+    if any(bank.may_underflow for bank in banks):
+        at_zero = [(own == 0).sum(dtype=np.int32) for own in waits]
+        lost = sum(count for bank, count in zip(banks, at_zero, strict=True) if bank.may_underflow)
+        draw.require((lost == 0) | (sum(at_zero) < 2), _UNDERFLOW, label="the clocks")
+    width = _rounding(banks, clocks, waits, speeds, least, t)
+    tied = (
+        jnp.where(own <= (least if bank.has_density else least + width), bank.positions, none).min()
+        for bank, own in zip(banks, waits, strict=True)
+    )
+    return NextClock(wait, functools.reduce(jnp.minimum, tied), width)
+
+
+def _rounding(
+    banks: Sequence[Bank], clocks: Sequence[Clocks], waits: Sequence[Array], speeds: Any, least: Array, t: Any
+) -> Any:
+    """How far rounding may have moved the next clock. A race between short clocks late in a path is no tie."""
+    if all(bank.has_density for bank in banks):
+        return None
+    width, lengths = tie_width(t + least), []
+    for bank, reading, own in zip(banks, clocks, waits, strict=True):
+        if reading.length is not None:
+            length = reading.length if speeds is None else reading.length / lax.stop_gradient(bank.take(speeds))
+            lengths.append(jnp.where((own <= least + width) & (own < jnp.inf), length, 0).max())
+    return jnp.minimum(width, _LENGTHS_OF_ROUNDING * tie_width(functools.reduce(jnp.maximum, lengths)))
 
 
 def _earlier(a: Array, b: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Step, choose, updated
+from jaxlr.core.model import Step, choose, require_resolved, updated
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
 from jaxlr.models.clocks import Timer
@@ -86,7 +86,9 @@ class Events(GSMP):
                     raise InputError(f"{rule.then.label} must give a state, or a state and a dict of values.")
                 values = choose(fires, values, jax.tree.map(jnp.zeros_like, values))
                 outputs |= {f"{rule.name}.{name}": value for name, value in values.items()}
-            after = choose(fires, updated(core, change, rule.then.label), after, unless=core)
+            changed = updated(core, change, rule.then.label)
+            require_resolved(core, changed, draw.within(when=fires))
+            after = choose(fires, changed, after, unless=core)
         return Fired(after, outputs)
 
     def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:

@@ -21,7 +21,7 @@ from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.distributions.race import Jump, Race
 from jaxlr.errors import InputError, unknown
 from jaxlr.models import clocks
-from jaxlr.models.clocks import UNSET, Bank, Clocks, Survey, Timer
+from jaxlr.models.clocks import UNSET, Bank, Clocks, NextClock, Survey, Timer
 
 JUMP = "jump"
 """The name of the draw that races the rates."""
@@ -52,8 +52,8 @@ class Running(eqx.Module):
     core: Any
     banks: tuple[Bank, ...] = eqx.field(static=True)
     clocks: list[Clocks]
-    next_clock: tuple[Array, Array] | None
-    """How long until one runs out, and its unit. Carried, or XLA would work it out for every consumer."""
+    next_clock: NextClock | None
+    """Carried, or XLA would work it out for every consumer."""
     at_this_instant: Array | None
     rejections: Array | None
 
@@ -75,6 +75,8 @@ class GSMP(Model):
     exponentials_as_rates = False
     """Whether, if every law is exponential and ignores the state, they race as rates."""
 
+    notes: Sequence[str] = ()
+    """Warnings about what the model means."""
     common_successor: UserFunction | None = None
     """The user's K(x, y, z) for Glasserman's estimator."""
 
@@ -149,6 +151,7 @@ class GSMP(Model):
                     f"{law.label} is read once, when its clock is set, and does not follow the state or the time "
                     "after that. For a rate that does, write the model as events with rates."
                 )
+        draw.ledger.notes += [*self.notes, *clocks.likely_slips(self.timers, surveys)]
         banks = clocks.banks_of(self.timers, self.sizes(core), surveys)
         zero = jnp.zeros((), jnp.int32)
         rejections = zero if self.idles else None
@@ -212,8 +215,8 @@ class GSMP(Model):
     def _next_event(self, theta: Any, state: Running, status: Status, t: Array, remaining: Any, draw: Draw) -> Jump:
         limit, at_limit = remaining, jnp.int32(ENDED)
         if state.next_clock is not None:
-            wait, unit = state.next_clock
-            in_time = lax.stop_gradient(wait) <= lax.stop_gradient(remaining) + clocks.tie_width(t + remaining)
+            wait, unit, rounding = state.next_clock
+            in_time = lax.stop_gradient(wait) <= lax.stop_gradient(remaining) + (0 if rounding is None else rounding)
             limit, at_limit = (
                 jnp.where(lax.stop_gradient(wait - remaining) <= 0, wait, remaining),
                 jnp.where(in_time, unit, ENDED),
@@ -231,7 +234,7 @@ class GSMP(Model):
 
     def _set_clocks(
         self, theta: Any, core: Any, banks: tuple[Bank, ...], old: Sequence[Clocks | None], t: Array, draw: Draw
-    ) -> tuple[list[Clocks], tuple[Array, Array] | None]:
+    ) -> tuple[list[Clocks], NextClock | None]:
         if not banks:
             return [], None
         status, shown, censor = self.status(theta, core, draw), self.shown(core), self.likelihood != "set"
@@ -240,7 +243,7 @@ class GSMP(Model):
             for bank, reading in zip(banks, old, strict=True)
         ]
         with place("the race of the clocks"):
-            return readings, clocks.soonest(banks, readings, status.speeds, t)
+            return readings, clocks.soonest(banks, readings, status.speeds, t, draw)
 
     def _count_stalls(self, state: Running, at_once: Array, event: Array, draw: Draw) -> tuple[Any, Any]:
         instant, rejections = state.at_this_instant, state.rejections

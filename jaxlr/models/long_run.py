@@ -11,7 +11,7 @@ from jaxlr.core.horizon import DEFAULT_MAX_STEPS, Horizon
 from jaxlr.core.model import ENDED, IDLE, Model, Step, Wrapped, Wrapper, choose
 from jaxlr.core.stages import require_in_time
 from jaxlr.distributions.base import held
-from jaxlr.distributions.continuous import Exponential
+from jaxlr.distributions.continuous import Exponential, Uniform
 from jaxlr.models.clocks import UNSET
 from jaxlr.models.gsmp import GSMP, Running
 from jaxlr.models.timed import flattened
@@ -97,37 +97,92 @@ class Cycles(Wrapper):
 def _without_clocks(state: Running) -> Running:
     assert state.next_clock is not None
     clocks = [reading._replace(left=jnp.full_like(reading.left, UNSET)) for reading in state.clocks]
-    return dataclasses.replace(state, clocks=clocks, next_clock=(jnp.asarray(jnp.inf), state.next_clock[1]))
+    return dataclasses.replace(state, clocks=clocks, next_clock=state.next_clock._replace(wait=jnp.asarray(jnp.inf)))
+
+
+class Run(NamedTuple):
+    pause: Array
+    """When the run pauses to be checked, in the horizon's unit. It is infinite once that has passed."""
+    start: Array
+    """When the measurement starts."""
+    is_paused: Array
+    is_measured: Array
+    steps: Array
 
 
 class Runs(Wrapper):
-    """One path is a warm-up, whose length is a setting, and then the horizon's time or steps."""
+    """One path is a warm-up, and then the horizon's time or steps. The lengths in the warm-up are settings.
+
+    The warm-up has two random extensions, before and after its pause. Each is the sum of two uniforms over the
+    `spread`, so the measurement starts at a random phase of any period that is short beside that.
+    """
 
     def __init__(self, inner: Model, horizon: Horizon) -> None:
         super().__init__(inner)
         self.likelihood, self.idles, self._horizon = "set", True, horizon
+        self._by_time = self.continuous and horizon.time is not None
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.inner.settings | {"warmup": 0.0}
+        return self.inner.settings | {"warmup": 0.0, "pause": 0.0, "spread": 0.0}
 
     def start(self, theta: Any, draw: Draw) -> Wrapped:
-        return Wrapped(self.inner.start(theta, draw), (draw.settings["warmup"] == 0, jnp.zeros((), jnp.int32)))
+        warmup, pause, spread = (draw.settings[name] for name in ("warmup", "pause", "spread"))
+        offsets = spread * draw("(phase)", Uniform(0, 1), shape=(2, 2))
+        before, after = (offsets if self._by_time else jnp.floor(offsets)).sum(axis=1)
+        pause, start = jnp.where(pause > 0, pause + before, jnp.inf), warmup + before + after
+        run = Run(pause, start, jnp.asarray(False), start == 0, jnp.zeros((), jnp.int32))
+        return Wrapped(self.inner.start(theta, draw), run)
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
-        (measuring, steps), warmup = state.own, draw.settings["warmup"]
+        pause, start, _, measuring, steps = state.own
         length = jnp.minimum(*self._horizon.limits(held(theta)))
-        by_time = self.continuous and self._horizon.time is not None
-        if by_time:
-            remaining = jnp.where(measuring, warmup + length, warmup) - t
-            remaining = jnp.where(held(remaining) < 0, 0, remaining)
+        if self._by_time:
+            remaining = _time_until(jnp.where(measuring, start + length, jnp.minimum(pause, start)), t)
         step = self.inner.step(theta, state.inner, t, remaining, draw)
-        steps += measuring & (step.event >= 0) if by_time else jnp.asarray(step.event) >= 0
-        if by_time:
-            warm, is_last = measuring | (step.event == ENDED), measuring & (step.event == ENDED)
+        if self._by_time:
+            steps, ended = steps + (measuring & (step.event >= 0)), step.event == ENDED
+            pauses, is_last = ended & (pause < jnp.inf), ended & measuring
+            warm = measuring | (ended & ~pauses)
             limit = self._horizon.max_steps or DEFAULT_MAX_STEPS
             require_in_time(is_last | (steps < limit), limit, draw)
         else:
-            warm, is_last = steps >= warmup, steps >= jnp.ceil(warmup) + length
+            steps += jnp.asarray(step.event) >= 0
+            pauses, warm, is_last = steps >= pause, steps >= start, steps >= jnp.ceil(start) + length
+        run = Run(jnp.where(pauses, jnp.inf, pause), start, pauses, warm, steps)
         event = jnp.where(step.event == ENDED, IDLE, step.event)
-        return step._replace(state=Wrapped(step.state, (warm, steps)), event=event, measured=measuring, is_last=is_last)
+        return step._replace(state=Wrapped(step.state, run), event=event, measured=measuring, is_last=is_last | pauses)
+
+    def resumed(self, state: Wrapped) -> tuple[Wrapped, Array]:
+        run = state.own
+        return state._replace(own=run._replace(is_paused=jnp.zeros_like(run.is_paused))), run.is_paused
+
+
+class Segments(Wrapper):
+    """A path that ends after each segment of a time or of a number of steps, and can then go on."""
+
+    def __init__(self, inner: Model) -> None:
+        super().__init__(inner)
+        self.idles = True
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"segment_steps": 1.0, "segment_time": 1.0}
+
+    def start(self, theta: Any, draw: Draw) -> Wrapped:
+        return Wrapped(self.inner.start(theta, draw), (draw.settings["segment_time"], jnp.zeros(())))
+
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+        end, steps = state.own
+        step = self.inner.step(theta, state.inner, t, _time_until(end, t) if self.continuous else remaining, draw)
+        ends = (step.event == ENDED) | (steps + 1 >= draw.settings["segment_steps"])
+        own = jnp.where(ends, end + draw.settings["segment_time"], end), jnp.where(ends, 0, steps + 1)
+        event = jnp.where(step.event == ENDED, IDLE, step.event)
+        return step._replace(state=Wrapped(step.state, own), event=event, is_last=ends)
+
+    def resumed(self, state: Wrapped) -> tuple[Wrapped, bool]:
+        return state, True
+
+
+def _time_until(end: Array, t: Array) -> Array:
+    return jnp.where(held(end - t) < 0, 0, end - t)

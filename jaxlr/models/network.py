@@ -16,7 +16,7 @@ from jaxlr.models.clocks import Timer, are_steady
 from jaxlr.models.gsmp import GSMP, SEPARATE_RATES_UP_TO, Fired, Order, Status
 from jaxlr.models.routing import Routing
 from jaxlr.models.servers import Customer, Floor, Servers
-from jaxlr.models.stations import Station, Topology
+from jaxlr.models.stations import Station, Topology, idle_preemption
 
 _HAPPENINGS = ("arrival", "joined", "lost", "started", "served", "left")
 
@@ -58,7 +58,7 @@ class Network(GSMP):
         self._max_tracked = None if max_tracked is None else whole_number("max_tracked", max_tracked, 1, 100_000)
         self._topology = topology = Topology(stations, classes, self._max_tracked)
         self._routing = Routing(topology)
-        self._timed = False
+        self._timed, self.notes = False, list(idle_preemption(stations))
         self.timers, self._owners, names = [], [], []
         for index, queue in enumerate(topology.queues):
             for law, part, event in ((queue.arrivals, "arrivals", "arrival"), (queue.service, "service", "served")):

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Model, Step, updated
+from jaxlr.core.model import Model, Step, require_resolved, updated
 from jaxlr.errors import InputError
 
 
@@ -26,4 +26,5 @@ class Recursion(Model):
         result = self._step(theta, state, draw, t=t)
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError("step must return the next state and a dict of outputs, as in `return x, {}`.")
-        return Step(updated(state, result[0], "step"), result[1])
+        require_resolved(state, after := updated(state, result[0], "step"), draw)
+        return Step(after, result[1])

@@ -43,7 +43,7 @@ class RetracedJumps(Retraced):
         shown = model.shown(core := model.first(theta, draw))
         banks = clocks.banks_of(model.timers, model.sizes(core), model.surveys(theta, shown))
         for bank in banks:
-            if not bank.censorable:
+            if not bank.has_density:
                 raise InputError(f"Observed paths need clocks that have a density, which {bank.name!r} lacks.")
         return self._restarted(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw), shown
 

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlr.core.functions import UserFunction
-from jaxlr.errors import InputError, unknown, whole_number
+from jaxlr.errors import InputError, shorten, unknown, whole_number
 
 _ENDLESS = 2**30
 DEFAULT_MAX_TRACKED = 100
@@ -142,6 +142,21 @@ class Topology:
         return Queue(
             name, kind, station, law("arrivals", own.arrivals), law("service", service), routing, initial, own.priority
         )
+
+
+def idle_preemption(stations: Mapping[str, Station]) -> Iterator[str]:
+    """A warning for each station that asks for pre-emption where none can happen."""
+    for name, station in stations.items():
+        if not station.preemptive:
+            continue
+        start = f"preemptive has no effect at the station {shorten(name)!r}"
+        if _number_or(station.capacity, math.inf) <= station.servers < math.inf:
+            yield (
+                f"{start}, which has no waiting room: whoever finds it full is lost, and displaces no one. "
+                "Give it a capacity above its servers, or remove preemptive."
+            )
+        elif not any(own.priority for own in station.classes.values()):
+            yield f"{start}, where all customers have one priority. Give its classes priorities, or remove preemptive."
 
 
 def _number_or(given: Any, otherwise: float) -> float:

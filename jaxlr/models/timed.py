@@ -59,7 +59,7 @@ class Timed(Wrapper):
             return Jump(stay + shift, winner)
 
         step = self._model.step(theta, before, t, remaining, draw.handled(drain))
-        unit = winner if before.next_clock is None else jnp.where(winner < 0, before.next_clock[1], winner)
+        unit = winner if before.next_clock is None else jnp.where(winner < 0, before.next_clock.unit, winner)
         self._watch(theta, before, step, unit, budgets, t, remaining, draw)
         return step._replace(state=Wrapped(step.state, budgets))
 
@@ -76,10 +76,10 @@ class Timed(Wrapper):
             gaps = gaps.at[bank.positions].set(gap) if self._checked else gaps
             if speeds is not None:
                 draw.watch(jnp.where(clocks.running & (held(speed) == 0), speed, 0), _PAUSED)
-            if not bank.censorable:
+            if not bank.has_density:
                 draw.watch(jnp.where(held(left) <= tie_width(end), gap, 0), _TIE)
-        if before.next_clock is not None and not all(bank.censorable for bank in before.banks):
-            past_end = before.next_clock[0] - remaining
+        if before.next_clock is not None and not all(bank.has_density for bank in before.banks):
+            past_end = before.next_clock.wait - remaining
             draw.watch(jnp.where(jnp.abs(held(past_end)) <= tie_width(end), past_end, 0) / (end + (end == 0)), _TIE)
         if self._checked:
             harmless = self._harmless(held(theta), held(before), held(step.state.core), unit, end)

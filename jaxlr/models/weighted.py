@@ -1,5 +1,6 @@
 """Importance sampling: a model whose draws come from other laws, and which keeps the weight that corrects for it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 from jaxlr.core.draws import Censoring, Draw, both
 from jaxlr.core.model import Model, Step, Wrapped, Wrapper
 from jaxlr.distributions.base import Distribution, held
-from jaxlr.distributions.continuous import Deterministic
+from jaxlr.distributions.continuous import Deterministic, Uniform
 from jaxlr.distributions.given import Given, covers
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp import Running
@@ -22,10 +23,14 @@ class Situation(NamedTuple):
     theta: Any
     state: Any
     settings: dict[str, Any]
+    choice: Any = None
+    """For a mixture, the uniform by which the path chose its part."""
 
 
 class Proposal:
     """What to sample from instead. This one changes nothing."""
+
+    is_mixture = False
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -37,6 +42,14 @@ class Proposal:
 
     def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
         return law
+
+    def by_part(self, read: Callable[[Distribution], Array], name: str, law: Distribution, now: Situation) -> Array:
+        """For a mixture, what `read` gives for the law that each part puts in place of `law`."""
+        raise NotImplementedError
+
+    def log_weight(self, by_part: Array, settings: dict[str, Any]) -> Array:
+        """That of a path, from what it would be under each part of a mixture."""
+        return by_part
 
     def no_statistics(self) -> dict[str, Any]:
         """Zeros for what it gathers on each path, by draw."""
@@ -52,7 +65,9 @@ class Proposal:
 
 class Weight(NamedTuple):
     log: Array
+    """For a mixture, one for each part until the path has ended."""
     statistics: dict[str, Any]
+    choice: Any = None
 
 
 class Weighted(Wrapper):
@@ -67,7 +82,12 @@ class Weighted(Wrapper):
         return self.inner.settings | self.proposal.settings
 
     def start(self, theta: Any, draw: Draw) -> Wrapped:
-        empty = Wrapped(None, Weight(jnp.zeros(()), self.proposal.no_statistics()))
+        weight = Weight(jnp.zeros(()), self.proposal.no_statistics())
+        if self.proposal.is_mixture:
+            weight = weight._replace(
+                log=jnp.zeros_like(draw.settings["shares"][1:]), choice=draw("(part)", Uniform(0, 1))
+            )
+        empty = Wrapped(None, weight)
         return Wrapped(*self._weigh(lambda theta, _, draw: self.inner.start(theta, draw), theta, empty, draw))
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
@@ -79,17 +99,21 @@ class Weighted(Wrapper):
 
     def weight(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> Weight:
         """That of a whole path, from its last state."""
-        return self._weigh(lambda theta, _, draw: self.inner.close(theta, state.inner, t, draw), theta, state, draw)[1]
+        _, own = self._weigh(lambda theta, _, draw: self.inner.close(theta, state.inner, t, draw), theta, state, draw)
+        return own._replace(log=self.proposal.log_weight(own.log, draw.settings))
 
     def _weigh(self, stage: Callable[..., Any], theta: Any, state: Wrapped, draw: Draw) -> tuple[Any, Weight]:
         base = None if state.inner is None else held(self.inner.base_state(state.inner))
-        now = Situation(held(theta), base, draw.settings)
+        now = Situation(held(theta), base, draw.settings, state.own.choice)
         log_weight, statistics = state.own.log, dict(state.own.statistics)
         proposed: dict[str, tuple[Distribution, Any, Any]] = {}
 
         def gather(name: str, terms: Any, when: Any) -> None:
             if terms is not None:
                 statistics[name] = jax.tree.map(lambda x, term: x + jnp.where(when, term, 0), statistics[name], terms)
+
+        def proposed_gives(read: Callable[[Distribution], Array], name: str, law: Any, other: Distribution) -> Array:
+            return self.proposal.by_part(read, name, held(law), now) if self.proposal.is_mixture else read(other)
 
         def propose(draw: Draw, name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
             other = self.proposal.law(name, held(law), now)
@@ -109,7 +133,10 @@ class Weighted(Wrapper):
             message = "the proposal rules out values that can happen, which would bias the result. Widen it."
             draw.require(both(made, covers(other, held(law))), message)
             given = Given(law, other, value)
-            log_weight += jnp.where(draw.when, held(given).log_prob(value) - other.log_prob(value), 0).sum()
+            own = held(given).log_prob(value)
+            log_weight += proposed_gives(
+                lambda x: jnp.where(draw.when, own - x.log_prob(value), 0).sum(), name, law, other
+            )
             if name in statistics:
                 gather(name, self.proposal.statistics(name, held(law), value, now), draw.when)
             return draw(name, given, shape=shape)
@@ -124,9 +151,12 @@ class Weighted(Wrapper):
         for name, censoring in held(draw.ledger.censorings).items():
             if name in steady and not censoring.law.moves_support:
                 other = self.proposal.law(name, (censored_there or {name: censoring})[name].law, now)
-                own, others = (
-                    x.log_survival(censoring.elapsed) - x.log_prob(censoring.value) for x in (censoring.law, other)
-                )
-                log_weight += jnp.where(censoring.when, own - others, 0).sum()
+                log_weight += proposed_gives(functools.partial(_censored, censoring), name, censoring.law, other)
                 gather(name, self.proposal.revision(name, censoring) if name in statistics else None, censoring.when)
-        return result, Weight(log_weight, statistics)
+        return result, Weight(log_weight, statistics, state.own.choice)
+
+
+def _censored(censoring: Censoring, proposal: Distribution) -> Array:
+    """What a log weight gains when a draw from the proposal is censored."""
+    own, others = (x.log_survival(censoring.elapsed) - x.log_prob(censoring.value) for x in (censoring.law, proposal))
+    return jnp.where(censoring.when, own - others, 0).sum()

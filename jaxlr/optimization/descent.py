@@ -197,7 +197,13 @@ class Descent:
         self._opening = Opening(int(arrays["opening_paths"]), arrays["opening_means"]) if saved.format > 1 else None
         if saved.is_foreign:
             first_stage = history[0, : stages[1].first if stages[1:] else None]
-            self._opening = opening_of(self.search, self.tuning, first_stage, self._opening, self.schedule.paths)
+            stored, paths = self._opening, self.schedule.paths
+            self._opening = opening_of(self.search, self.tuning, first_stage, stored, paths)
+            if self._opening is None and (self.search.problem.horizon.in_long_runs or self.search.options.learns):
+                earlier = self.search._replace(earlier_pilots=True)
+                self._opening = opening_of(
+                    earlier, tune(earlier, self.reached.stages[0], paths), first_stage, stored, paths
+                )
             if self._opening is None:
                 raise checkpoint.of_another_run("model or objective")
         if saved.format == 1:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from jaxlr.errors import shorten
+from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.entries import picked, placed
 from jaxlr.estimators.results.confidence import half_width
 from jaxlr.estimators.results.input_error import Fitted
@@ -24,6 +24,7 @@ from jaxlr.optimization.tuning import MOST_CURVED
 
 _LEAST_AVERAGED = 8
 _MOST_HESSIAN_ERROR = 0.35
+_LEAST_RISE = 0.4
 _ALARM = float(stdtrit(GROUPS - 1, ndtr(4)))
 _MORE = "Give it more iterations or paths."
 
@@ -72,6 +73,7 @@ class Inference:
         self._paths = least * max(4, used // (16 * least))
         descent.trying = self._centre = np.clip(self._x.mean(axis=0), region.low, region.high)
         self._inputs = inputs
+        self._is_flat: bool | None = None
         extra = tuple(search.layout.select([entry for name, fit in inputs.items() for entry in fit.entries(name)]))
         seed = search.seed(2)
         self.fresh = Local(search, self._centre, 2 * self._paths, seed, extra)
@@ -134,10 +136,51 @@ class Inference:
             names = shorten(", ".join(np.array(region.names)[is_off]))
             remedy = _MORE if self._descent.schedule.optimizer is None else "Change its gains, or use the default."
             return f"It has not converged: the objective still slopes in {names}, so θ has no interval. {remedy}"
+        if self._is_flat is None:
+            self._is_flat = self._flattens(found, inner, at_x=fresh, reach=8 * (own + slack)[free])
+        if self._is_flat:
+            answer.stderr[run] = answer.input_stderr[run] = np.nan
+            return (
+                "It has not converged to a clear optimum: the slope is 0 here, but the objective does not rise on "
+                "every side as its curvature says. This may be a point of inflection or a very flat optimum, so θ has "
+                "no interval. Start again from beyond it."
+            )
         # The mean gradient says how far the average still lags, so centre on where it points.
         answer.low[run] = np.clip(x + rest - half, region.low, x)
         answer.high[run] = np.clip(x + rest + half, x, region.high)
         return ""
+
+    def _flattens(self, found: Curvature, inner: np.ndarray, at_x: np.ndarray, reach: np.ndarray) -> bool:
+        """Whether the slope grows far less than the Hessian says, just beyond the interval, along any of its axes.
+
+        The Hessian is from long central differences, which see neither an inflection nor a flat bottom.
+        """
+        basis, hessian = self._chart.basis[:, inner], found.hessian[np.ix_(inner, inner)]
+        scale = 1 / np.sqrt(np.diag(hessian))
+        length, at_x = np.linalg.norm(reach[inner] / scale), at_x[:, inner]
+        for axis in (scale[:, None] * np.linalg.eigh(hessian * np.outer(scale, scale))[1]).T:
+            # Beyond the radius the curvature may be another, and the objective need only go on rising.
+            within = min(length, 1 / np.abs(2 * axis / self._radius[inner]).max())
+            for distance, share in {length: 0, within: _LEAST_RISE}.items():
+                for step in (distance * axis, -distance * axis):
+                    if self._rises_less(basis @ step, at_x @ step, share * step @ hessian @ step):
+                        return True
+        return False
+
+    def _rises_less(self, step: np.ndarray, at_x: np.ndarray, least: float) -> bool:
+        """Whether the slope along a step is clearly less than `least` above what it is at the centre."""
+        # The model may fail on a bound itself, so keep well off it.
+        beyond = self._centre + step / 0.6
+        if (beyond < self._region.low).any() or (beyond > self._region.high).any():
+            return False
+        try:
+            slopes = self.fresh.gradients(self._centre + step, self._paths)[0] @ step
+        except SimulationError:
+            return False
+        # Where few paths change over so short a step, their spread may be 0 by chance.
+        noise = stderr(slopes - at_x) + 2 * stderr(slopes) / np.sqrt(self._paths)
+        has_passed_a_kink = slopes.mean() > least + _ALARM * stderr(slopes)
+        return bool((slopes - at_x).mean() + _ALARM * noise < least and not has_passed_a_kink)
 
     def _data_covariance(self) -> np.ndarray:
         """The covariance that the errors of the fits put on the gradient."""

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxlr.engine.compiling import WIDE_VECTORS, compiler_options
 from jaxlr.engine.guards import EdgeKind
 from jaxlr.estimators.sampling.sampler import Arguments, Sampler
 from jaxlr.optimization.gains import newton_step, robbins_monro
@@ -136,5 +137,4 @@ def block_of(slopes: Slopes, optimizer: Any, simplices: tuple[tuple[int, ...], .
         # One run is faster without vmap, whose loops must mask every update.
         return jax.tree.map(lambda x: x[None], one_run(jax.tree.map(lambda x: x[0], starts), inputs, runs[0]))
 
-    options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-    return jax.jit(all_runs, compiler_options=options)
+    return jax.jit(all_runs, compiler_options=compiler_options(WIDE_VECTORS))

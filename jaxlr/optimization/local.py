@@ -78,7 +78,9 @@ class Local:
         self._search, region = search, search.region
         self.leaves, self._seed = region.placed(search.leaves, x), seed
         options = dataclasses.replace(search.options, paths=paths, seed=int(seed[0]) << 32 | int(seed[1]))
-        driver = Driver(search.problem, self.leaves, search.layout, options, search.workers, search.stopwatch)
+        driver = Driver(
+            search.problem, self.leaves, search.layout, options, search.workers, search.stopwatch, search.earlier_pilots
+        )
         keys = [(search.objective, (entry,)) for entry in region.entries + extra]
         self.report = report = driver.report(keys, None, _WithinRegion(region, extra, hasty))
         self.warnings, keys = driver.warnings + report.warnings, keys[: len(x)]

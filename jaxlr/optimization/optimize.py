@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,14 +11,14 @@ import numpy as np
 
 from jaxlr.core.derived import Derived
 from jaxlr.core.problem import Problem
-from jaxlr.engine.checkpoints import Checkpoint
+from jaxlr.engine.checkpoints import Checkpoint, locked
 from jaxlr.errors import InputError, unknown, warn_of, whole_number
 from jaxlr.estimators.calls.driver import checked_theta
 from jaxlr.estimators.planning.entries import by_name
 from jaxlr.estimators.planning.options import Options, check_problem, method_of
 from jaxlr.estimators.results.input_error import Fitted, checked_inputs
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.workers import Workers
+from jaxlr.estimators.sampling.workers import Workers, local_threads
 from jaxlr.optimization.descent import Descent, Schedule
 from jaxlr.optimization.identity import identity
 from jaxlr.optimization.outcome import outcome
@@ -91,7 +90,7 @@ def optimize(
         1 if runs is None else whole_number("runs", runs, 1),
         optimizer,
     )
-    with jax.enable_x64(True), ThreadPoolExecutor(options.workers) as executor:
+    with jax.enable_x64(True), local_threads(options.workers) as executor, locked(checkpoint):
         leaves, layout = checked_theta(theta)
         region, sign, threads = region_of(over, layout), -1.0 if minimize is None else 1.0, options.workers
         search = Search(

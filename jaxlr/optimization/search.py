@@ -24,6 +24,8 @@ class Search(NamedTuple):
     options: Options
     workers: Workers
     stopwatch: Stopwatch
+    earlier_pilots: bool = False
+    """As for `Driver`."""
 
     def seed(self, *purpose: int) -> np.ndarray:
         """Two words. Each purpose has paths of its own."""

@@ -26,7 +26,8 @@ def sweep_figure(sweep: Sweep) -> "Figure":
         axis.plot(np.array(sweep.values)[sampled], value[sampled], "ko", fillstyle="none", label="run here")
         measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}
         note = "\n(refused)" * all(e.refused for e in curve) + "\n(fd, biased)" * ("fd" in methods)
-        slope = f"d {measure}{chr(10) if len(measure + name) > 25 else ' '}/ d {name}{note}"
+        wrt = literal(curve[0].parameter or "", 30)
+        slope = f"d {measure}{chr(10) if len(measure + wrt) > 25 else ' '}/ d {wrt}{note}"
         axis.locator_params(axis="x", nbins=6)
         axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else slope)
     axes[0].legend(fontsize="small")

@@ -146,6 +146,11 @@ class Evaluation:
         return value if jnp.result_type(value).kind == "b" else _apply("not_equal", value, 0)
 
     def _arithmetic(self, node: ast.BinOp) -> Any:
+        match node:
+            case ast.BinOp(ast.Call(ast.Name("log"), [x]), ast.Div(), ast.Call(ast.Name("log"), [base])):
+                return _whole_if_near(_apply("divide", *(_apply("log", self._real(part)) for part in (x, base))))
+            case ast.BinOp(x, ast.Pow(), ast.BinOp(ast.Constant(1), ast.Div(), degree)):
+                return _root(self._real(x), self._real(degree))
         left, right = self._real(node.left), self._real(node.right)
         if isinstance(node.op, ast.Pow) and _is_plain(right) and right.is_integer() and abs(right) <= 64:
             return left ** int(right)
@@ -239,6 +244,25 @@ class Evaluation:
 
 def as_float(value: Any) -> Any:
     return np.float64(value) if _is_plain(value) else value.astype(float)
+
+
+def _held(x: Any) -> Any:
+    return x if _is_plain(x) else jax.lax.stop_gradient(x)
+
+
+def _whole_if_near(x: Any) -> Any:
+    """log(1000) / log(10) falls just short of 3, which `floor` or a comparison would show. It keeps its derivative."""
+    fixed = _held(x)
+    gap = _apply("round", fixed) - fixed
+    return x + _apply("where", abs(gap) <= 8 * np.finfo(fixed.dtype).eps * abs(fixed), gap, 0)
+
+
+def _root(x: Any, degree: Any) -> Any:
+    """An odd root of a negative number is negative."""
+    if not (_is_plain(degree) and degree % 2 == 1 and degree > 1):
+        return _whole_if_near(_apply("power", x, _apply("divide", 1.0, degree)))
+    sign = _apply("where", _held(x) < 0, -1.0, 1.0)
+    return sign * _whole_if_near(_apply("power", sign * x, 1 / degree))
 
 
 def _is_plain(value: Any) -> bool:

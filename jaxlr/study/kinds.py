@@ -113,7 +113,17 @@ def network(table: NetworkTable, fixed: Scope) -> Built:
     variables = [*table.stations, *(f"{name}.{kind}" for name in table.stations for kind in table.classes)]
     scope = fixed.plus("model.stations", variables)
 
+    slips = []
+
     def shared(key: str, name: str, own: StationTable | ClassTable) -> dict[str, Any]:
+        if (
+            own.arrivals is not None
+            and not (gaps := scope.expression(f"{key}.arrivals", own.arrivals, draws=True)).draws
+        ):
+            slips.append(
+                f"{gaps.label}: this is a fixed time between arrivals, and not a rate. For Poisson arrivals write "
+                "exponential(rate=...), and for a fixed time, deterministic(value=...)."
+            )
         routing = own.routing and {to: scope.number(f"{key}.routing.{to}", p) for to, p in own.routing.items()}
         return {
             "arrivals": scope.law(f"{key}.arrivals", own.arrivals),
@@ -137,9 +147,13 @@ def network(table: NetworkTable, fixed: Scope) -> Built:
 
     stations = {name: station(f"model.stations.{name}", name, own) for name, own in table.stations.items()}
     max_tracked = fixed.constant("model.max_tracked", table.max_tracked)
-    model = model_of(
-        scope, lambda: Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
-    )
+
+    def make() -> Network:
+        made = Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
+        made.notes = [*made.notes, *slips]
+        return made
+
+    model = model_of(scope, make)
     return Built(model, scope, scope, dict.fromkeys(model.countable, scope.opened()))
 
 

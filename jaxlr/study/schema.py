@@ -54,6 +54,17 @@ def dotted(table: Any) -> Any:
     return flat
 
 
+def _few_enough(parameters: dict[str, Any]) -> dict[str, Any]:
+    def count(value: Any) -> int:
+        return sum(map(count, value)) if isinstance(value, list) else 1
+
+    if (total := count(list(parameters.values()))) > MOST_NAMES:
+        raise ValueError(
+            f"has {total:,} numbers, and the limit is {MOST_NAMES:,}. Move those that need no derivative to [constants]"
+        )
+    return parameters
+
+
 def _one_of_each(needs: Any) -> Any:
     names = [needs] if isinstance(needs, str) else needs
     return dict.fromkeys(names, 1) if isinstance(names, list) and all(isinstance(x, str) for x in names) else needs
@@ -243,7 +254,9 @@ KINDS: dict[str, type[Table]] = {
 
 class StudyFile(Table):
     format: Annotated[Literal[1], BeforeValidator(_whole)] = FORMAT
-    parameters: Values = Field(default={}, description="θ: numbers or lists of numbers. All are differentiated.")
+    parameters: Annotated[Values, AfterValidator(_few_enough)] = Field(
+        default={}, description="θ: numbers or lists of numbers. All are differentiated."
+    )
     constants: Values = Field(default={}, description="Numbers or lists that are not differentiated.")
     inputs: dict[str, InputTable] = {}
     model: RecursionTable | EventsTable | NetworkTable | ReliabilityTable | SbmlTable | PythonTable = Field(

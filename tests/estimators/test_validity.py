@@ -87,8 +87,7 @@ def test_a_jump_written_without_a_comparison(study):
     measures = { sign.total = "abs(u - c) / (u - c)", step.total = "0 ** max(u - c, 0)" }
     """
     loaded = jaxlr.load_study(study(text))
-    with pytest.warns(jaxlr.AccuracyWarning, match="d step/d c was 0 on every path"):
-        assert list(refusals(loaded.problem, loaded.theta)[1]) == [("sign", "c")]
+    assert list(refusals(loaded.problem, loaded.theta)[1]) == [("sign", "c"), ("step", "c")]
 
 
 def test_a_probit_is_smooth_and_a_large_offset_is_centred_away():

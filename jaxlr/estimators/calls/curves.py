@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -24,12 +23,13 @@ from jaxlr.estimators.results.confidence import half_width
 from jaxlr.estimators.results.curve_result import Curve, Curves
 from jaxlr.estimators.sampling.estimation import PATHS_TO_TRUST_ALARM, odd_score_reason
 from jaxlr.estimators.sampling.grid import GridSampler, compiled_grid
+from jaxlr.estimators.sampling.hidden_jumps import JumpSearch
 from jaxlr.estimators.sampling.reading import ROUNDING, Reading
 from jaxlr.estimators.sampling.report import FEW_PATHS, HELD_BY_FEW, RESCALED, TOO_FEW
 from jaxlr.estimators.sampling.run import Run
 from jaxlr.estimators.sampling.steady_state import Window
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.workers import Workers
+from jaxlr.estimators.sampling.workers import Workers, local_threads
 
 MOST_TIMES = 10_000
 # The share of the variance that one path may hold.
@@ -66,12 +66,12 @@ def curves(
     grid, stopwatch = _checked_times(times, problem), Stopwatch()
     problem = _up_to(problem, float(grid[-1]))
     options = Options(paths=paths, seed=seed, workers=workers).check(problem)
-    with jax.enable_x64(True), ThreadPoolExecutor(options.workers) as executor:
+    with jax.enable_x64(True), local_threads(options.workers) as executor:
         leaves, layout = checked_theta(theta)
         entries = in_users_order(layout.select(wrt), theta, layout) if order else []
         with stopwatch.compiling():
             task = Task(problem, layout)
-            objections = _objections(task, {leaf for leaf, _ in entries})
+            objections = _objections(task, leaves, {leaf for leaf, _ in entries}, options)
             active = tuple(sorted({leaf for (_, leaf), reason in objections.items() if not reason}))
             sampler = compiled_grid(task, active, len(grid))
             arguments = sampler.arguments(leaves, {"times": grid}, seed_words(options.seed), math.inf, Window())
@@ -113,12 +113,14 @@ def _up_to(problem: Problem, time: float) -> Problem:
     return dataclasses.replace(problem, horizon=horizon)
 
 
-def _objections(task: Task, leaves: set[int]) -> dict[tuple[str, int], str | None]:
+def _objections(task: Task, theta: list[Any], leaves: set[int], options: Options) -> dict[tuple[str, int], str | None]:
     """What stands against the likelihood ratio, by measure and leaf of θ."""
     refusals, delta = task.analysis.verdict(Plan()).refusals, Delta(task.analysis.program, ())
+    jumps = JumpSearch(task, theta, leaves, seed_words(options.seed), options.paths)
     return {
         (name, leaf): delta.objection(name, (leaf,))
         or next((refusals[m][leaf] for m in delta.uses[name] if leaf in refusals[m]), None)
+        or jumps.objection(Plan(), delta.uses[name], (leaf,))
         for name in task.problem.reported
         for leaf in leaves
     }

@@ -13,10 +13,10 @@ from jax.core import Tracer
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.engine.checkpoints import Checkpoint, Identity
+from jaxlr.engine.checkpoints import Checkpoint, Identity, locked
 from jaxlr.engine.fingerprints import fingerprint, problem_fingerprint
 from jaxlr.engine.written import written, written_problem
-from jaxlr.errors import IF_FIXED, InputError, shorten
+from jaxlr.errors import IF_FIXED, InputError
 from jaxlr.estimators.calls.paths import room_for_paths
 from jaxlr.estimators.planning.columns import Entry
 from jaxlr.estimators.planning.conversion import analysis_of_converted, converted
@@ -32,20 +32,21 @@ from jaxlr.estimators.results.result import Result
 from jaxlr.estimators.sampling.differences import compiled_differences
 from jaxlr.estimators.sampling.estimation import Estimation, Focus, Key
 from jaxlr.estimators.sampling.exact import exact_table
+from jaxlr.estimators.sampling.hidden_jumps import JumpSearch
 from jaxlr.estimators.sampling.importance import weighted
 from jaxlr.estimators.sampling.inheritance import inherit
-from jaxlr.estimators.sampling.mixing import mixing_of
-from jaxlr.estimators.sampling.progress import Progress
+from jaxlr.estimators.sampling.mixture import Sampling
+from jaxlr.estimators.sampling.progress import Progress, has_earlier_pilots
 from jaxlr.estimators.sampling.report import Report
 from jaxlr.estimators.sampling.run import PathsTooLongError, pilot_seed
 from jaxlr.estimators.sampling.sampler import Sampler, compiled_sampler
 from jaxlr.estimators.sampling.steady_state import Window
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
+from jaxlr.estimators.sampling.warmup import Warmup
 from jaxlr.estimators.sampling.workers import Workers, workers_for
 
 _FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256
 _PATIENCE = 30_000
-_MOST_DOUBLINGS = 3
 _MOST_SECOND_ORDER_ENTRIES = 100
 
 
@@ -70,10 +71,12 @@ def estimate(
         fits = None if options.inputs is None else checked_inputs(options.inputs, values)
         if options.method.name == "exact":
             table, details = exact_table(problem, leaves, layout, entries)
-            paths, events, warnings = 0, 0, []
+            paths, events, warnings = 0, 0, list(dict.fromkeys(table.reading.columns.program.begin.notes))
         else:
-            driver = Driver(problem, leaves, layout, options, workers, stopwatch)
-            table = driver.report(keys, progress, Focus())
+            with locked(options.checkpoint):
+                earlier = has_earlier_pilots(options.checkpoint)
+                driver = Driver(problem, leaves, layout, options, workers, stopwatch, earlier)
+                table = driver.report(keys, progress, Focus())
             details, warnings = driver.details | table.details, driver.warnings + table.warnings
             paths, events = table.run.paths, table.run.steps
     from_data, doubts = input_uncertainty(table.measured(), fits) if fits else ({}, [])
@@ -82,7 +85,10 @@ def estimate(
 
 
 class Driver:
-    """Making one settles all that comes before the method: what is simulated, the proposal, and the warm-up."""
+    """Making one settles all that comes before the method: what is simulated, the proposal, and the warm-up.
+
+    With `earlier_pilots` it chooses the last two as the first releases did, so that their checkpoints still fit.
+    """
 
     def __init__(
         self,
@@ -92,14 +98,15 @@ class Driver:
         options: Options,
         workers: Workers,
         stopwatch: Stopwatch,
+        earlier_pilots: bool = False,
     ) -> None:
         self._leaves, self._options, self._workers, self._stopwatch = leaves, options, workers, stopwatch
         self.warnings: list[str] = []
         self.details: dict[str, Any] = {}
-        self.settings: dict[str, Any] = {}
-        self.window, self._seed = Window(), seed_words(options.seed)
+        self._seed, self._earlier_pilots = seed_words(options.seed), earlier_pilots
+        self._sampling: Sampling | None = None
+        self._warmup: Warmup | None = None
         observed, horizon = options.observed, problem.horizon
-        self._long_runs = horizon.in_long_runs
         with stopwatch.compiling():
             variant = None if observed is None else Retracing.of(problem, observed)
             self._rows = None if observed is None else as_rows(observed, problem.model.event_names)
@@ -114,32 +121,39 @@ class Driver:
                 self.task = converted(self.task, options.convert, options.order)
         self._patience = math.inf if problem.step_limit or observed or horizon.steady_state else _PATIENCE
         if options.importance is not None:
-            self.task, self.settings, self.warnings = weighted(self.task, leaves, options, stopwatch)
-        if self._long_runs:
-            self._settle()
+            self._choose_proposal()
+        if horizon.in_long_runs:
+            self._warmup = Warmup(self.task, leaves, pilot_seed(self._seed), options.window, stopwatch)
+            if earlier_pilots:
+                self._warmup.choose_from_rewards_alone()
         if options.method.unchecked:
             self.details["unchecked"] = True
             self.warnings.append(
                 f"The method {options.method.name} was used unchecked, so the derivatives may be biased."
             )
 
-    def _settle(self) -> None:
-        horizon, options = self.task.problem.horizon, self._options
-        mixing = mixing_of(self.task, self._leaves, pilot_seed(self._seed), self._stopwatch)
-        in_time = self.task.problem.model.continuous and horizon.time is not None
-        needed = float(f"{mixing.settling * (mixing.step_time if in_time else 1):.2g}")
-        self.settings["warmup"] = self.details["warmup"] = needed if horizon.warmup is None else horizon.warmup
-        if horizon.warmup is not None and horizon.warmup < needed / 4:
-            self.warnings.append(
-                f"A warmup of {horizon.warmup:g} is short for this system, which takes about {needed:g} to settle. "
-                "The start may bias the result. Lengthen it, or remove it."
-            )
-        self.window = Window.of_about(options.window or mixing.memory)
+    def _choose_proposal(self) -> None:
+        arguments = self.task, self._leaves, self._options, self._stopwatch
+        self.task, self._sampling = weighted(*arguments)
+        if self._earlier_pilots:
+            self.task, earlier = weighted(*arguments, one_tilt=True)
+            self._sampling = self._sampling._replace(proposal=earlier.proposal, settings=earlier.settings)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        chooser = self._warmup or self._sampling
+        return chooser.settings if chooser else {}
+
+    @property
+    def _window(self) -> Window:
+        return self._warmup.window if self._warmup else Window()
 
     def cells(self, keys: list[Key]) -> dict[Key, Cell]:
         options, derived = self._options, self._derived
         by_lr = analysis_of_converted(self.task) if options.convert else None
-        planner = Planner(self.task.analysis, {leaf for _, term in keys for leaf, _ in term}, options.method, by_lr)
+        wanted = {leaf for _, term in keys for leaf, _ in term}
+        planner = Planner(self.task.analysis, wanted, options.method, by_lr)
+        jumps = JumpSearch(self.task, self._leaves, wanted, self._seed, options.paths)
         cells = {}
         for measure, term in keys:
             leaves = tuple(leaf for leaf, _ in term)
@@ -149,6 +163,9 @@ class Driver:
                 cell = Cell((Option(Plan(), "fd"),), "asked for")
             else:
                 cell = planner.cell(tuple(derived.uses[measure]), leaves)
+                for option in () if options.method.unchecked else cell.options:
+                    if cause := jumps.objection(option.plan, derived.uses[measure], leaves):
+                        cell = cell.without(option, cause)
             if len(cell.options) > 1 and (options.plain or options.observed):
                 cell = cell._replace(options=cell.options[:1], why="no pilot is run")
             cells[measure, term] = cell
@@ -167,20 +184,19 @@ class Driver:
             return self._seed if self._rows is None else as_source(sampler.program, self._rows)
 
         def arguments(sampler: Sampler) -> Any:
-            return sampler.arguments(self._leaves, self.settings, origin(sampler), self._patience, self.window)
+            return sampler.arguments(self._leaves, self._settings, origin(sampler), self._patience, self._window)
 
         estimation = Estimation(
             cells, sampler, arguments, self._workers, self._stopwatch, options.method.unchecked, focus
         )
+        in_step = task.variant is None and not task.problem.horizon.regeneration
+        if in_step and not (options.float32 or options.method.unchecked or options.method.name == "fd"):
+            estimation.check_slopes(task.analysis)
         estimation.run_pilots(options.paths if options.precision is None else min(options.paths, DEFAULT_PATHS))
         return estimation
 
     def report(self, keys: list[Key], progress: Callable[[int, int], None] | None, focus: Focus) -> Report:
-        options, doublings = self._options, 0
-        kept = None if options.checkpoint is None else Progress(Checkpoint(options.checkpoint, self._identity(keys)))
-        if kept is not None:
-            self.settings, self.window = kept.settled(self.settings, self.window)
-            self.details |= {name: x for name, x in self.settings.items() if name == "warmup"}
+        options, warmup, kept = self._options, self._warmup, self._resumed(keys)
         while True:
             with self._stopwatch.compiling():
                 cells = self.cells(keys)
@@ -193,19 +209,18 @@ class Driver:
             finally:
                 if kept is not None:
                     kept.save()
-            if not report.short_windows or options.window is not None or doublings == _MOST_DOUBLINGS:
+            if not (warmup and warmup.lengthen(report)):
                 break
-            self.window, doublings = Window.of_about(2 * self.window.steps), doublings + 1
-            if self.task.problem.horizon.warmup is None:
-                self.settings["warmup"] = self.details["warmup"] = 2 * self.settings["warmup"]
         if kept is not None:
             self.warnings += kept.warnings
-        if any(x.reading and x.reading.columns.has_shifts for x in report.outcomes.values()):
-            self.details["window"] = self.window.steps
-        if moved := shorten(", ".join(map(report.title, report.short_windows)), 200):
-            self.warnings.append(
-                f"Doubling the window of {self.window.steps:,} steps moves {moved}, which is biased. Lengthen it."
+        if self._sampling:
+            self.warnings += self._sampling.warnings(report.reading)
+        if warmup:
+            uses_window = any(x.reading and x.reading.columns.has_shifts for x in report.outcomes.values())
+            self.details |= {"warmup": warmup.settings["warmup"]} | (
+                {"window": warmup.window.steps} if uses_window else {}
             )
+            self.warnings += warmup.warnings(report, uses_window)
         if options.method.name == "fd" and keys:
             self.details["fd_step"] = options.fd_step
             self.warnings.append(
@@ -213,6 +228,19 @@ class Driver:
                 "cover only their noise."
             )
         return report
+
+    def _resumed(self, keys: list[Key]) -> Progress | None:
+        """The checkpoint's progress, if there is a checkpoint. What its pilots chose replaces what these did."""
+        if self._options.checkpoint is None:
+            return None
+        checkpoint = Checkpoint(self._options.checkpoint, self._identity(keys))
+        kept = Progress(checkpoint, self._earlier_pilots, self._warmup.checks if self._warmup else 0)
+        settings, window = kept.settled(self._settings, self._window)
+        if self._warmup:
+            self._warmup.settings, self._warmup.window = settings, window
+        elif self._sampling:
+            self._sampling = self._sampling._replace(settings=settings)
+        return kept
 
     def _identity(self, keys: list[Key]) -> Identity:
         """What a checkpoint must share with this run."""
@@ -231,8 +259,8 @@ class Driver:
         traced = {"study": problem_fingerprint(program), "parameters": fingerprint(self._leaves)}
         # Format 1 hashed the last bits of what was fitted or learnt. Only the replay can check those.
         in_format_1 = {} if given.inputs else {"parameters": traced["parameters"]}
-        if not (isinstance(given.importance, str) and self.settings):
-            in_format_1["options"] = fingerprint(options, keys, self.settings)
+        if not (isinstance(given.importance, str) and self._settings):
+            in_format_1["options"] = fingerprint(options, keys, self._settings)
         return Identity(
             lasting, traced, {"study": written_problem(task.problem), "options": written(given.level)}, in_format_1
         )
@@ -246,7 +274,7 @@ class Driver:
     ) -> Report:
         """Stop at the most paths, or sooner at the precision."""
         most, precision = self._options.paths, self._options.precision
-        target = most if precision is None else min(most, _FIRST_LONG_RUNS if self._long_runs else _FIRST_ROUND)
+        target = most if precision is None else min(most, _FIRST_LONG_RUNS if self._warmup else _FIRST_ROUND)
         if kept is not None:
             estimation.prefer(inherit(kept, estimation.runs, target, most))
         while True:

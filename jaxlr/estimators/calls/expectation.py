@@ -94,7 +94,7 @@ class _Mean:
         return values
 
     def _plan(self, leaves: tuple[int, ...], smoothness: int, order: int) -> Plan:
-        """For the derivative of this `order`. What is valid for the second is valid for any."""
+        """For the derivative of this `order`. What is valid for the second is valid for any, but for one case."""
         if self.most_order is not None and order > self.most_order:
             raise RefusedError(
                 f"This expectation by {self.method.name} was made for derivatives up to order {self.most_order}, and a "
@@ -103,6 +103,10 @@ class _Mean:
         plan = Planner(self.task.analysis, leaves, self.method).common_plan(leaves, smoothness)
         if isinstance(plan, dict):
             raise RefusedError("\n".join(f"{self.task.layout.names[leaf]!r} {reason}" for leaf, reason in plan.items()))
+        if order > 2 and (label := self.task.analysis.kinked_density(plan)):
+            raise RefusedError(
+                f"The density of {label} has a kink, so IPA has no third derivative. Ask for two at most."
+            )
         return plan
 
     def _first_order(

@@ -54,13 +54,16 @@ class Sweep(Shown):
     def _blocks(self) -> list[Table | str]:
         name, tables = self.parameter, []
         for measure in (e.measure for e in estimates_of(self.results[0]) if e.parameter is None):
-            rows = [(name, measure, "95% interval", f"d/d {name}", "95% interval", "sampled at")]
-            for at, origin, result in zip(self.values, self.sampled_at, self.results, strict=True):
+            lines = [[e for e in estimates_of(x) if e.measure == measure and not e.second] for x in self.results]
+            # With order 0 there is no slope, and its columns stay empty.
+            slopes = [f"d/d {e.parameter}" for e in lines[0][1:]] or [f"d/d {name}"]
+            rows = [(name, *(x for title in (measure, *slopes) for x in (title, "95% interval")), "sampled at")]
+            for at, origin, line in zip(self.values, self.sampled_at, lines, strict=True):
                 cells = []
-                for e in (e for e in estimates_of(result) if e.measure == measure and not e.second):
+                for e in line:
                     cells += ["refused", ""] if e.refused else [(x := rounded(e))[0], f"[{x[2]}, {x[3]}]"]
-                rows.append((f"{at:.6g}", *[*cells, "", ""][:4], f"{origin:.6g}"))
-            tables.append(Table(rows, ">><><>"))
+                rows.append((f"{at:.6g}", *[*cells, "", ""][: len(rows[0]) - 2], f"{origin:.6g}"))
+            tables.append(Table(rows, f">{'><' * (1 + len(slopes))}>"))
         runs = len(set(self.sampled_at))
         footer = f"{len(self.values)} values from {runs} set{'s' * (runs > 1)} of {self.results[0].paths:,} paths"
         return [*tables, footer if self.results[0].paths else "exact"]
@@ -82,6 +85,7 @@ def sweep(
 
     Paths that are sampled at one value are reweighted for its neighbours, and sampled afresh where the weights
     degenerate or cannot be had. `options` are those of `gradient`. A refused derivative is NaN; see `refusals`.
+    `wrt` names more parameters to differentiate in.
     """
     check_problem(problem)
     with jax.enable_x64(True):
@@ -99,13 +103,14 @@ def sweep(
     if not points or not np.isfinite(points).all():
         raise InputError("A sweep needs a list of finite numbers.")
 
+    others = options.get("wrt") or ()
+    wrt = [parameter, *([others] if isinstance(others, str) else others)]
+
     def at(value: float) -> Any:
         return layout.join(placed(leaves, entries, [value]))
 
     def run(value: float, origin: float | None) -> Result:
-        own = {"wrt": parameter, "inputs": None, "checkpoint": None} | (
-            {} if origin is None else {"importance": at(origin)}
-        )
+        own = {"wrt": wrt, "inputs": None, "checkpoint": None} | ({} if origin is None else {"importance": at(origin)})
         return quietly(gradient, problem, at(value), **options | own)[0]
 
     special = [options.get(name) for name in ("importance", "convert", "observed", "precision", "float32")]

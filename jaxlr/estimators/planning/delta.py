@@ -18,8 +18,10 @@ from jax.flatten_util import ravel_pytree
 from jaxlr.engine import guards
 from jaxlr.engine.dependence import Mark, follow
 from jaxlr.engine.guards import Edge
+from jaxlr.engine.moments import Moments
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError
+from jaxlr.tracing.custom_rules import call_without_custom_rules
 
 
 class Line(NamedTuple):
@@ -31,8 +33,8 @@ class Line(NamedTuple):
     """Whether it is so over the intervals of the means that it uses."""
     edges: Mapping[int, Edge] = MappingProxyType({})
     """Those that an entry of θ moves."""
-    explained: np.ndarray | None = None
-    """For each of a derived measure's estimates, the share of its variance that each part alone explains."""
+    batches: np.ndarray = np.zeros((0, 0))
+    """By estimate, its deviations summed in each batch of paths. A derived measure's are linearised."""
 
 
 def derived_values(program: Program, leaves: list[Array], means: Sequence[Any]) -> list[Array]:
@@ -40,7 +42,7 @@ def derived_values(program: Program, leaves: list[Array], means: Sequence[Any]) 
     theta, known = problem.with_constants(program.layout.join(leaves)), dict(zip(problem.measures, means, strict=True))
     # Those with parts of their own need no other, and may be needed by any.
     for name, derived in sorted(problem.derived.items(), key=lambda item: not item[1].parts(item[0])):
-        known[name] = derived.value(name, theta, known)
+        known[name] = call_without_custom_rules(functools.partial(derived.value, name, theta, known))
     return [known[name] for name in problem.derived]
 
 
@@ -50,13 +52,6 @@ def _traced(program: Program) -> tuple[Any, list[Mark]]:
     leaves, means = [np.zeros(shape) for shape in program.layout.shapes], [np.zeros(())] * len(program.problem.measures)
     jaxpr = jax.make_jaxpr(functools.partial(derived_values, program))(leaves, means)
     return jaxpr, follow(jaxpr, [Mark(frozenset({i})) for i in range(len(leaves) + len(means))])
-
-
-def _explained(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """The squared correlation of each weighted sum with each of its terms; 0 where either is constant."""
-    joint = np.einsum("pij,pj->pi", covariances, weights)
-    spreads = np.sqrt(np.einsum("pii->pi", covariances)) * np.sqrt(np.einsum("pi,pi->p", joint, weights))[:, None]
-    return (joint / np.where(spreads > 0, spreads, np.inf)) ** 2
 
 
 class Delta:
@@ -96,13 +91,14 @@ class Delta:
         theta: list[Any],
         means: np.ndarray,
         derivatives: np.ndarray,
-        covariance: np.ndarray,
+        moments: Moments,
         pairs: np.ndarray,
     ) -> Line:
         """A derived measure. The arguments are laid out as `Columns` says."""
         own = np.array([self.used.index(m) for m in self.uses[name]], int)
         blocks = np.concatenate([own + k * len(self.used) for k in range(4 if len(pairs) else 2)])
-        covariance, derivatives = covariance[:, blocks][:, :, blocks], derivatives[self.uses[name]]
+        covariance, rows = moments.covariance[:, blocks][:, :, blocks], moments.groups[:, blocks]
+        derivatives = derivatives[self.uses[name]]
         of_values, count = covariance[0, : len(own), : len(own)], self._program.size(self._active)
         mean, weights = [], []
         with np.errstate(invalid="ignore", over="ignore"):
@@ -121,15 +117,11 @@ class Delta:
             weight = np.concatenate(weights)
             variances = np.einsum("pi,pij,pj->p", weight, covariance[: len(weight)], weight)
             stderr = np.sqrt(np.maximum(np.append(by_mean @ of_values @ by_mean, variances), 0))  # pyright: ignore
-            explained = np.vstack(
-                [
-                    _explained(by_mean[None], of_values[None]),  # pyright: ignore
-                    _explained(weight, covariance[: len(weight)])[:, len(blocks) - len(own) :],
-                ]
-            )
+            of_value = by_mean @ moments.batches[rows[0, : len(own)]]  # pyright: ignore
+            batches = np.vstack([of_value, np.einsum("pi,pib->pb", weight, moments.batches[rows[: len(weight)]])])
             nearly_linear = bool(np.all(bends <= stderr[0] + 1e-12 * abs(value)))  # pyright: ignore
         edges = {int(entry): self._edges[name][edge] for edge, entry in np.argwhere(moves)}  # pyright: ignore
-        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges, explained)  # pyright: ignore
+        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges, batches)  # pyright: ignore
 
     def _second_derivatives(self, name: str, theta: list[Array], means: Array, derivatives: Array, pairs: Array) -> Any:
         """Each, and its gradient in the means, their two first derivatives and their second."""

@@ -83,6 +83,10 @@ class Options:
     executor: Any = None
     checkpoint: Any = None
 
+    @property
+    def learns(self) -> bool:
+        return isinstance(self.importance, str) and self.importance == "auto"
+
     def check(self, problem: Problem) -> "Options":
         self.seed = whole_number("seed", self.seed, 0, 2**64 - 1)
         self.workers = (
@@ -121,7 +125,7 @@ class Options:
 
     def unused(self, draws: Any = None) -> list[str]:
         """A warning for each option that would have no effect. Ask before `check`, which drops some."""
-        method, learns = self.method.name, isinstance(self.importance, str) and self.importance == "auto"
+        method = self.method.name
         if method == "exact":
             # How paths would be sampled says nothing about an exact answer, but a user waits on these two.
             idle = {"checkpoint": self.checkpoint is not None, "the scheduler or executor": self.executor is not None}
@@ -130,7 +134,7 @@ class Options:
             ("importance", "method auto, lr, ipa or hybrid"): self.importance is not None and method == "fd",
             ("convert", "method auto, lr, ipa or hybrid"): self.convert and method == "fd",
             ("window", "method auto, lr or hybrid"): self.window is not None and method == "fd",
-            ("level", 'importance = "auto"'): self.level is not None and not learns,
+            ("level", 'importance = "auto"'): self.level is not None and not self.learns,
             ("draws", "method hybrid"): draws is not None and method != "hybrid",
             ("fd_step", "method fd"): self.fd_step != Options.fd_step and method != "fd",
             ("max_paths", "a precision"): self.max_paths != Options.max_paths and self.precision is None,

@@ -31,6 +31,12 @@ class Cell(NamedTuple):
     why: str
     remedy: str = ""
 
+    def without(self, option: Option, cause: str) -> "Cell":
+        """The cell that is left once an option is found at fault. `cause` follows the parameter's name."""
+        if not (rest := tuple(x for x in self.options if x != option)):
+            return Cell((), cause, self.remedy or _BY_DIFFERENCES)
+        return Cell(rest, f"{option.label} failed: it {cause}", _BY_DIFFERENCES)
+
 
 class Planner:
     """`by_lr` judges the likelihood ratio, if that runs on another model than `analysis` is of."""

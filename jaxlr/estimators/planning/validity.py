@@ -7,12 +7,15 @@ A `Plan` says which draws are pathwise, and so pass the derivatives of their arg
 import functools
 import operator
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jaxlr.core.draws import Site
 from jaxlr.core.measures import Measure
+from jaxlr.distributions.base import Distribution, log_density, overrides, users_laws
 from jaxlr.distributions.race import Race
 from jaxlr.engine.dependence import Mark, follow, union
 from jaxlr.engine.guards import Edge, EdgeKind
@@ -22,6 +25,7 @@ from jaxlr.estimators.planning.timing import Timing
 
 Reasons = dict[int, str]
 """Why a derivative is refused, by leaf of θ. Each reason follows the parameter's name."""
+_VALUE = -1
 
 
 class Plan(NamedTuple):
@@ -54,11 +58,38 @@ class _Drawn(NamedTuple):
     """The law, with marks for its arrays."""
     everything: Mark
     at_start: bool
+    density: Mark
+    """That of the density, if a user wrote it. The value is the source `_VALUE`."""
+
+    @property
+    def pathwise_once(self) -> Iterable[str]:
+        """Where a density jumps, the quantile has a kink."""
+        law = self.site.law
+        return law.arguments if _VALUE in self.density.jumps else law.pathwise_once
 
     def moved_by(self, arguments: Iterable[str]) -> Iterator[tuple[str, frozenset[int]]]:
         for argument in arguments:
             marks = jax.tree.leaves(operator.attrgetter(argument)(self.arguments))
             yield argument.rpartition(".")[2], union(marks).moves
+
+
+def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Mark:
+    """A user's law need not declare the kinks of its density, as they are read from its jaxpr."""
+    found = []
+    for rest, own_shapes, own_marks in zip(*map(users_laws, (law, shapes, marks)), strict=True):
+        try:
+            like = jax.eval_shape(lambda x, rest=rest: _median(eqx.combine(x, rest)), own_shapes)
+        except NotImplementedError:
+            like = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        jaxpr = jax.make_jaxpr(lambda x, value, rest=rest: log_density(eqx.combine(x, rest), value))(own_shapes, like)
+        is_real = [x.dtype.kind == "f" for x in jax.tree.leaves(like)]
+        value = [Mark(frozenset({_VALUE}), is_random=True) if real else Mark() for real in is_real]
+        found += follow(jaxpr, [*(Mark(mark.moves) for mark in jax.tree.leaves(own_marks)), *value])
+    return union(found)
+
+
+def _median(law: Distribution) -> Any:
+    return law.quantile(jnp.full(law.value_shape, 0.5))
 
 
 class Analysis:
@@ -68,9 +99,16 @@ class Analysis:
         self._leaves = len(program.layout.shapes)
         names = dict.fromkeys(name for stage in program.marks for name in stage.sites)
         self._source = {name: self._leaves + k for k, name in enumerate(names)}
-        marks, cursor = program.marked({name: Mark(frozenset({k})) for name, k in self._source.items()})
+        marks, cursor = program.marked({name: Mark(frozenset({k}), is_random=True) for name, k in self._source.items()})
         self._drawn = [
-            _Drawn(name, stage.sites[name], made.arguments, union(jax.tree.leaves(made[:2])), stage is program.begin)
+            _Drawn(
+                name,
+                stage.sites[name],
+                made.arguments,
+                union(jax.tree.leaves(made[:2])),
+                stage is program.begin,
+                _density_mark(stage.sites[name].law, stage.shapes.made[name].arguments, made.arguments),
+            )
             for stage, replay in marks.items()
             for name, made in replay.made.items()
         ]
@@ -116,7 +154,7 @@ class Analysis:
         timed = timed and order == 1 and not any(self.timing.against_units(self.measures[m]) for m in uses)
         unsafe |= set() if timed else self._of_times
         for drawn in self._drawn if order > 1 else ():
-            if any(moves for _, moves in drawn.moved_by(drawn.site.law.pathwise_once)):
+            if any(moves for _, moves in drawn.moved_by(drawn.pathwise_once)):
                 unsafe.add(self._source[drawn.name])
         safe = None
         while safe != (safe := {name for name in self.can_be_pathwise if self._source[name] not in unsafe}):
@@ -136,10 +174,11 @@ class Analysis:
         for drawn in self._drawn:
             law, label = drawn.site.law, drawn.site.label
             if drawn.name in plan.pathwise:
-                rough, what = law.pathwise_once, "whose pathwise derivative has no derivative here"
+                rough, what = drawn.pathwise_once, "whose pathwise derivative has no derivative here"
             else:
                 rough, what = law.bends_density, "where the density has a kink"
                 by_lr |= dict.fromkeys(through(drawn.everything.moves), label)
+                bends |= dict.fromkeys(through(drawn.density.crossings - {_VALUE}), f"moves {label}, {what}.")
                 for argument, moves in drawn.moved_by(() if isinstance(law, Race) else law.moves_support):
                     cause = f"moves the support of {label} through its argument {argument}, which biases LR."
                     of_laws |= dict.fromkeys(through(moves), cause)
@@ -172,6 +211,34 @@ class Analysis:
             for measure, own in zip(self.measures, plain.refusals, strict=True)
         ]
         return Verdict(plan, refusals, plain.kinks, by_ipa, by_ipa, by_lr, self._labels(by_ipa, by_lr))
+
+    def sampled_smoothly(self, plan: Plan) -> frozenset[str]:
+        """The pathwise draws whose samplers hold the quantile as θ moves. One that rejects does not."""
+        rejecting = {
+            x.name
+            for x in self._drawn
+            if any(moves for _, moves in x.moved_by(x.site.law.pathwise_once))
+            or any(overrides(part, "sample") for part in users_laws(x.site.law))
+        }
+        return frozenset() if plan.timing else plan.pathwise - rejecting
+
+    def purely_pathwise(self, plan: Plan) -> set[int]:
+        """The leaves in which a path's derivative is that of the same seed's path."""
+        verdict, movers = self.verdict(plan), self._movers(plan.pathwise)
+        others = (movers[self._source[name]] for name in plan.pathwise - self.sampled_smoothly(plan))
+        timed = verdict.by_ipa if plan.timing else verdict.moves_times
+        return set(range(self._leaves)).difference(verdict.by_lr, timed, *others)
+
+    def steep(self, plan: Plan) -> frozenset[int]:
+        """The leaves whose pathwise derivative passes operations that could make up a jump."""
+        movers = self._movers(self.sampled_smoothly(plan))
+        found = self._through(movers, union([self._of_paths, *self._of_measures]).steep)
+        return found - self._through(movers, self._of_times)
+
+    def kinked_density(self, plan: Plan) -> str | None:
+        """The label of a pathwise draw whose quantile has two derivatives but no third."""
+        kinked = (x for x in self._drawn if x.site.law.bends_density or _VALUE in x.density.kinks)
+        return next((x.site.label for x in kinked if x.name in plan.pathwise), None)
 
     def first_reached(self, leaf: int, draws: Collection[str], plan: Plan) -> str | None:
         """The label of one of these draws whose law a leaf moves."""

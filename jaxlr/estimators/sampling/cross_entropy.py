@@ -1,159 +1,96 @@
-"""Learn a proposal by the cross-entropy method (Rubinstein 1997), climbing a level towards the rare event.
-
-Every draw's law is tilted by a factor of its own. The rates of a chain have separate factors on its first few
-levels: a repairable system must fail fast during a repair, but hardly faster before it.
-"""
+"""Learn a tilt by the cross-entropy method (Rubinstein 1997), climbing a level towards the rare event."""
 
 import dataclasses
 import functools
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.draws import Censoring
-from jaxlr.core.functions import UserFunction
-from jaxlr.core.measures import Final, Measure, Moment, Sum
-from jaxlr.core.streams import seed_words
 from jaxlr.distributions import tilts
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.race import Race
-from jaxlr.engine.chunks import compiler_options
+from jaxlr.engine.compiling import FOR_THE_LOOP, compiler_options
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.gaps import gap_of
 from jaxlr.engine.loop import ValueOnly, source_of, walk
 from jaxlr.engine.program import Program
-from jaxlr.errors import InputError, shorten
-from jaxlr.estimators.planning.options import Options
+from jaxlr.errors import InputError
 from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.sampling.run import pilot_seed
 from jaxlr.estimators.sampling.sampler import final_weights
-from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.models.reliability import Reliability
-from jaxlr.models.weighted import Proposal, Situation, Weighted
+from jaxlr.estimators.sampling.tilted import Level, NoLevelError, Tilted
+from jaxlr.models.weighted import Weighted
 
+MOST_WAYS = 32
 _LANES, _TILES = 256, 12
 _ELITE_SHARE, _LEAST_ELITE = 0.1, 20
 _MOST_ROUNDS, _MOST_STALLS, _LAST_ROUNDS = 100, 6, 4
 _ENOUGH_TO_FIT = 100
-_REGIMES = 4
+_LONGEST_OF_LATER_CLIMBS = 20
+
+Factors = dict[str, np.ndarray]
 
 
-class _Level(Measure):
-    """The highest level on a path; or the last, for a final value at a fixed end."""
+class Round(NamedTuple):
+    """The paths that were sampled under one tilt. The last axis counts them."""
 
-    name = "level"
-
-    def __init__(self, task: Task, target: Any, given: Any) -> None:
-        self._model, self._target = task.problem.model, target
-        self._given = None if given is None else UserFunction(given, "level", "theta state")
-        self._is_last = isinstance(target, Final) and task.problem.horizon.until is None
-        self._of_outputs = given is None and target.accrues and not self._model.continuous
-
-    def of(self, theta: Any, state: Any, t: Any = 0, outputs: Any = None) -> Array | None:
-        if self._given is not None:
-            return self._given.number(theta, state).astype(float)
-        if isinstance(self._model, Reliability):
-            return self._model.failed_units(state)
-        if isinstance(self._target, Sum) or not hasattr(self._target, "read"):
-            return None
-        return gap_of(lambda: self._target.read(theta, state, jnp.asarray(t), outputs or {}))
-
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
-        state, outputs = (now.state, now.step.outputs) if self._of_outputs else (now.step.state, None)
-        level = self.of(now.theta, state, now.t, outputs)
-        if level is None:
-            raise _NoLevelError
-        return jnp.where(self._is_last | (now.t == 0), level, jnp.maximum(earned, level)), 0.0
+    values: np.ndarray
+    levels: np.ndarray
+    """The whole level, and then that of each alternative."""
+    log_weights: np.ndarray
+    statistics: dict[str, Any]
 
 
-class _NoLevelError(Exception):
-    pass
+class Climb(NamedTuple):
+    factors: Factors
+    level: float
+    arrived: bool
 
 
-class _Tilted(Proposal):
-    def __init__(self, task: Task, level: _Level, gathers: bool) -> None:
-        self._model, self._level, self._gathers = task.problem.model, level, gathers
-        program = task.analysis.program
-        found: dict[str, list[tuple[Distribution, Any]]] = {}
-        for stage in program.marks:
-            for name, made in stage.shapes.made.items():
-                law = stage.law(name, jax.tree.map(lambda x: np.zeros(x.shape), made))
-                found.setdefault(name, []).append((law, tilts.factor_shape(law, stage.sites[name].shape)))
-        alike = {name: own[0] for name, own in found.items() if len({(type(law), x) for law, x in own}) == 1}
-        self.laws = {name: law for name, (law, shape) in alike.items() if shape is not None}
-        self._shapes = {name: (_REGIMES,) * isinstance(law, Race) + alike[name][1] for name, law in self.laws.items()}
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"factors": {name: np.ones(shape) for name, shape in self._shapes.items()}, "first_level": 0.0}
-
-    def _regime(self, now: Situation) -> Array:
-        level = self._level.of(now.theta, self._model.visible(now.state))
-        if level is None:
-            raise _NoLevelError
-        return jnp.clip(jnp.round(level - now.settings["first_level"]), 0, _REGIMES - 1) == np.arange(_REGIMES)[:, None]
-
-    def _factor(self, name: str, law: Distribution, now: Situation) -> Array:
-        factor = now.settings["factors"][name]
-        return jnp.where(self._regime(now), factor, 0).sum(axis=0) if isinstance(law, Race) else factor
-
-    def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
-        other = tilts.tilted(law, self._factor(name, law, now)) if name in self._shapes else law
-        if not (isinstance(law, Race) and isinstance(other, Race)):
-            return other
-        # Each rare event keeps an even share of the rate that is added, or a second way to the goal could be lost.
-        # On the first levels the others do too, as falling back from there is common on the way.
-        own, rates = jnp.asarray(law.rates), jnp.asarray(other.rates)
-        share = jnp.maximum(rates - own, 0).sum() / jnp.maximum((own > 0).sum(), 1)
-        kept = (own > 0) & ((own < share) | ~self._regime(now)[-1])
-        return Race(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
-
-    def no_statistics(self) -> dict[str, Any]:
-        return {name: (jnp.zeros(shape),) * 2 for name, shape in self._shapes.items()} if self._gathers else {}
-
-    def statistics(self, name: str, law: Distribution, value: Any, now: Situation) -> Any:
-        pair = tilts.statistics(law, self._factor(name, law, now), value)
-        return tuple(jnp.where(self._regime(now), x, 0) for x in pair) if isinstance(law, Race) else pair
-
-    def revision(self, name: str, censoring: Censoring) -> Any:
-        law, value, elapsed, _ = censoring
-        return (-1, law.log_survival(value) - law.log_survival(elapsed)) if tilts.is_by_hazard(law) else None
+class WanderedError(Exception):
+    """A later climb's tilt made the model fail, or its paths far longer."""
 
 
-class _Learner:
-    """Climbs for the first measure that has a level."""
+class Learner:
+    """It serves the first measure that has a level."""
 
     def __init__(self, task: Task, given: Any) -> None:
         for name, target in task.problem.measures.items():
-            self.target, level = name, _Level(task, target, given)
-            self.proposal = _Tilted(task, level, gathers=False)
-            model = Weighted(task.problem.model, _Tilted(task, level, gathers=True))
-            problem = dataclasses.replace(task.problem, model=model, measure={"target": target, "level": level})
+            self.target, level = name, Level(task, target, given)
+            self.tilt = Tilted(task, level, gathers=False)
+            model = Weighted(task.problem.model, Tilted(task, level, gathers=True))
+            measures = {"target": target, "level": level}
             try:
-                self.program = Program(problem, task.layout, task.length)
+                self.program = Program(dataclasses.replace(task.problem, model=model, measure=measures), *_form(task))
                 break
-            except _NoLevelError:
+            except NoLevelError:
                 continue
         else:
             raise InputError(
                 'importance = "auto" finds no comparison in a measure to climb. Give a level, such as level = "queue".'
             )
-        self.tile = (
-            jax.jit(self._tile)
-            .lower(self.program.inputs, np.zeros(2, np.uint32), np.uint32(0))
-            .compile(compiler_options())
-        )
+        self.ways = level.ways if level.ways > 1 else 0
+        if self.ways:
+            measures |= {str(k): Level(task, target, given, k) for k in range(min(self.ways, MOST_WAYS))}
+            self.program = Program(dataclasses.replace(task.problem, model=model, measure=measures), *_form(task))
+        examples = self.program.inputs, np.zeros(2, np.uint32), np.uint32(0), np.float64(0)
+        self.tile = jax.jit(self._tile).lower(*examples).compile(compiler_options(FOR_THE_LOOP))
 
-    def _tile(self, inputs: list[Array], seed: Array, first: Array) -> Any:
+    def _tile(self, inputs: list[Array], seed: Array, first: Array, patience: Array) -> Any:
         source = source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32))
-        walked = walk(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), last=True)
-        return walked.values, final_weights(self.program, inputs, walked), walked.failed
+        walked = walk(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), patience, last=True)
+        weights = final_weights(self.program, inputs, walked)
+        return walked.values, weights, walked.failed, walked.unfinished, walked.rounds[None]
 
 
-_learner = functools.lru_cache(maxsize=32)(_Learner)
+def _form(task: Task) -> tuple[Any, int | None]:
+    return task.layout, task.length
+
+
+compiled_learner = functools.lru_cache(maxsize=32)(Learner)
 
 
 @jax.jit
@@ -162,53 +99,61 @@ def _joined(tiles: list[Any]) -> Any:
     return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *tiles)
 
 
-def learn(
-    task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch
-) -> tuple[Proposal, dict[str, Any], list[str]]:
-    """The proposal, its settings, and a warning if it fell short of the event."""
-    with stopwatch.compiling():
-        learner = _learner(task, options.level)
-    proposal, seed = learner.proposal, pilot_seed(seed_words(options.seed))[::-1].copy()
-    settings, best, stalls, arrivals = jax.tree.map(np.asarray, proposal.settings), -np.inf, 0, 0
-    values = np.zeros(0)
-    for round_ in range(_MOST_ROUNDS):
-        inputs, firsts = (
-            leaves + jax.tree.leaves(settings),
-            (round_ * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES,
-        )
-        tiles = _joined([learner.tile(inputs, seed, first) for first in firsts])
-        (values, levels), weight, failed = jax.tree.map(np.asarray, tiles)
+class Climber:
+    """Every round has paths of its own. Making one runs the first, with no tilt."""
+
+    def __init__(self, learner: Learner, leaves: list[Any], seed: Any) -> None:
+        self._learner, self._leaves, self._seed, self._rounds = learner, leaves, seed, itertools.count()
+        self.settings = jax.tree.map(np.asarray, learner.tilt.settings)
+        self._longest, self._patience = 0, np.inf
+        self._first = self.sample(self.settings["factors"])
+        self.settings["first_level"] = np.asarray(self._first.levels[0].min())
+        self.is_common = (self._first.values != 0).mean() >= _ELITE_SHARE
+
+    def sample(self, factors: Factors) -> Round:
+        inputs = self._leaves + jax.tree.leaves(self.settings | {"factors": factors})
+        firsts = (next(self._rounds) * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES
+        tiles = _joined([self._learner.tile(inputs, self._seed, x, np.float64(self._patience)) for x in firsts])
+        (values, *levels), weight, failed, unfinished, lengths = jax.tree.map(np.asarray, tiles)
+        if self._patience < np.inf and (failed.any() or (unfinished.any() and not self._learner.program.length)):
+            raise WanderedError
         if failed.any():
-            raise diagnose(learner.program, inputs, seed, int(firsts[0] + failed.argmax()))
-        if round_ == 0:
-            best = settings["first_level"] = np.asarray(levels.min())
-        arrived = (values != 0).mean() >= _ELITE_SHARE or (arrivals > 0 and (values != 0).sum() >= _LEAST_ELITE)
-        if arrived and round_ == 0:
-            return proposal, settings, []
-        elite = values != 0 if arrived else _elite(levels, values != 0, best)
-        if elite is None:
-            stalls += 1
-            factors = {
-                name: _raised(x, weight.statistics[name][1], proposal.laws[name])
-                for name, x in settings["factors"].items()
-            }
-        else:
-            best, arrivals = max(best, levels[elite].min()), arrivals + arrived
-            weights = _tempered(
-                np.where(elite, weight.log + np.log(np.where(elite & arrived, np.abs(values), 1)), -np.inf)
-            )
-            factors = {
-                name: _fitted(x, weight.statistics[name], weights, proposal.laws[name])
-                for name, x in settings["factors"].items()
-            }
-        settings["factors"] = factors
-        if arrivals == _LAST_ROUNDS or stalls > _MOST_STALLS:
-            break
-    shortfall = (
-        f'importance = "auto" did not make {shorten(learner.target)} common: it reached level {float(best):.4g}. '
-        "Give a level that grows steadily towards the event, or a proposal of your own."
-    )
-    return proposal, settings, [] if arrivals or np.count_nonzero(values) >= _LEAST_ELITE else [shortfall]
+            raise diagnose(self._learner.program, inputs, self._seed, int(firsts[0] + failed.argmax()))
+        self._longest = max(self._longest, int(lengths.max()))
+        return Round(values, np.array(levels), weight.log, weight.statistics)
+
+    def grow_wary(self) -> None:
+        """From here on, a tilt that goes astray raises `WanderedError`."""
+        self._patience = _LONGEST_OF_LATER_CLIMBS * self._longest
+
+    def climb(self, way: int | None = None, covered: Callable[[Round], np.ndarray] | None = None) -> Climb:
+        """From no tilt to the event, by one `way` if that is given.
+
+        With a measure of how well each path is `covered` already, it follows those that are covered least.
+        """
+        laws, factors, paths = self._learner.tilt.laws, self.settings["factors"], self._first
+        row = 0 if way is None else 1 + way
+        best, stalls, arrivals, hits = paths.levels[row].min(), 0, 0, np.zeros(0)
+        for round_ in range(_MOST_ROUNDS):
+            paths = self.sample(factors) if round_ else paths
+            levels, hits = paths.levels[row], (paths.values != 0) & (way is None or paths.levels[row] >= 0)
+            arrived = hits.mean() >= _ELITE_SHARE or (arrivals > 0 and hits.sum() >= _LEAST_ELITE)
+            elite = hits if arrived else _elite(levels, hits, best)
+            if elite is None:
+                stalls += 1
+                factors = {name: _raised(x, paths.statistics[name][1], laws[name]) for name, x in factors.items()}
+            else:
+                best, arrivals = max(best, levels[elite].min()), arrivals + arrived
+                log_weights = paths.log_weights + np.log(np.where(elite & arrived, np.abs(paths.values), 1))
+                if covered is not None and not arrived:
+                    # Weights would draw the climb back to the likeliest way, which is known.
+                    coverage = covered(paths)
+                    elite, log_weights = elite & (coverage <= np.median(coverage[elite])), 0
+                weights = _tempered(np.where(elite, log_weights, -np.inf))
+                factors = {name: _fitted(x, paths.statistics[name], weights, laws[name]) for name, x in factors.items()}
+            if arrivals == _LAST_ROUNDS or stalls > _MOST_STALLS:
+                break
+        return Climb(factors, float(best), bool(arrivals or np.count_nonzero(hits) >= _LEAST_ELITE))
 
 
 def _elite(levels: np.ndarray, hits: np.ndarray, best: Any) -> np.ndarray | None:

@@ -56,11 +56,11 @@ class Differences(Sampler):
             sides = _paired(job.arguments, upper, lower, True), _paired(job.arguments, lower, upper, False)
             high, low = (Sampler.run(self, job._replace(arguments=side)) for side in sides)
             if high.failed_path is None and low.failed_path is None:
-                slopes[:, column] = (high.samples - low.samples) / (2 * step)
+                slopes[:, column] = (high.samples - low.samples)[: len(slopes)] / (2 * step)
                 if (path := high.unfinished_path if low.unfinished_path is None else low.unfinished_path) is not None:
                     return centre._replace(unfinished_path=path)
-        scores = np.zeros(slopes.shape[1:])
-        return centre._replace(samples=np.concatenate([centre.samples, slopes.reshape(-1, job.lanes), scores]))
+        (values, extras), scores = np.split(centre.samples, [len(slopes)]), np.zeros(slopes.shape[1:])
+        return centre._replace(samples=np.concatenate([values, slopes.reshape(-1, job.lanes), scores, extras]))
 
     def arguments(self, theta: list, settings: dict, *rest: object) -> Arguments:  # pyright: ignore
         return super().arguments(theta, settings | {"twin": theta}, *rest)  # pyright: ignore

@@ -7,17 +7,20 @@ fault gives way to the next.
 import collections
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr.errors import JaxlrError, shorten
 from jaxlr.estimators.planning.columns import Entry, Term
 from jaxlr.estimators.planning.planner import Cell, Option
-from jaxlr.estimators.planning.validity import Plan
+from jaxlr.estimators.planning.validity import Analysis, Plan
 from jaxlr.estimators.sampling.progress import Progress
 from jaxlr.estimators.sampling.reading import ROUNDING, Reading
 from jaxlr.estimators.sampling.run import Run
 from jaxlr.estimators.sampling.sampler import Arguments, Sampler
+from jaxlr.estimators.sampling.slope_check import wrong_slopes
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.workers import Workers
 
@@ -25,6 +28,10 @@ Key = tuple[str, Term]
 """A measure's name and a derivative of it."""
 
 PATHS_TO_TRUST_ALARM = 1000
+_WRONG_SLOPE = (
+    "has a pathwise derivative that differs from the change in the same paths over a tiny step. If it reaches a law "
+    "of your own, check that its quantile, log_survival and log_prob describe one law."
+)
 
 
 class Outcome(NamedTuple):
@@ -74,17 +81,44 @@ class Estimation:
             for plan, _ in cell.options:
                 leaves[plan].update(leaf for leaf, _ in term)
                 orders[plan] = max(orders[plan], len(term))
+
+        def begun(plan: Plan, active: tuple[int, ...], order: int) -> Future[None]:
+            made = sampler(plan, active, order)
+            run = Run(made, arguments(made), workers)
+            # XLA compiles one plan while Python traces the next.
+            job = workers.executor.submit(made.runner.prepare(run.arguments))
+            self.runs[plan] = run
+            return job
+
         with stopwatch.compiling():
             self.runs: dict[Plan, Run] = {}
             compiling = []
             for plan in list(leaves) or [Plan()]:
-                made = sampler(plan, tuple(sorted(leaves[plan])), orders[plan])
-                self.runs[plan] = run = Run(made, arguments(made), workers)
-                # XLA compiles one plan while Python traces the next.
-                compiling.append(workers.executor.submit(made.runner.prepare(run.arguments)))
+                try:
+                    compiling.append(begun(plan, tuple(sorted(leaves[plan])), orders[plan]))
+                except (NotImplementedError, TypeError, ValueError) as error:
+                    if isinstance(error, JaxlrError) or not leaves[plan]:
+                        raise
+                    cause = shorten(str(error).partition("\n")[0], 200) or type(error).__name__
+                    self._drop(plan, lambda _: True, f"reaches something that JAX cannot differentiate ({cause}).")
+            if not self.runs:
+                compiling.append(begun(Plan(), (), 1))
             for job in compiling:
                 job.result()
         self._readings: dict[Plan, tuple[int, Reading]] = {}
+
+    def _drop(self, plan: Plan, serves: Callable[[Term], bool], cause: str) -> None:
+        for key, cell in self._cells.items():
+            for option in (option for option in cell.options if option.plan == plan and serves(key[1])):
+                self._cells[key] = self._cells[key].without(option, cause)
+
+    def check_slopes(self, analysis: Analysis) -> None:
+        """Drop a plan where its pathwise derivative is not that of its own paths."""
+        for plan, run in self.runs.items():
+            pure = analysis.purely_pathwise(plan)
+            if entries := [entry for entry in run.sampler.columns.entries if entry[0] in pure]:
+                wrong = wrong_slopes(run.sampler, run.arguments, entries)
+                self._drop(plan, lambda term, wrong=wrong: not wrong.isdisjoint(term), _WRONG_SLOPE)
 
     def run_pilots(self, paths: int) -> None:
         """Fit the baselines, and rank the options, for a run of about this many paths."""
@@ -140,7 +174,7 @@ class Estimation:
     def used(self) -> list[Plan]:
         """The plans in use. The first gives the values."""
         chosen = {self._choice(key)[0].plan for key, cell in self._cells.items() if cell.options}
-        return [plan for plan in self.runs if plan in chosen] or list(self.runs)
+        return [plan for plan in self.runs if plan in chosen] or list(self.runs)[:1]
 
     def reading(self, plan: Plan) -> Reading:
         run = self.runs[plan]

@@ -91,7 +91,7 @@ class GridSampler(Sampler):
 
     def by_time(self, moments: Moments) -> Iterator[Moments]:
         times = self._by_time.times
-        names = ("mean", "squares", "low", "high", "products")
+        names = ("mean", "squares", "low", "high", "batches", "products")
         for parts in zip(*(np.split(getattr(moments, name), times) for name in names), strict=True):
             yield moments._replace(groups=moments.groups[: len(parts[-1])], **dict(zip(names, parts, strict=True)))
 

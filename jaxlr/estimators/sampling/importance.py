@@ -17,7 +17,7 @@ from jaxlr.distributions.race import Race
 from jaxlr.errors import InputError, RefusedError, unknown
 from jaxlr.estimators.planning.options import Options
 from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.sampling.cross_entropy import learn
+from jaxlr.estimators.sampling.mixture import Sampling, learn
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.models.reliability import Reliability
 from jaxlr.models.weighted import Proposal, Situation, Weighted
@@ -28,7 +28,7 @@ _MOST_FAILURES_TO_BALANCE = 2
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sampling:
+class _Under:
     proposal: Proposal
 
     def __call__(self, model: Model) -> Model:
@@ -81,27 +81,27 @@ class _Balanced(Proposal):
 
 
 def weighted(
-    task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch
-) -> tuple[Task, dict[str, Any], list[str]]:
-    """The task under the proposal that was asked for, that proposal's settings, and any warnings."""
-    given, model, settings, warnings = options.importance, task.problem.model, {}, []
+    task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch, one_tilt: bool = False
+) -> tuple[Task, Sampling]:
+    """The task under the proposal that was asked for, and that proposal. `one_tilt` is as for `learn`."""
+    given, model = options.importance, task.problem.model
     can_balance = isinstance(model, Reliability) and not task.analysis.timing.has_clocks
     if isinstance(given, str) and given == "auto" and can_balance and options.level is None:
         with stopwatch.compiling():
             given = "balanced" if _first_failures(task, leaves) <= _MOST_FAILURES_TO_BALANCE else given
     if not isinstance(given, str):
-        proposal, settings = _given(task, leaves, given)
+        sampling = Sampling(*_given(task, leaves, given))
     elif given == "auto":
-        proposal, settings, warnings = learn(task, leaves, options, stopwatch)
+        sampling = learn(task, leaves, options, stopwatch, one_tilt)
     elif given != "balanced":
         raise InputError(f"{unknown('importance', given, ['auto', 'balanced'])} Or give a table of values.")
     elif isinstance(model, Reliability) and can_balance:
-        proposal = _Balanced(model.units)
+        sampling = Sampling(_Balanced(model.units), {})
     else:
         raise RefusedError(
             'Balanced failure biasing is for a reliability model with exponential laws. Use importance = "auto".'
         )
-    return dataclasses.replace(task, variant=_Sampling(proposal)), settings, warnings
+    return dataclasses.replace(task, variant=_Under(sampling.proposal)), sampling
 
 
 def _first_failures(task: Task, leaves: list[Any]) -> float:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlr.engine.checkpoints import Checkpoint, Saved
+from jaxlr.engine.checkpoints import Checkpoint, Saved, notes_in
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
 
@@ -39,9 +39,16 @@ class Record:
     """That of the file whose identity vouches for it."""
 
 
+def has_earlier_pilots(path: Any) -> bool:
+    """Whether a checkpoint's pilots learnt one tilt for importance sampling, and chose a warm-up from rewards alone."""
+    notes = None if path is None else notes_in(path)
+    return isinstance(notes, dict) and notes.get("pilots", 1) == 1
+
+
 class Progress:
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self.checkpoint, self._saved_at = checkpoint, -np.inf
+    def __init__(self, checkpoint: Checkpoint, earlier_pilots: bool = False, checks: int = 0) -> None:
+        """`checks` is how many rows long runs have for those. A file with no note of its pilots lacks them."""
+        self.checkpoint, self._saved_at, self._pilots = checkpoint, -np.inf, 1 if earlier_pilots else 2
         self.records: list[Record] = []
         self._settled: list[Any] = []
         if (saved := checkpoint.load()) and saved.format == 1:
@@ -51,6 +58,8 @@ class Progress:
             for i, (key, is_inherited, format_, notes) in enumerate(saved.notes["records"]):
                 states = [_state(saved, f"{i}.{j}", note) for j, note in enumerate(notes)]
                 self.records.append(Record(states, None if saved.is_foreign else key, is_inherited, format_))
+        for record in self.records if saved and "pilots" not in saved.notes else ():
+            record.states = [state._replace(moments=state.moments.padded(checks)) for state in record.states]
 
     @property
     def is_trusted(self) -> bool:
@@ -94,7 +103,7 @@ class Progress:
             for j, state in enumerate(record.states):
                 named: dict[str, Any] = state.moments._asdict() | {"probe": state.probe}
                 arrays |= {f"{i}.{j}.{name}": x for name, x in named.items()}
-        self.checkpoint.save(arrays, {"settled": len(self._settled), "records": notes})
+        self.checkpoint.save(arrays, {"settled": len(self._settled), "records": notes, "pilots": self._pilots})
         self._saved_at = time.monotonic()
 
 
@@ -105,7 +114,9 @@ def _note(state: Reached) -> tuple[Any, ...]:
 
 def _state(saved: Saved, prefix: str, note: list[Any]) -> Reached:
     paths, steps, edges, rescaled = note
-    count, *arrays, probe = (saved.arrays[f"{prefix}.{name}"] for name in (*Moments._fields, "probe"))
+    no_batches = {f"{prefix}.batches": np.zeros((len(saved.arrays[f"{prefix}.mean"]), 0))}
+    stored = no_batches | {f"{prefix}.counts": np.zeros(0, int)} | saved.arrays
+    count, *arrays, probe = (stored[f"{prefix}.{name}"] for name in (*Moments._fields, "probe"))
     edges = {entry: Edge(EdgeKind(kind), label) for entry, kind, label in edges}
     return Reached(paths, steps, Moments(int(count), *arrays), probe, edges, set(rescaled))
 

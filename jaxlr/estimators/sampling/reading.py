@@ -37,13 +37,14 @@ class Reading:
 
     def _line(self, measure: str) -> Line:
         if measure in self.columns.program.problem.derived:
-            covariance, pairs = self.moments.covariance, self.columns.pairs
-            return self.columns.delta.line(
-                measure, self.theta, self.mean.values, self.mean.derivatives, covariance, pairs
-            )
+            means, pairs = self.mean, self.columns.pairs
+            return self.columns.delta.line(measure, self.theta, means.values, means.derivatives, self.moments, pairs)
         [m] = self.uses(measure)
-        mean, stderr = (np.append(rows.values[m], rows.derivatives[m]) for rows in (self.mean, self.stderr))
-        return Line(mean, stderr)
+        mean, stderr, batches = (
+            np.concatenate([rows.values[m : m + 1], rows.derivatives[m]])
+            for rows in (self.mean, self.stderr, self.columns.rows(self.moments.batches))
+        )
+        return Line(mean, stderr, batches=batches)
 
     def derivative(self, measure: str, term: Term) -> tuple[float, float]:
         line, column = self.line(measure), 1 + self.columns.column(term)
@@ -64,7 +65,7 @@ class Reading:
         In the long run, what is earned and the time it takes go far out together and mostly cancel. So each
         counts as far as it explains the ratio, unless it is a rare reward, which most paths lack.
         """
-        uses, explained = self.uses(measure), self.line(measure).explained
+        uses, explained = self.uses(measure), None
         column = self.columns.column(term) if term else -1
         shares = self.share.derivatives[uses, column] if term else self.share.values[uses]
         too_large = shares > _SHARE_BY_ORDER[len(term)]

@@ -12,7 +12,8 @@ from jaxlr.engine.faults import diagnose, fault_of
 from jaxlr.engine.fingerprints import fingerprint
 from jaxlr.engine.guards import Edge, EdgeKind
 from jaxlr.engine.moments import Moments
-from jaxlr.estimators.sampling.baseline import fit_baseline, trial_baselines
+from jaxlr.errors import SimulationError
+from jaxlr.estimators.sampling.baseline import checked_baseline, trial_baselines
 from jaxlr.estimators.sampling.progress import Progress, Reached
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
 from jaxlr.estimators.sampling.workers import Workers, packed, run_job
@@ -66,12 +67,19 @@ class Run:
             # These paths are run once for each term, and a fit needs fewer than a choice of plans does.
             count = max(count // 2, self.sampler.runner.lanes)
         pilot = self.arguments._replace(origin=pilot_seed(self.arguments.origin))
-        trials = [pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]
-        jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
-        samples = np.concatenate([x for *_, x in self._checked(jobs, np.copy)], axis=1)
-        rows = columns.rows(samples.reshape(len(samples), len(trials), -1))
-        gradients = np.moveaxis(rows.derivatives[:, : len(columns.entries)], 2, 0)
-        self.arguments = self.arguments._replace(baseline=fit_baseline(gradients, rows.values[:, 0]))
+
+        def rows(trials: list[Arguments]) -> tuple[np.ndarray, np.ndarray]:
+            jobs = (job for trial in trials for job in self.sampler.jobs(trial, 0, count))
+            samples = np.concatenate([x for *_, x in self._checked(jobs, np.copy)], axis=1)
+            found = columns.rows(samples.reshape(len(samples), len(trials), -1))
+            return np.moveaxis(found.derivatives[:, : len(columns.entries)], 2, 0), found.values[:, 0]
+
+        baseline, reach = checked_baseline(
+            lambda baseline, reach: rows([pilot._replace(baseline=baseline, reach=reach)])[0][0],
+            *rows([pilot._replace(baseline=baseline) for baseline in trial_baselines(columns.measures)]),
+            columns.delta.used,
+        )
+        self.arguments = self.arguments._replace(baseline=baseline, reach=reach)
 
     def extend(
         self, paths: int, progress: Callable[[int, int], None] | None = None, kept: Progress | None = None
@@ -111,7 +119,7 @@ class Run:
 
     def _checked(self, jobs: Iterator[Job], digest: Callable[[np.ndarray], Any]) -> Iterator[tuple[Job, Chunk, Any]]:
         local, threads, remote = self._workers
-        sampler = self.sampler if remote is None else packed(self.sampler.recipe)
+        sampler = self.sampler if remote is None else packed(self.sampler)
         for job, chunk, digested in in_order(
             remote or local, run_job, ((sampler, digest, job) for job in jobs), 2 * threads
         ):
@@ -123,6 +131,10 @@ class Run:
                 raise fault_of(program, inputs, origin, chunk.unfinished_path) or PathsTooLongError
             if chunk.unfinished_path is not None:
                 raise PathsTooLongError
+            if (count := chunk.samples.shape[1]) != job.lanes:
+                raise SimulationError(
+                    f"A worker ran {count:,} paths of a chunk of {job.lanes:,}. Install the same jaxlr on every worker."
+                )
             yield job, chunk, digested
 
     def _trace_edges(self, job: Job, chunk: Chunk) -> None:

@@ -14,7 +14,7 @@ from jaxlr.core.model import layer_of
 from jaxlr.distributions.base import moved
 from jaxlr.engine.chunks import Chunk, Runner, Tile, lanes_for
 from jaxlr.engine.derivatives import Derivatives, Gradient
-from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
+from jaxlr.engine.loop import Overseer, ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.estimators.planning.columns import Columns
 from jaxlr.estimators.planning.ratios import Elapsed
@@ -22,7 +22,9 @@ from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
 from jaxlr.estimators.sampling.baseline import BASELINE_TERMS, fitted_forecast
 from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio, Sums, centred_on_the_others, open_forecast
+from jaxlr.estimators.sampling.settling import CHECKS_PER_VARIABLE, SettlingCheck
 from jaxlr.estimators.sampling.steady_state import Forgetting, Permits, Regenerative, Window
+from jaxlr.estimators.sampling.variables import watched
 from jaxlr.models.converted import Uniformized
 from jaxlr.models.weighted import Weight, Weighted
 
@@ -40,6 +42,8 @@ class Arguments(NamedTuple):
     origin: Any
     """The seed, or the observed paths."""
     baseline: Any
+    reach: Any
+    """By measure, the most that a baseline may forecast."""
     probe: Any
     """A direction in θ, along which the loop watches for edges that move."""
     patience: Any
@@ -69,7 +73,9 @@ class _Estimates(NamedTuple):
 
 
 class Sampler:
-    """The extra rows are a fingerprint of the state that starts a cycle; or the weight, and each |value|."""
+    """The extra rows are a fingerprint of the state that starts a cycle; or the checks of long runs; or the weight,
+    and each |value|.
+    """
 
     def __init__(self, task: Task, plan: Plan, active: tuple[int, ...], order: int, plain: bool) -> None:
         self.recipe: tuple[Any, ...] = Sampler, task, plan, active, order, plain
@@ -92,11 +98,18 @@ class Sampler:
 
         measures, entries = self.columns.measures, len(self.columns.entries)
         rows = measures * (1 + self.columns.width) + entries + self.in_cycles + (1 + measures) * bool(self.weighted)
+        self.checks = 0
+        if self.in_long_runs:
+            self.checks = (
+                CHECKS_PER_VARIABLE * jax.eval_shape(functools.partial(watched, model), program.cursor.state).size
+            )
         sizes = [x.size for x in jax.tree.leaves(program.cursor)]
         slopes = sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
         per_path = rows + (sum(sizes) + slopes) * (task.length or 1) * (1 + entries * (order - 1))
         most = _OBSERVED_LANES if self.observed else _LONG_RUN_LANES if horizon.steady_state else _MOST_LANES
-        self.runner = Runner(self.tile, lanes_for(per_path, most, _LONG_RUN_LANES if self.in_cycles else 64), rows)
+        self.runner = Runner(
+            self.tile, lanes_for(per_path, most, _LONG_RUN_LANES if self.in_cycles else 64), rows + self.checks
+        )
 
     def arguments(
         self, theta: list[Any], settings: dict[str, Any], origin: Any, patience: float, window: Window
@@ -104,9 +117,11 @@ class Sampler:
         """Those of a run with no baseline. Settings that are not given keep the model's examples."""
         settings = {name: settings.get(name, example) for name, example in self.program.problem.model.settings.items()}
         theta, settings = jax.tree.map(lambda x: np.asarray(x, float), (theta, settings))
-        baseline = np.zeros((self.columns.measures, BASELINE_TERMS))
+        no_baseline = np.zeros((self.columns.measures, BASELINE_TERMS)), np.full(self.columns.measures, np.inf)
         window = Window(*map(np.int64, window))
-        return Arguments(theta, settings, origin, baseline, self.derivatives.direction, np.float64(patience), window)
+        return Arguments(
+            theta, settings, origin, *no_baseline, self.derivatives.direction, np.float64(patience), window
+        )
 
     def jobs(self, arguments: Arguments, first: int, count: int) -> Iterator[Job]:
         """Cut paths, or cycles, into chunks. The cuts ignore the number of workers, so the digits do too."""
@@ -131,6 +146,8 @@ class Sampler:
         if self.in_cycles:
             origin = walked.ending[0].state.own.origin
             extras = jnp.sqrt(2.0 + jnp.arange(len(origin)))[None] @ origin
+        if self.in_long_runs:
+            extras = SettlingCheck.rows(walked.notes, live, arguments.settings["pause"] > 0)
         if self.weighted:
             weight = jnp.exp(final_weights(self.program, arguments.inputs, walked).log)
             # A path that the model cannot take may have any value.
@@ -152,23 +169,28 @@ class Sampler:
             last=self._order == 1,
             with_ending=self.in_cycles or self.in_long_runs or bool(self.weighted),
         )
-        overseen: dict[str, Any] = {"overseer": Permits(arguments.settings["cycles"])} if self.in_cycles else {}
+        overseer = Permits(arguments.settings["cycles"]) if self.in_cycles else Overseer()
+        if self.in_long_runs:
+            overseer = SettlingCheck(
+                Forgetting(arguments.window) if self._windowed else overseer, derivatives, arguments.theta
+            )
+        run = functools.partial(run, overseer=overseer)
         if not derivatives.active:
-            return _Estimates(run(ValueOnly(), **overseen), None, jnp.zeros((self.columns.measures, 0, len(paths))))
+            return _Estimates(run(ValueOnly()), None, jnp.zeros((self.columns.measures, 0, len(paths))))
         if self._windowed or (derivatives.scored and not self._plain):
             # Observed paths leave none for a pilot, so each is centred on the others.
-            forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline)
+            forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline, arguments.reach)
         else:
             forecast = lambda _: []  # noqa: E731
         tally = LikelihoodRatio(
             derivatives, derivatives.probe(arguments.probe), forecast, weighted=self._order == 2, may_join=True
         )
         if self.in_cycles:
-            walked = run(by_cycle := Regenerative(tally), **overseen)
+            walked = run(by_cycle := Regenerative(tally))
             return _Estimates(walked, walked.sums.sums, self._by_entry(by_cycle.estimates(walked), len(paths)))
         if self._windowed:
-            walked = run(tally, overseer=Forgetting(arguments.window))
-            parts = Forgetting.estimates(tally.estimates(walked, walked.sums.controls), walked.notes)
+            walked = run(tally)
+            parts = Forgetting.estimates(tally.estimates(walked, walked.sums.controls), walked.notes.inner)
             estimates = jnp.concatenate([self._by_entry(part, len(paths)) for part in parts], axis=1)
             if self._plain and not program.problem.model.continuous:
                 # The number of steps has no derivative. It is its estimate of 0 that centres the rewards.

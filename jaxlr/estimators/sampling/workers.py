@@ -5,15 +5,17 @@ import functools
 import os
 import socket
 import sys
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from jaxlr.engine.chunks import Chunk
 from jaxlr.engine.tuning import tune_cpu
-from jaxlr.errors import InputError, missing_extra, shorten
+from jaxlr.errors import InputError, SimulationError, missing_extra, shorten
 
 _SECONDS_TO_CONNECT = 10
+_UNPACKING = threading.Lock()
 
 
 class Workers(NamedTuple):
@@ -28,17 +30,55 @@ class Workers(NamedTuple):
 def workers_for(given: Any, threads: int) -> Iterator[Workers]:
     """`given` is None, an `Executor`, a Dask client, or the address of a Dask scheduler."""
     with contextlib.ExitStack() as stack:
-        local = stack.enter_context(ThreadPoolExecutor(threads))
+        local = stack.enter_context(local_threads(threads))
         if isinstance(given, str):
             given = stack.enter_context(_client(given))
         if given is None or isinstance(given, ThreadPoolExecutor):
             yield Workers(given or local, threads)
         elif isinstance(given, Executor):
+            stack.enter_context(_explaining_failures())
             yield Workers(local, threads, given)
         elif hasattr(given, "get_executor"):
+            stack.enter_context(_explaining_failures())
             yield Workers(local, max(threads, sum(given.nthreads().values())), given.get_executor(pure=False))
         else:
             raise InputError("executor must be a concurrent.futures.Executor, a Dask client or a scheduler's address.")
+
+
+@contextlib.contextmanager
+def local_threads(count: int) -> Iterator[Executor]:
+    """Compiled code cannot be stopped, so Ctrl-C does not wait for the chunks that are under way."""
+    executor, waits = ThreadPoolExecutor(count), True
+    try:
+        yield executor
+    except KeyboardInterrupt:
+        waits = False
+        raise
+    finally:
+        executor.shutdown(wait=waits, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _explaining_failures() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            raise SimulationError(
+                "The workers that ran one chunk of paths died, most often for lack of memory. See their logs, and give "
+                "each more memory or fewer threads. With a checkpoint, the paths that were done are kept."
+            ) from error
+        if "deserialization of the task graph" in str(error):
+            raise InputError(
+                "The Dask scheduler cannot read the tasks. It needs the same jaxlr as the client and the workers: "
+                "install it there."
+            ) from error
+        if isinstance(error, ModuleNotFoundError):
+            raise InputError(
+                f"A worker cannot import {shorten(str(error.name or error))}. Every worker needs jaxlr, and any "
+                "module that the model imports."
+            ) from error
+        raise
 
 
 def _client(address: str) -> Any:
@@ -59,8 +99,11 @@ def _client(address: str) -> Any:
     return client
 
 
-def packed(recipe: tuple[Any, ...]) -> tuple[bool, bytes]:
-    """A function and its arguments, by which another process can make a sampler. Users' functions go by value."""
+def packed(sampler: Any) -> tuple[bool, int, bytes]:
+    """What another process needs to make the same sampler. Users' functions go by value.
+
+    Its tiles must be as wide as the chunks were cut for, whatever device the worker has.
+    """
     try:
         import cloudpickle
     except ImportError:
@@ -69,7 +112,11 @@ def packed(recipe: tuple[Any, ...]) -> tuple[bool, bytes]:
         if name.startswith("jaxlr_study_"):
             cloudpickle.register_pickle_by_value(module)
     try:
-        return "small_while_loop" in os.environ.get("XLA_FLAGS", ""), cloudpickle.dumps(recipe)
+        return (
+            "small_while_loop" in os.environ.get("XLA_FLAGS", ""),
+            sampler.runner.lanes,
+            cloudpickle.dumps(sampler.recipe),
+        )
     except Exception as error:
         raise InputError(f"The model cannot be sent to other processes: {shorten(str(error), 200)}.") from None
 
@@ -77,14 +124,16 @@ def packed(recipe: tuple[Any, ...]) -> tuple[bool, bytes]:
 def run_job(sampler: Any, digest: Any, job: Any) -> tuple[Any, Chunk, Any]:
     """One chunk and the `digest` of its samples. `sampler` may be `packed`."""
     if isinstance(sampler, tuple):
-        sampler = _unpacked(*sampler)
+        # The threads of a worker then share one sampler, which compiles once.
+        with _UNPACKING:
+            sampler = _unpacked(*sampler)
     chunk = sampler.run(job)
     sound = chunk.failed_path is None and chunk.unfinished_path is None
     return job, chunk._replace(samples=chunk.samples[:0]), digest(chunk.samples) if sound else None
 
 
 @functools.lru_cache(maxsize=8)
-def _unpacked(is_tuned: bool, recipe: bytes) -> Any:
+def _unpacked(is_tuned: bool, lanes: int, recipe: bytes) -> Any:
     import cloudpickle
     import jax
 
@@ -94,4 +143,6 @@ def _unpacked(is_tuned: bool, recipe: bytes) -> Any:
     with jax.enable_x64(True):
         make, *arguments = cloudpickle.loads(recipe)
     with jax.enable_x64(not arguments[0].float32):
-        return make(*arguments)
+        sampler = make(*arguments)
+        sampler.runner = sampler.runner.with_lanes(lanes)
+    return sampler

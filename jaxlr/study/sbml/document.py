@@ -51,8 +51,27 @@ def read_document(path: Path) -> tuple[Any, list[str]]:
         raise InputError("\n".join(["it is not valid SBML. Correct it, or export it again.", *faults[:10]]))
     if document.getModel() is None:
         raise InputError("it holds no <model>. Export it again.")
+    if (document.getLevel(), document.getVersion()) >= (3, 2):
+        _drop_empty_math(document.getModel())
     note = f"The SBML file leaves out required attributes ({', '.join(sorted(missing))}). Level 2's defaults are used."
     return document, [note] * bool(missing)
+
+
+def _drop_empty_math(model: Any) -> None:
+    """From Level 3 Version 2 on, a part may have no formula, and then has no effect."""
+    events = list(model.getListOfEvents())
+    lists = [model.getListOfRules(), model.getListOfInitialAssignments(), model.getListOfConstraints()]
+    for parts in lists + [event.getListOfEventAssignments() for event in events]:
+        for position in reversed(range(parts.size())):
+            if not parts.get(position).isSetMath():
+                parts.remove(position)
+    for event in events:
+        if event.isSetDelay() and not event.getDelay().isSetMath():
+            event.unsetDelay()
+        if event.isSetPriority() and not event.getPriority().isSetMath():
+            event.unsetPriority()
+        if not (event.isSetTrigger() and event.getTrigger().isSetMath()):
+            event.createTrigger().setMath(library().parseL3Formula("false"))
 
 
 def _decoded(data: bytes) -> str:

@@ -19,12 +19,13 @@ from jaxlr.study.kinds import Built, model_of
 from jaxlr.study.sbml import support
 from jaxlr.study.sbml.document import read_document
 from jaxlr.study.sbml.support import title
-from jaxlr.study.sbml.symbols import Symbols, name_of
+from jaxlr.study.sbml.symbols import Symbols, name_of, stoichiometry_of
 from jaxlr.study.sbml.triggers import Settle, Trigger, Triggered, passings
 from jaxlr.study.schema import SbmlTable
 from jaxlr.study.scope import Scope, labelled
 
 _NOT_A_COUNT = "it is {}, a fractional or negative count. Give amounts as whole numbers of molecules."
+_MOST_COUNTED = 2.0**53
 
 
 class Sbml:
@@ -48,7 +49,8 @@ class Sbml:
         self.values = {name: given.get(name, x) for name, x in values.items() if name not in self.computed}
         """Of the parameters and compartments; NaN where there is none."""
         self.sizes = {name_of(x) for x in symbols.compartments}
-        self._changes = {name: self._net_change(reaction) for name, reaction in symbols.reactions.items()}
+        self._reactants = {name: self._counted(x.getListOfReactants()) for name, x in symbols.reactions.items()}
+        self._changes = {name: self._net_change(name) for name in symbols.reactions}
         self._counts = {name for change in self._changes.values() for name in change}
 
     def build(self, table: SbmlTable, fixed: Scope, theta: Mapping[str, Any]) -> Built:
@@ -77,7 +79,9 @@ class Sbml:
 
         def initial(theta: Any, draw: Draw) -> dict[str, Any]:
             draw.ledger.notes += notes
-            return {name: settle(read(theta, {}), draw) for name, (read, settle) in first.items()} | first_flags(theta)
+            return {name: settle(read(theta, {}), 0, draw) for name, (read, settle) in first.items()} | first_flags(
+                theta
+            )
 
         def make() -> Events:
             made = Triggered(initial, events | clocks, triggers) if triggers else Events(initial, events | clocks)
@@ -95,28 +99,35 @@ class Sbml:
             source = self._symbols.initial(identifier).text
         expression, known = scope.expression(key, source), {**scope.constants, **theta}
         with scope.noting():
-            if name in self._counts and not _is_count(value := Evaluation(expression, known).number(), np):
+            value = Evaluation(expression, known).number() if name in self._counts else 0
+            if not _is_count(value, 0, np):
                 raise expression.error(_NOT_A_COUNT.format(f"{value:.10g}"))
+            if value >= _MOST_COUNTED:
+                raise expression.error(f"it is {value:.10g}, too large to count one by one. Use a smaller volume.")
         return scope.reader(key, source), self._settle(name, expression.label)
 
     def _settle(self, name: str, label: str) -> Settle:
-        def count(value: Any, draw: Draw) -> Any:
+        def count(value: Any, before: Any, draw: Draw) -> Any:
             value = jnp.asarray(value, float)
-            draw.require(_is_count(value, jnp), _NOT_A_COUNT, value, label=label)
+            draw.require(_is_count(value, before, jnp), _NOT_A_COUNT, value, label=label)
             # Rounding also shows the check on derivatives that a count cannot move a little.
             with place(f"{label}, a whole count"):
                 return jnp.round(value)
 
-        return count if name in self._counts else lambda value, _: jnp.asarray(value, float)
+        return count if name in self._counts else lambda value, *_: jnp.asarray(value, float)
 
-    def _net_change(self, reaction: Any) -> dict[str, float]:
-        change: dict[str, float] = collections.defaultdict(float)
-        for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
-            for reference in references:
-                species = self._symbols.species.get(reference.getSpecies())
-                if species is not None and not species.getBoundaryCondition():
-                    change[name_of(species.getId())] += sign * reference.getStoichiometry()
-        return {name: count for name, count in change.items() if count}
+    def _counted(self, references: Any) -> dict[str, float]:
+        """The molecules on one side of a reaction, less the boundary species."""
+        counts: dict[str, float] = collections.defaultdict(float)
+        for reference in references:
+            species = self._symbols.species.get(reference.getSpecies())
+            if species is not None and not species.getBoundaryCondition():
+                counts[name_of(species.getId())] += stoichiometry_of(reference)
+        return dict(counts)
+
+    def _net_change(self, reaction: str) -> dict[str, float]:
+        taken, made = self._reactants[reaction], self._counted(self._symbols.reactions[reaction].getListOfProducts())
+        return {name: count for name in taken | made if (count := made.get(name, 0.0) - taken.get(name, 0.0))}
 
     def _reaction(self, name: str, table: SbmlTable, scope: Scope) -> Event:
         key, source, change = f"the rate of reaction {name!r}", "0", self._changes[name]
@@ -130,10 +141,15 @@ class Sbml:
                 bound = f"max_rate = {{ {name} = ... }}"
                 raise expression.error(f"it varies in time, so it needs a bound. In a study's [model], add {bound}.")
 
+        needs = {species: count for species, count in self._reactants[name].items() if species in self._counts}
+
         def then(theta: Any, state: Any, draw: Draw) -> dict[str, Any]:
-            for species in (species for species, count in change.items() if count < 0):
-                message = f"it fired with too few of {species!r}, which was {{}}. Make its rate 0 there."
-                draw.require(state[species] >= -change[species], message, state[species], label=expression.label)
+            for species, count in needs.items():
+                message = (
+                    f"it fired with too few of {species!r}: it needs {count:g}, and there were {{}}. Make its rate 0 "
+                    "there, as in k * A * (A - 1) for a reaction that needs two of A."
+                )
+                draw.require(state[species] >= count, message, state[species], label=expression.label)
             return {species: state[species] + count for species, count in change.items()}
 
         bound = scope.reader(f"model.max_rate.{name}", table.max_rate.get(name), time=False)
@@ -168,10 +184,12 @@ def _timed(reader: Any) -> Any:
     return lambda theta, state, t: function.number(theta, state, t=t).astype(float)
 
 
-def _is_count(value: Any, numpy: Any) -> Any:
-    """A concentration times a volume is whole only up to rounding."""
+def _is_count(value: Any, before: Any, numpy: Any) -> Any:
+    """A concentration times a volume is whole only up to rounding. A tiny amount, such as 1e-21 mol, is not 0."""
     with np.errstate(invalid="ignore"):
-        return (value >= 0) & (abs(value - numpy.round(value)) <= 1e-6 + 1e-12 * value)
+        whole = numpy.round(value)
+        rounding = 1e-6 * (whole > 0) + 1e-12 * value + 1e-15 * before
+        return (value >= 0) & (abs(value - whole) <= rounding)
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxlr.errors import shorten, unknown
 from jaxlr.study.sbml.document import library
-from jaxlr.study.sbml.symbols import Symbols
+from jaxlr.study.sbml.symbols import Symbols, stoichiometry_of
 from jaxlr.study.schema import MOST_EVENTS, MOST_NAMES, MOST_VARIABLES
 
 MOST_TRIGGERS = 100
@@ -63,7 +63,7 @@ def _of_reaction(reaction: Any, symbols: Symbols) -> Iterator[str]:
     if (law := reaction.getKineticLaw()) is not None:
         yield from _repeats([x.getId() for x in law.getListOfParameters()], "local parameters")
     for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-        name, count = reference.getSpecies(), reference.getStoichiometry()
+        name, count = reference.getSpecies(), stoichiometry_of(reference)
         species = symbols.species.get(name)
         if species is None:
             yield unknown("species", name, symbols.species)

@@ -20,6 +20,11 @@ def name_of(identifier: str) -> str:
     return identifier + "_" * (identifier in ("t", *KEYWORDS))
 
 
+def stoichiometry_of(reference: Any) -> float:
+    """libSBML keeps the denominator of Level 2's rational numbers apart."""
+    return reference.getStoichiometry() / (reference.getDenominator() or math.nan)
+
+
 class Symbols:
     """A species' name stands for its amount. A parameter that events assign has its current value in `name.now`.
 
@@ -39,7 +44,7 @@ class Symbols:
             x.getVariable() for event in model.getListOfEvents() for x in event.getListOfEventAssignments()
         }
         self.stoichiometries = {
-            x.getId(): x.getStoichiometry()
+            x.getId(): stoichiometry_of(x)
             for reaction in self.reactions.values()
             for x in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
             if x.isSetId()

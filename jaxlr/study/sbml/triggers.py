@@ -9,12 +9,13 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import place
 from jaxlr.distributions.continuous import Deterministic
+from jaxlr.models.clocks import tie_width
 from jaxlr.models.events import Event, Events
 from jaxlr.models.gsmp import Fired
 from jaxlr.study.scope import labelled
 
-Settle = Callable[[Any, Draw], Any]
-"""Checks a value, and gives it as the state holds it."""
+Settle = Callable[[Any, Any, Draw], Any]
+"""Checks a value, given the one that it replaces, and gives it as the state holds it."""
 
 
 class Trigger(NamedTuple):
@@ -41,7 +42,8 @@ class Trigger(NamedTuple):
 
     def event(self) -> Event:
         def then(theta: Any, state: Any, draw: Draw, t: Any) -> dict[str, Any]:
-            return {x: self.assignments[x][1](value, draw) for x, value in self._values(theta, state, t).items()}
+            values = self._values(theta, state, t)
+            return {x: self.assignments[x][1](value, state[x], draw) for x, value in values.items()}
 
         def due(theta: Any, state: Any) -> Array:
             holds = self.condition(theta, state)
@@ -105,7 +107,7 @@ def passings(moments: Mapping[str, tuple[Any, bool]]) -> tuple[Callable[[Any], d
         moment, strict = moments[flag]
         time = moment(theta, {})
         # Just beyond the width within which two times tie.
-        return time * (1 + 1e-9) + 1e-30 if strict else time
+        return time + 10 * tie_width(jnp.asarray(time, float)) + 1e-30 if strict else time
 
     def flags_at(time: Any, theta: Any) -> dict[str, Any]:
         flags = {}

@@ -1,0 +1,167 @@
+"""Learn a mixture of tilts, one for each way to a rare event.
+
+One climb finds one way, and its paths say nothing of the others. So independent pilots climb each alternative of the
+condition, and then climb away from all that is known. A tilt joins the mixture if that lowers its variance.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxlr.core.streams import seed_words
+from jaxlr.distributions import tilts
+from jaxlr.errors import shorten
+from jaxlr.estimators.planning.options import Options
+from jaxlr.estimators.planning.task import Task
+from jaxlr.estimators.sampling.cross_entropy import (
+    MOST_WAYS,
+    Climb,
+    Climber,
+    Factors,
+    Round,
+    WanderedError,
+    compiled_learner,
+)
+from jaxlr.estimators.sampling.reading import Reading
+from jaxlr.estimators.sampling.run import pilot_seed
+from jaxlr.estimators.sampling.stopwatch import Stopwatch
+from jaxlr.estimators.sampling.tilted import Mixture
+from jaxlr.models.weighted import Proposal
+
+_DEFENSIVE_SHARE = 0.05
+_LEAST_GAIN, _FRUITLESS_CLIMBS = 1.25, 2
+_ALARM = 5
+_OWN_PROPOSAL = "Give a level that grows steadily towards the event, or a proposal of your own."
+
+
+class Sampling(NamedTuple):
+    """A proposal, its settings, and what its pilots found."""
+
+    proposal: Proposal
+    settings: dict[str, Any]
+    doubts: tuple[str, ...] = ()
+    pilots: tuple[str, float, float] | None = None
+    """A measure, and the pilots' estimate of the mean of its size, with the standard error."""
+
+    def warnings(self, reading: Reading) -> list[str]:
+        if self.pilots is None:
+            return list(self.doubts)
+        measure, mean, stderr = self.pilots
+        row = 1 + list(reading.columns.program.problem.measures).index(measure)
+        own, own_stderr = reading.mean.extras[row], reading.stderr.extras[row]
+        missed = (
+            f"Independent pilots put {shorten(measure)} at {mean:.3g} ± {stderr:.2g}, and the run at {own:.3g}: its "
+            f"proposal misses a way to the event, so the interval is too narrow. {_OWN_PROPOSAL}"
+        )
+        return [*self.doubts, *[missed] * bool(mean - own > _ALARM * math.hypot(stderr, own_stderr))]
+
+
+class _Way(NamedTuple):
+    factors: Factors
+    paths: Round
+
+
+class _Ways:
+    """All the tilts that reached the event. Those that are `kept` make the mixture."""
+
+    def __init__(self, laws: dict[str, Any], paths: int) -> None:
+        self._laws, self._paths = laws, paths
+        self.found: list[_Way] = []
+        self.kept: list[int] = []
+
+    def log_ratios(self, tried: list[Factors], paths: Round) -> np.ndarray:
+        """By tilt and path, about log(g / f)."""
+        ratios = np.zeros((len(tried), len(paths.values)))
+        for ratio, factors in zip(ratios, tried, strict=True):
+            for name, factor in factors.items():
+                ratio += tilts.log_ratio(self._laws[name], factor, *paths.statistics[name])
+        return ratios
+
+    def _terms(self, among: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each pilot, terms whose means add up to the event's (Veach and Guibas 1995), and `log_ratios`."""
+        terms = []
+        for position, k in enumerate(among):
+            paths = self.found[k].paths
+            ratios = self.log_ratios([self.found[j].factors for j in among], paths)
+            sizes = np.where(paths.values != 0, np.abs(paths.values) * np.exp(np.minimum(paths.log_weights, 700)), 0)
+            terms.append((sizes * softmax(ratios, axis=0)[position], ratios))
+        return terms
+
+    def estimate(self) -> tuple[float, float]:
+        terms = np.array([own for own, _ in self._terms(list(range(len(self.found))))])
+        return float(terms.mean(axis=1).sum()), float(np.sqrt(terms.var(axis=1).sum() / terms.shape[1]))
+
+    def shares(self, among: list[int]) -> np.ndarray:
+        """Half of them in proportion to each way's part of the event, and half of them even."""
+        parts = np.array([own.mean() for own, _ in self._terms(among)]) + 1e-300
+        return np.append((1 - _DEFENSIVE_SHARE) * (parts / parts.sum() + 1 / len(parts)) / 2, _DEFENSIVE_SHARE)
+
+    def add(self, way: _Way) -> bool:
+        """Whether it is kept."""
+        self.found.append(way)
+        both = [*self.kept, len(self.found) - 1]
+        terms = self._terms(both)
+        mean = sum(own.mean() for own, _ in terms) or 1
+
+        def mean_square(among: list[int]) -> float:
+            total, log_shares = 0.0, np.log(self.shares(among))[:, None]
+            for k, (own, ratios) in zip(both, terms, strict=True):
+                ratio = logsumexp(log_shares + np.vstack([ratios[: len(among)], 0 * ratios[:1]]), axis=0)
+                sizes = np.abs(self.found[k].paths.values) * np.exp(-np.asarray(ratio)) / mean
+                # With this cap, a way that is missed counts as far as it would bias a run of so many paths.
+                total += np.mean(own / mean * np.minimum(sizes, 10 * np.sqrt(self._paths)))
+            return total
+
+        if is_kept := not self.kept or mean_square(self.kept) > _LEAST_GAIN * mean_square(both):
+            self.kept = both
+        return is_kept
+
+
+def learn(task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch, one_tilt: bool = False) -> Sampling:
+    """`one_tilt` stops after the first climb, as the releases did whose checkpoints have no note of their pilots."""
+    with stopwatch.compiling():
+        learner = compiled_learner(task, options.level)
+    climber = Climber(learner, leaves, pilot_seed(seed_words(options.seed))[::-1].copy())
+    if climber.is_common:
+        return Sampling(learner.tilt, climber.settings)
+    first, ways = climber.climb(), _Ways(learner.tilt.laws, options.paths)
+    if one_tilt:
+        return Sampling(learner.tilt, climber.settings | {"factors": first.factors})
+    tried = [first.factors]
+
+    def is_new(climb: Climb) -> bool:
+        return climb.arrived and ways.add(_Way(climb.factors, climber.sample(climb.factors)))
+
+    def leads_to_a_new_way(way: int | None) -> bool:
+        with contextlib.suppress(WanderedError):
+            climb = climber.climb(way, None if way is not None else lambda x: ways.log_ratios(tried, x).max(axis=0))
+            tried.append(climb.factors)
+            return is_new(climb)
+        return False
+
+    is_new(first)
+    climber.grow_wary()
+    for way in range(min(learner.ways, MOST_WAYS)):
+        leads_to_a_new_way(way)
+    fruitless = 0
+    while fruitless < _FRUITLESS_CLIMBS and len(ways.kept) <= MOST_WAYS:
+        fruitless = 0 if leads_to_a_new_way(None) else fruitless + 1
+
+    target = shorten(learner.target)
+    if not ways.kept:
+        short = f'importance = "auto" did not make {target} common: it reached level {first.level:.4g}. {_OWN_PROPOSAL}'
+        return Sampling(learner.tilt, climber.settings | {"factors": first.factors}, (short,))
+    many = (
+        f'{target} has more than {MOST_WAYS} ways to happen, and importance = "auto" may have missed some, which '
+        "would make its interval too narrow. Give a proposal of your own."
+    )
+    factors = {name: np.stack([ways.found[k].factors[name] for k in ways.kept]) for name in first.factors}
+    return Sampling(
+        Mixture(learner.tilt, len(ways.kept)),
+        climber.settings | {"factors": factors, "shares": ways.shares(ways.kept)},
+        (many,) * (max(len(ways.kept), learner.ways) > MOST_WAYS),
+        (learner.target, *ways.estimate()),
+    )

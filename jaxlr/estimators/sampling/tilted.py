@@ -1,0 +1,152 @@
+"""The proposals that are learnt: every draw's law tilted by a factor of its own, and mixtures of such tilts.
+
+The rates of a chain have separate factors on its first few levels: a repairable system must fail fast during a
+repair, but hardly faster before it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxlr.core.draws import Censoring
+from jaxlr.core.functions import UserFunction
+from jaxlr.core.measures import Final, Measure, Moment, Sum
+from jaxlr.distributions import tilts
+from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.race import Race
+from jaxlr.engine.gaps import gaps_of
+from jaxlr.estimators.planning.task import Task
+from jaxlr.models.reliability import Reliability
+from jaxlr.models.weighted import Proposal, Situation
+
+_REGIMES = 4
+
+
+class NoLevelError(Exception):
+    """A measure has no comparison to climb."""
+
+
+class Level(Measure):
+    """The highest level on a path; or the last, for a final value at a fixed end.
+
+    With a `way`, it is the level of that alternative alone, as x is one of two for `abs(x) > 5`.
+    """
+
+    name = "level"
+
+    def __init__(self, task: Task, target: Any, given: Any, way: int | None = None) -> None:
+        self._model, self._target, self._way = task.problem.model, target, way
+        self._given = None if given is None else UserFunction(given, "level", "theta state")
+        self._is_last = isinstance(target, Final) and task.problem.horizon.until is None
+        self._of_outputs = given is None and target.accrues and not self._model.continuous
+        self.ways = 0
+        """How many alternatives there are, once it has been traced."""
+
+    def of(self, theta: Any, state: Any, t: Any = 0, outputs: Any = None) -> Array:
+        if self._given is not None:
+            return self._given.number(theta, state).astype(float)
+        if isinstance(self._model, Reliability):
+            return self._model.failed_units(state)
+        if isinstance(self._target, Sum) or not hasattr(self._target, "read"):
+            raise NoLevelError
+        if not (gaps := gaps_of(lambda: self._target.read(theta, state, jnp.asarray(t), outputs or {}))):
+            raise NoLevelError
+        self.ways = len(gaps.alternatives)
+        return gaps.whole if self._way is None else gaps.alternatives[self._way]
+
+    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+        state, outputs = (now.state, now.step.outputs) if self._of_outputs else (now.step.state, None)
+        level = self.of(now.theta, state, now.t, outputs)
+        return jnp.where(self._is_last | (now.t == 0), level, jnp.maximum(earned, level)), 0.0
+
+
+class Tilted(Proposal):
+    def __init__(self, task: Task, level: Level, gathers: bool) -> None:
+        self._model, self._level, self._gathers = task.problem.model, level, gathers
+        program = task.analysis.program
+        found: dict[str, list[tuple[Distribution, Any]]] = {}
+        for stage in program.marks:
+            for name, made in stage.shapes.made.items():
+                law = stage.law(name, jax.tree.map(lambda x: np.zeros(x.shape), made))
+                found.setdefault(name, []).append((law, tilts.factor_shape(law, stage.sites[name].shape)))
+        alike = {name: own[0] for name, own in found.items() if len({(type(law), x) for law, x in own}) == 1}
+        self.laws = {name: law for name, (law, shape) in alike.items() if shape is not None}
+        self._shapes = {name: (_REGIMES,) * isinstance(law, Race) + alike[name][1] for name, law in self.laws.items()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"factors": {name: np.ones(shape) for name, shape in self._shapes.items()}, "first_level": 0.0}
+
+    def _regime(self, now: Situation) -> Array:
+        level = self._level.of(now.theta, self._model.visible(now.state))
+        return jnp.clip(jnp.round(level - now.settings["first_level"]), 0, _REGIMES - 1) == np.arange(_REGIMES)[:, None]
+
+    def _factor(self, name: str, law: Distribution, now: Situation) -> Array:
+        factor = now.settings["factors"][name]
+        return jnp.where(self._regime(now), factor, 0).sum(axis=0) if isinstance(law, Race) else factor
+
+    def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
+        other = tilts.tilted(law, self._factor(name, law, now)) if name in self._shapes else law
+        if not (isinstance(law, Race) and isinstance(other, Race)):
+            return other
+        # Each rare event keeps an even share of the rate that is added, or a second way to the goal could be lost.
+        # On the first levels the others do too, as falling back from there is common on the way.
+        own, rates = jnp.asarray(law.rates), jnp.asarray(other.rates)
+        share = jnp.maximum(rates - own, 0).sum() / jnp.maximum((own > 0).sum(), 1)
+        kept = (own > 0) & ((own < share) | ~self._regime(now)[-1])
+        return Race(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
+
+    def no_statistics(self) -> dict[str, Any]:
+        return {name: (jnp.zeros(shape),) * 2 for name, shape in self._shapes.items()} if self._gathers else {}
+
+    def statistics(self, name: str, law: Distribution, value: Any, now: Situation) -> Any:
+        pair = tilts.statistics(law, self._factor(name, law, now), value)
+        return tuple(jnp.where(self._regime(now), x, 0) for x in pair) if isinstance(law, Race) else pair
+
+    def revision(self, name: str, censoring: Censoring) -> Any:
+        law, value, elapsed, _ = censoring
+        return (-1, law.log_survival(value) - law.log_survival(elapsed)) if tilts.is_by_hazard(law) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture(Proposal):
+    """Each path takes one of `count` tilts, or none, by the setting "shares", whose last entry is that of none.
+
+    That defensive share bounds the weights (Hesterberg 1995).
+    """
+
+    tilt: Tilted
+    count: int
+    is_mixture = True
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        own = self.tilt.settings
+        factors = {name: np.ones((self.count, *x.shape)) for name, x in own["factors"].items()}
+        return own | {"factors": factors, "shares": np.ones(self.count + 1)}
+
+    def _with(self, factors: Any, now: Situation) -> Situation:
+        return now._replace(settings=now.settings | {"factors": factors})
+
+    def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
+        if name not in self.tilt.laws:
+            return law
+        taken = (now.choice > jnp.cumsum(now.settings["shares"][:-1])).sum()
+        factors = now.settings["factors"][name]
+        factor = jnp.concatenate([factors, jnp.ones_like(factors[:1])])[taken]
+        return self.tilt.law(name, law, self._with({name: factor}, now))
+
+    def by_part(self, read: Callable[[Distribution], Array], name: str, law: Distribution, now: Situation) -> Array:
+        if name not in self.tilt.laws:
+            return jnp.full(self.count, read(law))
+        factors = now.settings["factors"][name]
+        return jax.vmap(lambda factor: read(self.tilt.law(name, law, self._with({name: factor}, now))))(factors)
+
+    def log_weight(self, by_part: Array, settings: dict[str, Any]) -> Array:
+        return -logsumexp(jnp.log(settings["shares"]) - jnp.append(by_part, 0))

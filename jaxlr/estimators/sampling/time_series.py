@@ -1,0 +1,96 @@
+"""The time scales of one series, which is by segment and then by run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SEGMENTS = 256
+_HALF = SEGMENTS // 2
+_BATCH_SIZES = 1, 2, 4, 8, 16, 32
+# Neighbouring batches are this correlated when each is about six relaxation times long.
+_FORGOTTEN = 0.1
+_ALARM, _ROUNDING = 5, 1e-9
+# A moving average that leaves this share of an oscillation is about a period long.
+_SMOOTHED_OUT, _SPREADS_PER_AVERAGE = 0.1, 8
+
+
+class Scales(NamedTuple):
+    memory: float
+    """About six relaxation times."""
+    settling: float
+    """How long the mean over runs takes to stop drifting."""
+    spread: float
+    """How widely to vary the start of the runs' measurements, so that a period averages out."""
+    segment: float = 1
+
+    @property
+    def is_least(self) -> bool:
+        return self == (self.segment, 0, self.segment, self.segment)
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.spread > self.segment
+
+    def times(self, unit: float) -> "Scales":
+        return Scales(*(x * unit for x in self))
+
+
+def excess_of(earned: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """The rewards, less what the long-run rate would give."""
+    with np.errstate(all="ignore"):
+        excess = earned - elapsed * earned[_HALF:].sum() / elapsed[_HALF:].sum()
+        return np.where(np.abs(excess) <= _ROUNDING * np.abs(earned).max(), 0, excess)
+
+
+def scales_of(series: np.ndarray) -> Scales | None:
+    """In segments, or None if the series is too short to tell."""
+    if not np.isfinite(series).all():
+        return None
+    series = series / (np.abs(series).max() or 1)
+    mean = series.mean(axis=1)
+    own = series[_HALF:] - mean[_HALF:, None]
+    # A large constant must not pass a small drift off as its rounding.
+    rounding = _ROUNDING * np.ptp(series) + 1e-13
+    if (memory := memory_of(np.where(np.abs(own) <= rounding, 0, own), ignores_cancelling=True)) > 16:
+        return None
+    noise, swing = _ALARM * own.std() / np.sqrt(series.shape[1]) + rounding, np.ptp(mean[_HALF:]) / 2
+    for size in _BATCH_SIZES:
+        box = np.ones(size) / size
+        smooth = np.convolve(np.convolve(mean, box, "valid"), box, "valid")
+        drift = np.abs(smooth - smooth[len(smooth) // 2 :].mean()) > max(noise, _SMOOTHED_OUT * swing)
+        if (settled := settled_after(drift)) <= _HALF // 2:
+            # Where the mean swings by more than its noise, even one segment far out is part of a period.
+            if size == 1 and drift[_HALF:].sum() > 2 and own.std() * _ALARM < swing:
+                continue
+            return Scales(memory, settled, size if size == 1 else _SPREADS_PER_AVERAGE * size)
+    return None
+
+
+def memory_of(deviations: np.ndarray, *, ignores_cancelling: bool) -> int:
+    """Twice the longest batch that is correlated with the next."""
+    memory = 1
+    for size in _BATCH_SIZES:
+        batches = deviations.reshape(-1, size, deviations.shape[1]).sum(axis=1)
+        noise, variance = 2 / np.sqrt(batches[1:].size), (batches**2).mean()
+        # A period with a random phase is correlated for ever, but cancels within a batch.
+        if ignores_cancelling and variance < size * (deviations**2).mean() / 4:
+            continue
+        if (batches[1:] * batches[:-1]).mean() > (_FORGOTTEN + noise * (size > 2 * memory)) * variance:
+            memory = 2 * size
+    return memory
+
+
+def settled_after(drift: np.ndarray) -> int:
+    """How many segments drift. A lone one far out is chance, where rewards are rare."""
+    return int(np.flatnonzero(np.append(True, drift & np.append(True, drift[:-1])))[-1])
+
+
+def is_converging(series: np.ndarray) -> bool:
+    """Whether a longer pilot may see it settle: the runs forget the middle by the end, and their mean slows down."""
+    if not np.isfinite(series).all():
+        return False
+    series = series / (np.abs(series).max() or 1)
+    middle, between, end = (series[k - 8 : k].mean(axis=0) for k in (_HALF, _HALF * 3 // 2, SEGMENTS))
+    forgets = np.cov(middle, end)[0, 1] <= 0.35 * middle.std() * end.std() + 1e-24
+    noise = _ALARM * end.std() / np.sqrt(len(end))
+    return bool(forgets and abs(end.mean() - between.mean()) <= 0.7 * abs(between.mean() - middle.mean()) + noise)
