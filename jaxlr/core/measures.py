@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.functions import UserFunction, one_number
 from jaxlr.core.model import Model, Step
 from jaxlr.errors import InputError, unknown
+from jaxlr.tracing.origins import stop_gradient
 
 Quantity = str | Callable[..., Any] | float | None
 Discount = Callable[[Any], Any] | float | None
@@ -117,7 +118,7 @@ class _Discounting:
         if self._given is None:
             return duration
         x = self._rate(theta) * duration
-        small = jnp.abs(lax.stop_gradient(x)) < 1e-4
+        small = jnp.abs(stop_gradient(x)) < 1e-4
         return duration * jnp.where(small, 1 - x / 2 + x * x / 6, -jnp.expm1(-x) / jnp.where(small, 1, x))
 
 

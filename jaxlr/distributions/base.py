@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlr.distributions.special import unit_log
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import call_without_custom_rules
+from jaxlr.tracing.origins import stop_gradient
 
 Real = Array | float
 
@@ -156,12 +157,12 @@ def log_tail(law: Distribution, x: Any) -> Array:
 
 def held(tree: Any) -> Any:
     """A law, or any pytree, with no derivative passing through its arrays."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
+    return jax.tree.map(lambda x: stop_gradient(x) if isinstance(x, Array) else x, tree)
 
 
 def moved(x: Any) -> Array:
     """0, with the derivatives of x."""
-    return x - lax.stop_gradient(x)
+    return x - stop_gradient(x)
 
 
 def as_real(value: Any) -> Any:

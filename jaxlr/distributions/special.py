@@ -11,6 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxlr.tracing.origins import stop_gradient
+
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 LARGE_SHAPE = 1e4
 """Above it, XLA's series for a gamma law grow slow and then stop short, and asymptotic forms take over."""
@@ -101,7 +103,7 @@ def xlog1p(x: Any, y: Any) -> Array:
 
 def gate(x: Array, keep: Any) -> Array:
     """`x`, with its derivative cut where `keep` is false. Unlike a product with 0, this also stops a NaN."""
-    return jnp.where(keep, x, lax.stop_gradient(x))
+    return jnp.where(keep, x, stop_gradient(x))
 
 
 @jax.custom_jvp
@@ -177,7 +179,7 @@ def _newton_quantile(a: Array, u: Array) -> Array:
         slope = jnp.where(lower, 1, -1) * jnp.exp(a * y - x - gammaln(a) - log_tail)
         return y - jnp.clip((log_tail - target) / slope, -1, 1)
 
-    held_a, held_u, held_target = lax.stop_gradient((a, u, target))
+    held_a, held_u, held_target = stop_gradient((a, u, target))
     wilson_hilferty = held_a * (1 - 1 / (9 * held_a) + ndtri(held_u) / (3 * jnp.sqrt(held_a))) ** 3
     floor = (jnp.log(held_u) + gammaln(held_a + 1)) / held_a
     start = jnp.maximum(floor, jnp.log(jnp.maximum(wilson_hilferty, 0)))
@@ -194,7 +196,7 @@ def gamma_at_quantile(a: Array, x: Array) -> Array:
 
 
 def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    a, x = lax.stop_gradient(primals)
+    a, x = stop_gradient(primals)
     # The series is slow, so it is left out unless the shape moves.
     if isinstance(tangents[0], SymbolicZero):
         return x, jnp.zeros_like(x)

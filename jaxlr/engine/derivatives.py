@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.distributions.given import Given
@@ -17,6 +17,7 @@ from jaxlr.engine.dependence import union
 from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
+from jaxlr.tracing.origins import stop_gradient
 
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
@@ -174,9 +175,7 @@ class Derivatives:
         else:
             new_slopes, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
         # In proportion to θ, so that rounding is judged alike at every scale.
-        probe = {
-            i: step * lax.stop_gradient(jnp.where(theta[i] == 0, 1, jnp.abs(theta[i]))) for i, step in probe.items()
-        }
+        probe = {i: step * stop_gradient(jnp.where(theta[i] == 0, 1, jnp.abs(theta[i]))) for i, step in probe.items()}
         code, boundary = jnp.zeros((), jnp.int32), jnp.zeros(())
         for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
             if edge.kind >= EdgeKind.CHANCE:

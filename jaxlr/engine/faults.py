@@ -14,6 +14,7 @@ from jaxlr.core.stages import Cursor
 from jaxlr.engine.loop import Overseer, Place, Recorded, source_of, walk
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
+from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 
 
@@ -67,7 +68,7 @@ def fault_of(
         overseer = _Unpaused(program.problem.model)
         return walk(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, overseer).sums
 
-    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], jax.jit(rerun)(theta, origin))
+    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], interruptibly(jax.jit(rerun), theta, origin))
     for stage in program.marks:
         for fault, (holds, shown) in zip(stage.faults, checks[stage.name], strict=True):
             if not holds:

@@ -55,13 +55,17 @@ def _run(closed: Any, arguments: Sequence[_Known]) -> list[_Known]:
         else:
             values = [x.value for x in inputs]
             gap = _gap(eqn, values, [x.gap for x in inputs])
-            parts = [_parts(eqn.primitive.name, inputs, gap, largest) for largest in (True, False)]
+            parts = [_parts(eqn, inputs, gap, largest) for largest in (True, False)]
             outputs = [_Known(x, gap, *parts) for x in bind(eqn, values)]
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _parts(name: str, inputs: list[_Known], gap: Any, largest: bool) -> list[Any] | None:
+def _parts(eqn: JaxprEqn, inputs: list[_Known], gap: Any, largest: bool) -> list[Any] | None:
+    name = eqn.primitive.name
+    if largest and gap is None and (name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)):
+        x = jnp.asarray(inputs[0].value, float)
+        return [x * jnp.abs(x), -x * jnp.abs(x)]
     if name in _SIGNS:
         high, low = inputs[:: _SIGNS[name]]
         high, low = (_Known(x.value) if x.gap is not None else x for x in (high, low))

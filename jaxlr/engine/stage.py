@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxlr.core.draws import Censoring, Draw, Site
@@ -22,6 +22,7 @@ from jaxlr.engine.dependence import Mark, follow
 from jaxlr.engine.graph import Graph
 from jaxlr.engine.pools import Pool, pools_of
 from jaxlr.tracing.custom_rules import without_custom_rules
+from jaxlr.tracing.origins import stop_gradient
 
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
@@ -184,7 +185,7 @@ class Stage:
 
         A draw that is `given` keeps that value, unless it is in a pool.
         """
-        known = self._graph.constants | dict(enumerate(jax.tree.leaves(lax.stop_gradient((theta, before)))))
+        known = self._graph.constants | dict(enumerate(jax.tree.leaves(stop_gradient((theta, before)))))
         values = Fresh()
         for name in self._alone:
             values.samples[name] = sample = Sample.of(self._law_from(known, name), stream.of(self._words(name)))

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxlr.core.draws import Draw, both
@@ -13,6 +13,7 @@ from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical
 from jaxlr.distributions.either import Either
 from jaxlr.errors import RefusedError
+from jaxlr.tracing.origins import stop_gradient
 
 SIMULATE = "--method auto works, by simulation."
 _BEYOND_COUNTING = 2.0**40
@@ -45,7 +46,7 @@ class Choices:
         made, label = self.next_draw
         size = self._support(law, label or f"draw {name!r}")
         # A law with invalid arguments keeps one outcome of full weight, on which its check then fails.
-        for holds in jax.tree.map(lax.stop_gradient, law).requirements().values():
+        for holds in jax.tree.map(stop_gradient, law).requirements().values():
             made = made & holds
         value, chance = _outcome(law, self._digits(jnp.broadcast_to(jnp.where(made, size, 1), shape)))
         self.weight *= jnp.where(made, chance, 1).prod()
@@ -106,7 +107,7 @@ def _outcome(law: Any, k: Array) -> tuple[Array, Array]:
         chosen = jnp.take_along_axis(jnp.broadcast_to(p, (*k.shape, p.shape[-1])), k[..., None], axis=-1)
         return k, chosen[..., 0] / p.sum(axis=-1)
 
-    n, p, held = law.n, law.p, lax.stop_gradient(law.p)
+    n, p, held = law.n, law.p, stop_gradient(law.p)
     ways = gammaln(n + 1) - gammaln(k + 1.0) - gammaln(n - k + 1)
     inside = jnp.exp(ways + k * jnp.log(p) + (n - k) * jnp.log1p(-p))
     surprises, rare = jnp.where(held == 0, k, n - k), jnp.where(held == 0, p, 1 - p)

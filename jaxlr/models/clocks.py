@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw, Quota
 from jaxlr.core.functions import UserFunction, ignores_argument
@@ -17,6 +17,7 @@ from jaxlr.distributions.base import Distribution, log_tail, users_laws
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
 from jaxlr.distributions.discrete import Poisson
 from jaxlr.errors import InputError
+from jaxlr.tracing.origins import stop_gradient
 
 UNSET = -1.0
 MERGED = " and others"
@@ -176,7 +177,7 @@ class NextClock(NamedTuple):
 
 def is_running(left: Array) -> Array:
     """Which clock runs, or is first, is no jump in θ: the model's structure says whether the order matters."""
-    return lax.stop_gradient(left) >= 0
+    return stop_gradient(left) >= 0
 
 
 def renewed(
@@ -195,7 +196,8 @@ def renewed(
         labelled.require(value >= 0, message, value.min())
     left = jnp.where(needed, value, jnp.where(enabled, left, UNSET))
     if not bank.has_density:
-        return Clocks(left, length=jnp.where(needed, lax.stop_gradient(value), 0 if old is None else old.length))
+        length = 0.0 if old is None or old.length is None else old.length
+        return Clocks(left, length=jnp.where(needed, stop_gradient(value), length))
     if not (censor and bank.censorable):
         return Clocks(left)
     new = Clocks(left, value, None if bank.steady else kept_arguments(law, left.shape))
@@ -232,10 +234,10 @@ def soonest(banks: Sequence[Bank], clocks: Sequence[Clocks], speeds: Any, t: Any
             waits.append(jnp.where(is_running(left), left, jnp.inf))
         else:
             speed = bank.take(speeds)
-            waits.append(jnp.where(is_running(left) & (lax.stop_gradient(speed) > 0), left / speed, jnp.inf))
+            waits.append(jnp.where(is_running(left) & (stop_gradient(speed) > 0), left / speed, jnp.inf))
     # A minimum has a kink, which is watched for ties. Clocks with densities never tie.
     wait = functools.reduce(_earlier if all(bank.has_density for bank in banks) else jnp.minimum, map(_least, waits))
-    waits, least, none = lax.stop_gradient(waits), lax.stop_gradient(wait), np.iinfo(np.int32).max
+    waits, least, none = stop_gradient(waits), stop_gradient(wait), np.iinfo(np.int32).max
     if any(bank.may_underflow for bank in banks):
         at_zero = [(own == 0).sum(dtype=np.int32) for own in waits]
         lost = sum(count for bank, count in zip(banks, at_zero, strict=True) if bank.may_underflow)
@@ -257,13 +259,13 @@ def _rounding(
     width, lengths = tie_width(t + least), []
     for bank, reading, own in zip(banks, clocks, waits, strict=True):
         if reading.length is not None:
-            length = reading.length if speeds is None else reading.length / lax.stop_gradient(bank.take(speeds))
+            length = reading.length if speeds is None else reading.length / stop_gradient(bank.take(speeds))
             lengths.append(jnp.where((own <= least + width) & (own < jnp.inf), length, 0).max())
     return jnp.minimum(width, _LENGTHS_OF_ROUNDING * tie_width(functools.reduce(jnp.maximum, lengths)))
 
 
 def _earlier(a: Array, b: Array) -> Array:
-    return jnp.where(lax.stop_gradient(a) <= lax.stop_gradient(b), a, b)
+    return jnp.where(stop_gradient(a) <= stop_gradient(b), a, b)
 
 
 def _least(waits: Array) -> Array:
@@ -273,4 +275,4 @@ def _least(waits: Array) -> Array:
 @jax.jit
 def tie_width(t: Any) -> Array:
     """Times this close count as equal: three clocks of 0.1 must tie with one of 0.3."""
-    return lax.stop_gradient(t) * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)
+    return stop_gradient(t) * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)

@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw, Named, Quota
 from jaxlr.core.functions import UserFunction, place
@@ -22,6 +23,7 @@ from jaxlr.distributions.race import Jump, Race
 from jaxlr.errors import InputError, unknown
 from jaxlr.models import clocks
 from jaxlr.models.clocks import UNSET, Bank, Clocks, NextClock, Survey, Timer
+from jaxlr.tracing.origins import stop_gradient
 
 JUMP = "jump"
 """The name of the draw that races the rates."""
@@ -143,7 +145,8 @@ class GSMP(Model):
         return {} if self.exponentials_as_rates and markov else found
 
     def start(self, theta: Any, draw: Draw) -> Running:
-        core = self.first(theta, draw)
+        # With plain numbers, a choice between laws would be settled once and for all.
+        core = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.generic) else x, self.first(theta, draw))
         surveys = self.surveys(theta, self.shown(core))
         for index, survey in surveys.items() if self.exponentials_as_rates else ():
             if survey.family is Exponential and not survey.steady and (law := self.timers[index].law):
@@ -172,7 +175,7 @@ class GSMP(Model):
             run_down.append(reading._replace(left=jnp.where(bank.positions == unit, UNSET, left)))
         readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
         clocks.ration(state.banks, self.quotas(core), draw)
-        stalls = self._count_stalls(state, lax.stop_gradient(t + stay) == lax.stop_gradient(t), event, draw)
+        stalls = self._count_stalls(state, stop_gradient(t + stay) == stop_gradient(t), event, draw)
         return Step(Running(core, state.banks, readings, next_clock, *stalls), outputs, stay, event, details)
 
     def close(self, theta: Any, state: Running, t: Array, draw: Draw) -> None:
@@ -201,7 +204,7 @@ class GSMP(Model):
             draw.within(when=enabled).require((rate >= 0) & (rate < jnp.inf), message, rate, label=source.label)
             if source is timer.max_rate:
                 # The bound is held fixed, except that one of 0 must still be seen to move.
-                held = lax.stop_gradient(rate)
+                held = stop_gradient(rate)
                 rate = _THINNING_HEADROOM * jnp.where(held == 0, rate, held)
             rates += [rate] * size
 
@@ -216,9 +219,9 @@ class GSMP(Model):
         limit, at_limit = remaining, jnp.int32(ENDED)
         if state.next_clock is not None:
             wait, unit, rounding = state.next_clock
-            in_time = lax.stop_gradient(wait) <= lax.stop_gradient(remaining) + (0 if rounding is None else rounding)
+            in_time = stop_gradient(wait) <= stop_gradient(remaining) + (0 if rounding is None else rounding)
             limit, at_limit = (
-                jnp.where(lax.stop_gradient(wait - remaining) <= 0, wait, remaining),
+                jnp.where(stop_gradient(wait - remaining) <= 0, wait, remaining),
                 jnp.where(in_time, unit, ENDED),
             )
             if all(timer.law for timer in self.timers):
@@ -227,7 +230,7 @@ class GSMP(Model):
         stay, unit = draw.within(label="the rates")(JUMP, Race(rates, limit, labels))
         for index, timer in enumerate(self.timers):
             if timer.max_rate:
-                tried = draw.within(when=status.enabled[index] & (lax.stop_gradient(stay) < jnp.inf))
+                tried = draw.within(when=status.enabled[index] & (stop_gradient(stay) < jnp.inf))
                 kept = _thinned(timer, theta, self.shown(state.core), t + stay, unit == index, tried)
                 unit = jnp.where((unit == index) & ~kept, IDLE, unit)
         return Jump(stay, unit if state.next_clock is None else jnp.where(unit == ENDED, at_limit, unit))
@@ -264,7 +267,7 @@ class GSMP(Model):
 def _thinned(timer: Timer, theta: Any, state: Any, t: Array, proposed: Array, draw: Draw) -> Array:
     """Whether a point proposed at the bound is kept. The rejected ones count in the likelihood too."""
     assert timer.rate is not None and timer.max_rate is not None
-    rate, bound = timer.rate.number(theta, state, t=t), lax.stop_gradient(timer.max_rate.number(theta, state))
+    rate, bound = timer.rate.number(theta, state, t=t), stop_gradient(timer.max_rate.number(theta, state))
     draw = draw.within(label=timer.rate.label)
     message = "a rate must lie between 0 and its max_rate, {}, but it is {} at t = {}. Correct one of them."
     draw.require((rate >= 0) & (rate <= bound * (1 + 1e-6)), message, bound, rate, t)
@@ -274,7 +277,7 @@ def _thinned(timer: Timer, theta: Any, state: Any, t: Array, proposed: Array, dr
 
 def not_below_zero(x: Array) -> Array:
     """x, less any rounding below 0. Unlike a maximum, it has no kink."""
-    return x - jnp.minimum(lax.stop_gradient(x), 0)
+    return x - jnp.minimum(stop_gradient(x), 0)
 
 
 def as_successor_rule(given: Any) -> UserFunction | None:

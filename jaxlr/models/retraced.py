@@ -8,13 +8,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.model import Model, Step, Wrapped, Wrapper
 from jaxlr.core.observed import by_element
 from jaxlr.distributions.base import Distribution, Real
 from jaxlr.errors import InputError, unknown
+from jaxlr.tracing.origins import stop_gradient
 
 SEEN = "(seen)"
 
@@ -115,7 +116,7 @@ def require_more(holds: Array, draw: Draw) -> None:
 
 def agrees(state: Any, seen: dict[str, Array]) -> Array:
     """Whether a state has the observed values."""
-    own, same = by_element(jax.tree.map(jnp.asarray, lax.stop_gradient(state))), jnp.asarray(True)
+    own, same = by_element(jax.tree.map(jnp.asarray, stop_gradient(state))), jnp.asarray(True)
     for name, value in seen.items():
         if name not in own:
             raise InputError(f"The observed states: {unknown('variable', name, own)}")

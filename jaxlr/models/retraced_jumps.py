@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import ignores_argument
@@ -23,6 +23,7 @@ from jaxlr.models.arcs import Candidates
 from jaxlr.models.clocks import UNSET, Bank, Clocks
 from jaxlr.models.gsmp import GSMP, Running, Status
 from jaxlr.models.retraced import Factor, Retraced, Row, agrees, require_more
+from jaxlr.tracing.origins import stop_gradient
 
 _PANELS, _NODES = 8, 12
 
@@ -75,7 +76,7 @@ class RetracedJumps(Retraced):
 
         candidates = arcs.candidates(model, theta, state.core, t + stay, self.counted)
         weights = hazards[candidates.unit] * candidates.chance
-        pick, matches = self._explain(state, candidates, lax.stop_gradient(weights) > 0, row, fires, draw)
+        pick, matches = self._explain(state, candidates, stop_gradient(weights) > 0, row, fires, draw)
         jump = jnp.log(jnp.where(fires, jnp.where(matches, weights, 0).sum(), 1))
         draw.require(jnp.isfinite(survival + jump), "a stay or a jump has likelihood 0 at this θ.")
         draw.within(label="the rates")("(likelihood)", Factor(jnp.zeros(()), survival + jump, weights))
@@ -110,7 +111,7 @@ class RetracedJumps(Retraced):
     def _unseen(self, state: Running, candidates: Candidates, row: Row) -> Array:
         """The candidates that would leave no trace in the observations."""
         now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.gsmp.visible(state)))
-        now = {name: lax.stop_gradient(x) for name, x in now.items() if name in row.state}
+        now = {name: stop_gradient(x) for name, x in now.items() if name in row.state}
         return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
 
     def _explain(
@@ -123,7 +124,7 @@ class RetracedJumps(Retraced):
 
         def as_in(tree: Any, like: Any) -> Array:
             pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
-            equal = [(x == y).reshape(len(matches), -1).all(axis=1) for x, y in lax.stop_gradient(list(pairs))]
+            equal = [(x == y).reshape(len(matches), -1).all(axis=1) for x, y in stop_gradient(list(pairs))]
             return jnp.stack([jnp.ones_like(matches), *equal]).all(axis=0)
 
         def as_picked(tree: Any) -> Array:
@@ -159,7 +160,7 @@ class RetracedJumps(Retraced):
             candidates = arcs.candidates(self.gsmp, theta, state.core, time, self.counted)
             rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
             return jnp.where(
-                self._unseen(state, candidates, row) | (lax.stop_gradient(rates) == 0), 0, rates * candidates.chance
+                self._unseen(state, candidates, row) | (stop_gradient(rates) == 0), 0, rates * candidates.chance
             ).sum()
 
         if ignores_argument(rate, t):

@@ -4,13 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.distributions.discrete import Categorical
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.stations import Queue, Topology
+from jaxlr.tracing.origins import stop_gradient
 
 # A row that sums to within this of 1 lets no one leave: thirds typed as 0.333333 do not leak customers.
 _SLACK = 1e-5
@@ -73,7 +74,7 @@ class Routing:
                 own[column] = entry.number(theta, state, t=t).astype(float)
                 labels.append(entry.label)
             rest = 1 - sum(own)
-            held = lax.stop_gradient(rest)
+            held = stop_gradient(rest)
             listed = jnp.stack(own[: len(self._queues[row].routing)])
             draw.within(when=source == row, label=f"the routing of {self._queues[row].name!r}").require(
                 (listed >= 0) & (held >= -_SLACK), f"{_RULE}, but they are {{}}.", listed

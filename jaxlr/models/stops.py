@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.model import ENDED, IDLE, Model, Step, Wrapped, Wrapper
+from jaxlr.tracing.origins import stop_gradient
 
 
 class Progress(NamedTuple):
@@ -40,7 +41,7 @@ class Stops(Wrapper):
         if not self.continuous:
             step = self.inner.step(theta, state.inner, t, remaining, draw)
             return step._replace(state=Wrapped(step.state, _progress(reached + (t + 1 == stop), draw)))
-        step = self.inner.step(theta, state.inner, t, jnp.maximum(stop - lax.stop_gradient(t), 0), draw)
+        step = self.inner.step(theta, state.inner, t, jnp.maximum(stop - stop_gradient(t), 0), draw)
         reached = reached + (step.event == ENDED)
         event = jnp.where((step.event == ENDED) & (reached < self.count), IDLE, step.event)
         return step._replace(state=Wrapped(step.state, _progress(reached, draw)), event=event)

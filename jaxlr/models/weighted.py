@@ -30,7 +30,8 @@ class Situation(NamedTuple):
 class Proposal:
     """What to sample from instead. This one changes nothing."""
 
-    is_mixture = False
+    parts = 0
+    """For a mixture, how many proposals a path is weighed against."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -83,10 +84,8 @@ class Weighted(Wrapper):
 
     def start(self, theta: Any, draw: Draw) -> Wrapped:
         weight = Weight(jnp.zeros(()), self.proposal.no_statistics())
-        if self.proposal.is_mixture:
-            weight = weight._replace(
-                log=jnp.zeros_like(draw.settings["shares"][1:]), choice=draw("(part)", Uniform(0, 1))
-            )
+        if self.proposal.parts:
+            weight = weight._replace(log=jnp.zeros(self.proposal.parts), choice=draw("(part)", Uniform(0, 1)))
         empty = Wrapped(None, weight)
         return Wrapped(*self._weigh(lambda theta, _, draw: self.inner.start(theta, draw), theta, empty, draw))
 
@@ -113,7 +112,7 @@ class Weighted(Wrapper):
                 statistics[name] = jax.tree.map(lambda x, term: x + jnp.where(when, term, 0), statistics[name], terms)
 
         def proposed_gives(read: Callable[[Distribution], Array], name: str, law: Any, other: Distribution) -> Array:
-            return self.proposal.by_part(read, name, held(law), now) if self.proposal.is_mixture else read(other)
+            return self.proposal.by_part(read, name, held(law), now) if self.proposal.parts else read(other)
 
         def propose(draw: Draw, name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
             other = self.proposal.law(name, held(law), now)

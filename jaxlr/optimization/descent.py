@@ -10,6 +10,7 @@ import optax
 
 from jaxlr.engine.checkpoints import Checkpoint, Saved
 from jaxlr.engine.faults import diagnose
+from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.validity import edge_reason
 from jaxlr.optimization.inheritance import Opening, opening_of, optimizer_states
@@ -125,7 +126,7 @@ class Descent:
         if not inputs.age:
             with self.search.stopwatch.compiling():
                 work(groups[0], inputs._replace(count=np.int64(0)))
-        parts = self.search.workers.executor.map(work, groups) if len(groups) > 1 else [work(groups[0])]
+        parts = self.search.workers.executor.map(work, groups) if len(groups) > 1 else [interruptibly(work, groups[0])]
         return jax.tree.map(lambda *xs: np.concatenate(xs)[:runs], *parts)
 
     def _staged(self, reached: Reached) -> Reached:

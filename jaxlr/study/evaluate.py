@@ -21,6 +21,7 @@ from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.either import Either
 from jaxlr.errors import unknown
 from jaxlr.study.expressions import LAWS, Expression, is_law
+from jaxlr.tracing.origins import stop_gradient
 
 _OPERATORS = {
     **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"},
@@ -247,7 +248,7 @@ def as_float(value: Any) -> Any:
 
 
 def _held(x: Any) -> Any:
-    return x if _is_plain(x) else jax.lax.stop_gradient(x)
+    return x if _is_plain(x) else stop_gradient(x)
 
 
 def _whole_if_near(x: Any) -> Any:

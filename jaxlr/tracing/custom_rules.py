@@ -11,7 +11,7 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
-from jaxlr.tracing.origins import CALLS, callee, is_inside, is_library_file, is_users, library_function
+from jaxlr.tracing.origins import CALLS, callee, is_inside, is_library_file, is_own, library_function
 
 # These subtract a maximum that cancels, and hold it fixed so that it adds no kink.
 _SHIFT_INVARIANT = frozenset({"log_softmax", "logsumexp", "softmax"})
@@ -41,7 +41,7 @@ def call_without_custom_rules(function: Callable[[], Any]) -> Any:
 def _is_custom(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
     if name == "stop_gradient":
-        return is_users(eqn) and not is_inside(eqn, _SHIFT_INVARIANT)
+        return not is_own(eqn) and not is_inside(eqn, _SHIFT_INVARIANT)
     if name == "custom_jvp_call":
         parts = callee(eqn).jaxpr, eqn.params["jvp_jaxpr_fun"]
         return not all(is_library_file(part.debug_info.func_filename) for part in parts) and not _is_opaque(eqn)

@@ -1,11 +1,11 @@
 """Which function an operation of a jaxpr came from.
 
-A name proves nothing, as anyone may call a function `solve`. So this goes by the code that was running when the
-operation was traced, and trusts only what lies in the folders of JAX and of jaxlr.
+A name proves nothing, as anyone may call a function `solve`. So this goes by where a function's code lies, and trusts
+only the folders of JAX and of jaxlr.
 """
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from types import CodeType
 from typing import Any
 
@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _JAXLR = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_OWN = "(held by jaxlr)"
 
 
 def callee(eqn: JaxprEqn) -> Any:
@@ -33,9 +34,11 @@ def library_function(eqn: JaxprEqn) -> str | None:
     name, file = jaxpr.debug_info.func_name, jaxpr.debug_info.func_filename
     if not is_library_file(file):
         return None
-    # functools.wraps copies both the name and the file, but not the code.
-    ran = (any((code.co_name, code.co_filename) == (name, file) for code in _stack(x)) for x in jaxpr.eqns)
-    return name if all(ran) else None
+    # functools.wraps copies both the name and the file, but not the code. While JAX runs a rule for derivatives,
+    # every operation gets one stack, which then tells nothing.
+    stacks = (_stack(x) for x in jaxpr.eqns if _stack(x) != _stack(eqn))
+    ran = (any((code.co_name, code.co_filename) == (name, file) for code in stack) for stack in stacks)
+    return name if file.startswith(_JAXLR) or all(ran) else None
 
 
 def is_inside(eqn: JaxprEqn, functions: Collection[str]) -> bool:
@@ -48,13 +51,18 @@ def is_inside(eqn: JaxprEqn, functions: Collection[str]) -> bool:
     return False
 
 
-def is_users(eqn: JaxprEqn) -> bool:
-    """Whether the code that asked JAX for the operation lies outside jaxlr."""
-    files = (code.co_filename for code in _stack(eqn) if not code.co_filename.startswith(_JAX))
-    return not next(files, _JAXLR).startswith(_JAXLR)
+def stop_gradient(x: Any) -> Any:
+    """`lax.stop_gradient`, marked as jaxlr's own. A user's is taken out of a model: see `custom_rules`."""
+    with jax.named_scope(_OWN):
+        return jax.lax.stop_gradient(x)
 
 
-def _stack(eqn: JaxprEqn) -> Iterator[CodeType]:
+def is_own(eqn: JaxprEqn) -> bool:
+    """Whether a `stop_gradient` is that of the function above."""
+    return _OWN in str(eqn.source_info.name_stack)
+
+
+def _stack(eqn: JaxprEqn) -> list[CodeType]:
     """From the innermost call outwards."""
     traceback: Any = eqn.source_info.traceback
-    return iter(() if traceback is None else traceback.raw_frames()[0])
+    return [] if traceback is None else traceback.raw_frames()[0]

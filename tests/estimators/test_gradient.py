@@ -120,7 +120,8 @@ def test_a_skewed_second_derivative_seldom_misses_in_silence():
     rows = [result.to_records()[-1] for result in results]
     missed = np.array([not row["low"] <= 0 <= row["high"] for row in rows])
     warned = np.array([any("d² x" in warning for warning in result.warnings) for result in results])
-    assert missed.mean() > 0.07 >= (missed & ~warned).mean()
+    by_student = np.mean([abs(row["value"]) > 1.96 * row["stderr"] for row in rows])
+    assert by_student > 0.07 >= (missed & ~warned).mean()
     assert not by_lr(problem, {"mean": 1.0}, paths=1_000_000, order=2).warnings
 
 

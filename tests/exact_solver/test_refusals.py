@@ -64,8 +64,19 @@ def test_a_long_run_that_jumps_at_zero():
     assert "no one long run" in solution.refused[0, 1]
 
 
-def test_wells_that_meet_too_rarely_for_floats():
-    low = np.arange(120) < 60
-    rates = np.diag(np.where(low, 0.7, 2.9), 1) + np.diag(np.where(low, 2.3, 0.9), -1)
-    with pytest.raises(RefusedError, match="could not be solved"):
-        solved(jaxlr.CTMC(0, rates), jaxlr.Average(), TIME, {}, long_run=True)
+def wells(states):
+    low = np.arange(states) < states // 2
+    return np.diag(np.where(low, 0.7, 2.9), 1) + np.diag(np.where(low, 2.3, 0.9), -1)
+
+
+@pytest.mark.parametrize("states", range(60, 260, 20))
+def test_wells_that_seldom_meet_are_solved_or_refused(states):
+    rates = wells(states)
+    weights = np.append(1, np.cumprod(np.diag(rates, 1) / np.diag(rates, -1)))
+    problem = jaxlr.Problem(jaxlr.CTMC(0, rates), jaxlr.Average(), jaxlr.Horizon(steady_state=True, time=1))
+    try:
+        mean = jaxlr.gradient(problem, {}, method="exact").value
+    except RefusedError as error:
+        assert "could not be solved" in str(error) and states > 100
+    else:
+        assert mean == pytest.approx(np.average(np.arange(states + 1), weights=weights), rel=1e-8)

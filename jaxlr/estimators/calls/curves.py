@@ -14,7 +14,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.errors import IF_FIXED, InputError, RefusedError, shorten, warn_of
 from jaxlr.estimators.calls.driver import checked_theta, in_users_order
-from jaxlr.estimators.planning.columns import Entry
+from jaxlr.estimators.planning.columns import Entry, Term
 from jaxlr.estimators.planning.delta import Delta
 from jaxlr.estimators.planning.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.planning.task import Task
@@ -32,8 +32,6 @@ from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.workers import Workers, local_threads
 
 MOST_TIMES = 10_000
-# The share of the variance that one path may hold.
-_VALUE_SHARE, _DERIVATIVE_SHARE = 0.1, 0.33
 _REMEDY = f"Curves use only the likelihood ratio; at one time, grad may have another method. {IF_FIXED}"
 
 
@@ -144,12 +142,12 @@ class _Report:
 
     def curves(self, name: str, entries: list[Entry], objections: dict[tuple[str, int], str | None]) -> list[Curve]:
         lines, uses = [x.line(name) for x in self._readings], self._columns.delta.uses[name]
-        mean = self._curve(name, "mean", None, [(line.mean[0], line.stderr[0]) for line in lines])
+        mean = self._curve(name, "mean", None, [(line.mean[0], line.stderr[0]) for line in lines], ())
         defined = np.isfinite(mean.value)
         self._doubt(name, ~defined, "{} is undefined on some path, so its curves have a gap there.")
         bent = [not line.nearly_linear for line in lines]
         self._doubt(name, defined & bent, "{} is far from linear in its means, so its intervals cannot be trusted.")
-        self._doubt_if_thin(name, [(x.share.values[uses] > _VALUE_SHARE).any() for x in self._readings])
+        self._doubt_if_thin(name, [x.rests_on_few(name) for x in self._readings])
         fixed = (mean.stderr == 0) & (self._times > 0) & bool(uses)
         self._doubt(name, fixed, "{} had one value on every path. If it can take another, run more paths.")
         found = [mean]
@@ -161,12 +159,10 @@ class _Report:
                 gap = self._curve(name, "gradient", parameter, [(math.nan, math.nan)] * len(lines))
                 found.append(gap._replace(refused=f"{parameter!r} {reason}"))
                 continue
-            found.append(
-                self._curve(name, "gradient", parameter, [x.derivative(name, (entry,)) for x in self._readings])
-            )
-            column = self._columns.column((entry,))
+            points = [x.derivative(name, (entry,)) for x in self._readings]
+            found.append(self._curve(name, "gradient", parameter, points, (entry,)))
             noisy = found[-1].stderr * self._readings[0].scale((entry,)) > ROUNDING * abs(mean.value)
-            thin = [(x.share.derivatives[uses, column] > _DERIVATIVE_SHARE).any() for x in self._readings]
+            thin = [x.rests_on_few(name, (entry,)) for x in self._readings]
             self._doubt_if_thin(f"d {name}/d {parameter}", noisy & thin)
         return found
 
@@ -178,11 +174,19 @@ class _Report:
             return odd_score_reason(*odd)
         return None
 
-    def _curve(self, name: str, kind: str, parameter: str | None, points: list[tuple[Any, Any]]) -> Curve:
+    def _curve(
+        self, name: str, kind: str, parameter: str | None, points: list[tuple[Any, Any]], term: Term | None = None
+    ) -> Curve:
+        """Its intervals are the readings' own for a `term`, which is empty for the mean."""
         value, stderr = np.where(np.isfinite(points).all(axis=1), np.transpose(points), np.nan)
-        half = half_width(stderr, self._paths)
-        low = np.maximum(value - half, 0) if kind == "sd" else value - half
-        return Curve(name, kind, parameter, value, stderr, low, value + half)
+        if term is None:
+            half = half_width(stderr, self._paths)
+            return Curve(name, kind, parameter, value, stderr, np.maximum(value - half, 0), value + half)
+        with np.errstate(invalid="ignore"):
+            low, high = np.where(
+                np.isnan(value), np.nan, np.transpose([x.interval(name, term) for x in self._readings])
+            )
+        return Curve(name, kind, parameter, value, stderr, low, high)
 
     def _doubt_if_thin(self, name: str, where: Any) -> None:
         if self._paths >= FEW_PATHS:

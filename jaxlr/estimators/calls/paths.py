@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.core import Tracer
 
 from jaxlr.core import stages
@@ -18,8 +18,10 @@ from jaxlr.core.streams import seed_words
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import ValueOnly, Walked, source_of, walk
 from jaxlr.engine.program import Program
+from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import InputError, whole_number
 from jaxlr.estimators.planning.options import check_finite_horizon, check_problem
+from jaxlr.tracing.origins import stop_gradient
 
 _MOST_RECORDED_STEPS = 200_000_000
 
@@ -35,7 +37,7 @@ def simulate(problem: Problem, theta: Any, *, paths: int = 1, seed: Any = 0) -> 
     check_finite_horizon(problem, "simulate")
     count = whole_number("paths", paths, 1)
     leaves, layout = split(theta)
-    leaves, words = lax.stop_gradient(leaves), jnp.asarray(seed_words(seed))
+    leaves, words = stop_gradient(leaves), jnp.asarray(seed_words(seed))
     if any(isinstance(x, Tracer) for x in (*leaves, words)):
         return _record(problem, layout, static_length(problem), count, leaves, words)[0]
 
@@ -75,7 +77,7 @@ def _rounded_up(length: int) -> int:
 
 
 def _longest(problem: Problem, leaves: list[Array], layout: Layout, words: Any, count: int) -> int:
-    rounds, failed = _count_rounds(problem, layout, count, leaves, words)
+    rounds, failed = interruptibly(_count_rounds, problem, layout, count, leaves, words)
     if failed.any():
         raise diagnose(Program(unmeasured(problem), layout), leaves, words, int(failed.argmax()))
     return max(1, int(rounds.max()))

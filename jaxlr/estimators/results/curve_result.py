@@ -109,6 +109,6 @@ def _column(curve: Curve) -> list[str]:
         if value is None or stderr is None or low is None or high is None:
             cells.append("refused" if curve.refused else "undefined")
         else:
-            shown = rounded(Estimate("", None, value + 0.0, high - value, low, high))
+            shown = rounded(Estimate("", None, value + 0.0, max(high - value, value - low), low, high))
             cells.append(f"{shown[0]} ± {shown[1]}")
     return cells

@@ -49,6 +49,10 @@ class Elasticities(Shown):
         return [Table(rows, "<><<"), key]
 
 
+def _reach(estimate: Estimate) -> float:
+    return max(estimate.high - estimate.value, estimate.value - estimate.low)
+
+
 def _elasticity(value: Estimate, slope: Estimate, theta: float) -> Estimate:
     if slope.refused:
         return slope
@@ -57,7 +61,7 @@ def _elasticity(value: Estimate, slope: Estimate, theta: float) -> Estimate:
         return slope._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=reason)
     # The two errors are added, not their squares: that holds whatever their correlation, which is not kept.
     scale, ratio = abs(theta / value.value), abs(slope.value / value.value)
-    half = scale * (slope.high - slope.value + ratio * (value.high - value.value))
+    half = scale * (_reach(slope) + ratio * _reach(value))
     # Dividing by the end of the interval that is nearer to 0 covers a value that is poorly known.
     half *= abs(value.value) / min(abs(value.low), abs(value.high))
     centre, stderr = theta * slope.value / value.value + 0.0, scale * (slope.stderr + ratio * value.stderr)

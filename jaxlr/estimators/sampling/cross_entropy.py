@@ -18,10 +18,11 @@ from jaxlr.engine.compiling import FOR_THE_LOOP, compiler_options
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import ValueOnly, source_of, walk
 from jaxlr.engine.program import Program
+from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import InputError
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.sampling.sampler import final_weights
-from jaxlr.estimators.sampling.tilted import Level, NoLevelError, Tilted
+from jaxlr.estimators.sampling.tilted import Level, NoLevelError, Tilted, Trial
 from jaxlr.models.weighted import Weighted
 
 MOST_WAYS = 32
@@ -37,10 +38,12 @@ Factors = dict[str, np.ndarray]
 class Round(NamedTuple):
     """The paths that were sampled under one tilt. The last axis counts them."""
 
+    number: int
     values: np.ndarray
     levels: np.ndarray
     """The whole level, and then that of each alternative."""
     log_weights: np.ndarray
+    rivals_log_weights: np.ndarray
     statistics: dict[str, Any]
 
 
@@ -60,8 +63,8 @@ class Learner:
     def __init__(self, task: Task, given: Any) -> None:
         for name, target in task.problem.measures.items():
             self.target, level = name, Level(task, target, given)
-            self.tilt = Tilted(task, level, gathers=False)
-            model = Weighted(task.problem.model, Tilted(task, level, gathers=True))
+            self.tilt = Tilted(task, level)
+            model = Weighted(task.problem.model, Trial(task, level))
             measures = {"target": target, "level": level}
             try:
                 self.program = Program(dataclasses.replace(task.problem, model=model, measure=measures), *_form(task))
@@ -110,17 +113,20 @@ class Climber:
         self.settings["first_level"] = np.asarray(self._first.levels[0].min())
         self.is_common = (self._first.values != 0).mean() >= _ELITE_SHARE
 
-    def sample(self, factors: Factors) -> Round:
-        inputs = self._leaves + jax.tree.leaves(self.settings | {"factors": factors})
-        firsts = (next(self._rounds) * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES
-        tiles = _joined([self._learner.tile(inputs, self._seed, x, np.float64(self._patience)) for x in firsts])
-        (values, *levels), weight, failed, unfinished, lengths = jax.tree.map(np.asarray, tiles)
+    def sample(self, factors: Factors, rival: Factors | None = None, again: Round | None = None) -> Round:
+        """Fresh paths, or those of a round `again`."""
+        inputs = self._leaves + jax.tree.leaves(self.settings | {"factors": factors, "rival": rival or factors})
+        number = next(self._rounds) if again is None else again.number
+        firsts = (number * _TILES + np.arange(_TILES, dtype=np.uint32)) * _LANES
+        (values, *levels), weight, failed, unfinished, lengths = interruptibly(
+            lambda: _joined([self._learner.tile(inputs, self._seed, x, np.float64(self._patience)) for x in firsts])
+        )
         if self._patience < np.inf and (failed.any() or (unfinished.any() and not self._learner.program.length)):
             raise WanderedError
         if failed.any():
             raise diagnose(self._learner.program, inputs, self._seed, int(firsts[0] + failed.argmax()))
         self._longest = max(self._longest, int(lengths.max()))
-        return Round(values, np.array(levels), weight.log, weight.statistics)
+        return Round(number, values, np.array(levels), weight.log[0], weight.log[1], weight.statistics)
 
     def grow_wary(self) -> None:
         """From here on, a tilt that goes astray raises `WanderedError`."""
@@ -151,7 +157,7 @@ class Climber:
                     elite, log_weights = elite & (coverage <= np.median(coverage[elite])), 0
                 weights = _tempered(np.where(elite, log_weights, -np.inf))
                 factors = {name: _fitted(x, paths.statistics[name], weights, laws[name]) for name, x in factors.items()}
-            if arrivals == _LAST_ROUNDS or stalls > _MOST_STALLS:
+            if arrivals == (_LAST_ROUNDS if covered is None else _LAST_ROUNDS // 2) or stalls > _MOST_STALLS:
                 break
         return Climb(factors, float(best), bool(arrivals or np.count_nonzero(hits) >= _LEAST_ELITE))
 

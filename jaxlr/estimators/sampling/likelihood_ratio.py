@@ -16,13 +16,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.problem import Problem
 from jaxlr.core.stages import Outlook
 from jaxlr.engine.derivatives import JOINED, Derivatives, Gradient
 from jaxlr.engine.loop import Walked
 from jaxlr.engine.stage import Replay, Stage
+from jaxlr.tracing.origins import stop_gradient
 
 _SEPARATE_LEAVES_UP_TO = 16
 
@@ -97,7 +98,7 @@ class LikelihoodRatio:
         return step.replay, step.slopes, sums
 
     def _forecasts(self, outlook: Outlook) -> list[Array]:
-        return [lax.stop_gradient(jnp.asarray(forecast, float)) for forecast in self.forecast(outlook)]
+        return [stop_gradient(jnp.asarray(forecast, float)) for forecast in self.forecast(outlook)]
 
     def estimates(self, walked: Walked, controls: list[Gradient]) -> list[Gradient]:
         """For each measure, each path's ∇h + h S, less the measure's control if there are any."""
@@ -129,7 +130,7 @@ def centred_on_the_others(problem: Problem, walked: Walked, live: Array) -> list
     *earned, whole, to_come = walked.sums.controls
     controls = []
     for measure, value, control in zip(problem.measures.values(), walked.values, earned, strict=True):
-        value = jnp.where(live, lax.stop_gradient(value), 0)
+        value = jnp.where(live, stop_gradient(value), 0)
         others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
         controls.append(plus(control, others, to_come if measure.accrues else whole))
     return controls

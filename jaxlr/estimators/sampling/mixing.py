@@ -21,6 +21,7 @@ from jaxlr.engine.faults import diagnose
 from jaxlr.engine.lanes import across
 from jaxlr.engine.loop import BLOCK, Overseer, Place, ValueOnly, source_of, walk
 from jaxlr.engine.program import Program
+from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.task import ENDLESS, Task
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
@@ -107,11 +108,11 @@ def pilot_series(task: Task, theta: list[Any], seed: Any, steps: int, time: floa
     settings = {"segment_steps": np.float64(steps if time == math.inf else math.inf), "segment_time": np.float64(time)}
     inputs = theta + jax.tree.leaves(settings)
     patience = np.float64(max(_MOST_STEPS, 4 * steps * SEGMENTS))
-    (rows, _, _, changed), failed, unfinished = jax.tree.map(np.asarray, record(inputs, seed, patience))
+    (rows, _, _, changed), failed, unfinished = interruptibly(record, inputs, seed, patience)
     if failed.any():
         raise diagnose(program, inputs, seed, int(failed.argmax()), float(patience))
-    *totals, variables = (x[: SEGMENTS + 1] for x in rows)
-    return None if unfinished else Series(*(np.diff(x, axis=0) for x in totals), variables[1:], changed.any(axis=-1))
+    taken, elapsed, earned = (np.diff(x[: SEGMENTS + 1], axis=0) for x in rows[:3])
+    return None if unfinished else Series(taken, elapsed, earned, rows[3][1 : SEGMENTS + 1], changed.any(axis=-1))
 
 
 def mixing_of(task: Task, theta: list[Any], seed: Any, stopwatch: Stopwatch) -> Mixing:

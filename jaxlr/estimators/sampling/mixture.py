@@ -5,11 +5,12 @@ condition, and then climb away from all that is known. A tilt joins the mixture 
 """
 
 import contextlib
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from jaxlr.core.streams import seed_words
 from jaxlr.distributions import tilts
@@ -33,7 +34,7 @@ from jaxlr.models.weighted import Proposal
 
 _DEFENSIVE_SHARE = 0.05
 _LEAST_GAIN, _FRUITLESS_CLIMBS = 1.25, 2
-_ALARM = 5
+_ALARM, _MOST_SPARED, _LARGEST_LOG = 5, 8, 700
 _OWN_PROPOSAL = "Give a level that grows steadily towards the event, or a proposal of your own."
 
 
@@ -67,32 +68,36 @@ class _Way(NamedTuple):
 class _Ways:
     """All the tilts that reached the event. Those that are `kept` make the mixture."""
 
-    def __init__(self, laws: dict[str, Any], paths: int) -> None:
-        self._laws, self._paths = laws, paths
+    def __init__(self, climber: Climber, paths: int) -> None:
+        self._climber, self._paths = climber, paths
         self.found: list[_Way] = []
         self.kept: list[int] = []
+        self._log_ratio = functools.cache(self._log_ratio_of)
 
-    def log_ratios(self, tried: list[Factors], paths: Round) -> np.ndarray:
-        """By tilt and path, about log(g / f)."""
-        ratios = np.zeros((len(tried), len(paths.values)))
-        for ratio, factors in zip(ratios, tried, strict=True):
-            for name, factor in factors.items():
-                ratio += tilts.log_ratio(self._laws[name], factor, *paths.statistics[name])
-        return ratios
+    def _log_ratio_of(self, tilt: int, pilot: int) -> np.ndarray:
+        """log(g / f) for one way's tilt, on another's paths."""
+        factors, paths = self.found[pilot]
+        if tilt == pilot:
+            return -paths.log_weights
+        return -self._climber.sample(factors, self.found[tilt].factors, paths).rivals_log_weights
 
     def _terms(self, among: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each pilot, terms whose means add up to the event's (Veach and Guibas 1995), and `log_ratios`."""
+        """For each pilot, terms whose means add up to the event's (Veach and Guibas 1995), and each log(g / f)."""
         terms = []
-        for position, k in enumerate(among):
-            paths = self.found[k].paths
-            ratios = self.log_ratios([self.found[j].factors for j in among], paths)
-            sizes = np.where(paths.values != 0, np.abs(paths.values) * np.exp(np.minimum(paths.log_weights, 700)), 0)
-            terms.append((sizes * softmax(ratios, axis=0)[position], ratios))
+        for k in among:
+            ratios = np.array([self._log_ratio(j, k) for j in among])
+            ratios = np.clip(np.nan_to_num(ratios), -_LARGEST_LOG, _LARGEST_LOG)
+            terms.append((np.abs(self.found[k].paths.values) * np.exp(-np.asarray(logsumexp(ratios, axis=0))), ratios))
         return terms
 
     def estimate(self) -> tuple[float, float]:
-        terms = np.array([own for own, _ in self._terms(list(range(len(self.found))))])
-        return float(terms.mean(axis=1).sum()), float(np.sqrt(terms.var(axis=1).sum() / terms.shape[1]))
+        """Of all the pilots' estimates, the one with the highest lower bound. Each is unbiased, but may miss a way."""
+        found = []
+        for among in [self.kept, *([k] for k in range(len(self.found)))]:
+            terms = np.array([own for own, _ in self._terms(among)])
+            mean = terms.mean(axis=1).sum() or 1e-300
+            found.append((float(mean), float(mean * np.sqrt((terms / mean).var(axis=1).sum() / terms.shape[1]))))
+        return max(found, key=lambda pair: pair[0] - _ALARM * pair[1])
 
     def shares(self, among: list[int]) -> np.ndarray:
         """Half of them in proportion to each way's part of the event, and half of them even."""
@@ -113,11 +118,18 @@ class _Ways:
                 sizes = np.abs(self.found[k].paths.values) * np.exp(-np.asarray(ratio)) / mean
                 # With this cap, a way that is missed counts as far as it would bias a run of so many paths.
                 total += np.mean(own / mean * np.minimum(sizes, 10 * np.sqrt(self._paths)))
-            return total
+            return float(total)
 
         if is_kept := not self.kept or mean_square(self.kept) > _LEAST_GAIN * mean_square(both):
             self.kept = both
         return is_kept
+
+
+def _milder(factors: Factors) -> list[Factors]:
+    """Half the tilt, and the tilt with one draw left alone. They bound the weights where not every step needs it."""
+    half = {name: np.sqrt(x) for name, x in factors.items()}
+    spared = [factors | {name: np.ones_like(x)} for name, x in factors.items()]
+    return [*spared * (1 < len(spared) <= _MOST_SPARED), half]
 
 
 def learn(task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch, one_tilt: bool = False) -> Sampling:
@@ -127,23 +139,34 @@ def learn(task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch,
     climber = Climber(learner, leaves, pilot_seed(seed_words(options.seed))[::-1].copy())
     if climber.is_common:
         return Sampling(learner.tilt, climber.settings)
-    first, ways = climber.climb(), _Ways(learner.tilt.laws, options.paths)
+    first, ways = climber.climb(), _Ways(climber, options.paths)
     if one_tilt:
         return Sampling(learner.tilt, climber.settings | {"factors": first.factors})
-    tried = [first.factors]
+    tried = [first.factors] * first.arrived
+
+    def covered(paths: Round) -> np.ndarray:
+        """About the largest log(g / f) among the tilts that arrived. A failed one serves to break a symmetry."""
+        ratios = np.zeros((len(tried) or 1, len(paths.values)))
+        for ratio, factors in zip(ratios, tried or [first.factors], strict=True):
+            for name, factor in factors.items():
+                ratio += tilts.log_ratio(learner.tilt.laws[name], factor, *paths.statistics[name])
+        return ratios.max(axis=0)
 
     def is_new(climb: Climb) -> bool:
         return climb.arrived and ways.add(_Way(climb.factors, climber.sample(climb.factors)))
 
     def leads_to_a_new_way(way: int | None) -> bool:
         with contextlib.suppress(WanderedError):
-            climb = climber.climb(way, None if way is not None else lambda x: ways.log_ratios(tried, x).max(axis=0))
-            tried.append(climb.factors)
+            climb = climber.climb(way, None if way is not None else covered)
+            tried.extend([climb.factors] * climb.arrived)
             return is_new(climb)
         return False
 
     is_new(first)
     climber.grow_wary()
+    for factors in _milder(first.factors) if first.arrived else ():
+        with contextlib.suppress(WanderedError):
+            is_new(first._replace(factors=factors))
     for way in range(min(learner.ways, MOST_WAYS)):
         leads_to_a_new_way(way)
     fruitless = 0

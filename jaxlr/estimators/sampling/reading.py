@@ -11,14 +11,10 @@ from jaxlr.engine.moments import Moments
 from jaxlr.estimators.planning.columns import Columns, Term
 from jaxlr.estimators.planning.delta import Line
 from jaxlr.estimators.planning.validity import edge_reason
+from jaxlr.estimators.results.confidence import interval
+from jaxlr.estimators.sampling.tails import LIMITS_BY_ORDER, SKEWNESS_FACTORS, TRUST_BY_ORDER, is_heavy, skewness
 
 ROUNDING = 1e-11
-# The share of the variance that one path may hold, by the order of the derivative. First derivatives have heavier
-# tails than values by nature. Second ones hold a squared score, so they are skewed like sums over cycles.
-_SHARE_BY_ORDER = 0.1, 0.33, 0.15
-# The long run has only some hundreds of samples, so one of them often holds a tenth by chance.
-# Sums over cycles are skewed, and cover under 93% by the time that a fifth is typical.
-LONG_RUN_SHARE, CYCLES_SHARE = 0.2, 0.15
 
 
 class Reading:
@@ -26,7 +22,7 @@ class Reading:
 
     def __init__(self, columns: Columns, moments: Moments, theta: list[Any], edges: dict[int, Edge]) -> None:
         self.columns, self.moments, self.theta, self._edges = columns, moments, theta, edges
-        self.mean, self.stderr, self.share = map(columns.rows, (moments.mean, moments.stderr, moments.largest_share))
+        self.mean, self.stderr = columns.rows(moments.mean), columns.rows(moments.stderr)
         self.alarm = float(stdtrit(moments.paths - 1, ndtr(5)))
         """How many standard errors are beyond chance."""
         self.line = functools.cache(self._line)
@@ -59,26 +55,25 @@ class Reading:
         """What makes a derivative comparable with its measure."""
         return float(np.prod([abs(self.theta[leaf].flat[element]) or 1 for leaf, element in term]))
 
-    def rests_on_few(self, measure: str, term: Term = (), long_run_share: float | None = None) -> bool:
-        """Whether one path holds too much of the variance of a derivative, or with no `term` of the value.
+    def interval(self, measure: str, term: Term = ()) -> tuple[float, float]:
+        """That of a derivative or, with no `term`, of the value."""
+        line, row, paths = self.line(measure), self._row(term), self.moments.paths
+        skew = SKEWNESS_FACTORS[len(term)] * skewness(line.batches[row], paths, int(self.moments.counts.sum()))
+        low, high = interval(line.mean[row], line.stderr[row], paths, np.clip(skew, -1, 1), TRUST_BY_ORDER[len(term)])
+        return float(low), float(high)
 
-        In the long run, what is earned and the time it takes go far out together and mostly cancel. So each
-        counts as far as it explains the ratio, unless it is a rare reward, which most paths lack.
-        """
-        uses, explained = self.uses(measure), None
-        column = self.columns.column(term) if term else -1
-        shares = self.share.derivatives[uses, column] if term else self.share.values[uses]
-        too_large = shares > _SHARE_BY_ORDER[len(term)]
-        if long_run_share and explained is not None:
-            is_rare = self.columns.rows(self._is_lopsided).values[uses]
-            too_large = (too_large & is_rare) | (shares * explained[1 + column] > long_run_share)
-        return bool(too_large.any())
+    def rests_on_few(self, measure: str, term: Term = ()) -> bool:
+        """Whether a few paths hold too much of the variance of a derivative or, with no `term`, of the value."""
+        limits = LIMITS_BY_ORDER[len(term)]
+        if self.moments.counts.sum() < self.moments.paths / 2:
+            # An old checkpoint has no batches, but it knows its extreme paths.
+            shares = self.columns.rows(self.moments.largest_share)
+            own = shares.derivatives[:, self.columns.column(term)] if term else shares.values
+            return bool((own[self.uses(measure)] > limits.share).any())
+        return is_heavy(self.line(measure).batches[self._row(term)], limits)
 
-    @property
-    def _is_lopsided(self) -> np.ndarray:
-        """Whether the mean is within a standard deviation of one end of the range."""
-        x = self.moments
-        return np.minimum(x.mean - x.low, x.high - x.mean) < x.stderr * np.sqrt(x.paths)
+    def _row(self, term: Term) -> int:
+        return 1 + self.columns.column(term) if term else 0
 
     def fault(self, measure: str, term: Term) -> str | None:
         """Why the paths show this derivative to be untrustworthy, if they do."""

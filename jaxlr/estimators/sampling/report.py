@@ -7,17 +7,24 @@ import numpy as np
 
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.columns import Term
-from jaxlr.estimators.results.confidence import half_width
 from jaxlr.estimators.results.estimates import Estimate
 from jaxlr.estimators.results.input_error import Measured
 from jaxlr.estimators.sampling.estimation import PATHS_TO_TRUST_ALARM, Estimation, Key, Outcome
-from jaxlr.estimators.sampling.reading import CYCLES_SHARE, LONG_RUN_SHARE, ROUNDING, Reading
+from jaxlr.estimators.sampling.reading import ROUNDING, Reading
 
 FEW_PATHS = 100
 _FEW_EFFECTIVE_PATHS = 200
 
 TOO_FEW = "With only {} paths the intervals may be too narrow. Use thousands."
 HELD_BY_FEW = "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
+_ONE_VALUE = (
+    "{} had one value on every path. If it can take another, that is too rare for this many paths, and its intervals "
+    'are too narrow. For a rare event, try importance = "auto".'
+)
+_NO_EVENTS = (
+    "{} had one value on every path, as no event fired. If some should have, check the units: a rate counts events, "
+    'and not moles, per unit of time. For a rare event, try importance = "auto".'
+)
 RESCALED = (
     "A parameter moves the sum of the probabilities in {}. Its derivative is for all of them rescaled to sum to 1."
 )
@@ -63,7 +70,7 @@ class Table:
                 f"{derived[measure].label or f'derived measure {measure!r}'}: its value is not finite. "
                 "A mean that it divides by may be 0, as when an event never happened: run more paths."
             )
-        return _with_interval(Estimate(measure, None), self.reading, line.mean[0], line.stderr[0])
+        return _with_interval(Estimate(measure, None), self.reading, (), line.mean[0], line.stderr[0])
 
     def _derivative(self, key: Key, outcome: Outcome) -> Estimate:
         names = self.names(key[1])
@@ -71,7 +78,7 @@ class Table:
         if outcome.reading is None:
             return estimate._replace(refused=f"{' or '.join(map(repr, dict.fromkeys(names)))} {outcome.why}")
         estimate = estimate._replace(method=outcome.label, why=outcome.why)
-        return _with_interval(estimate, outcome.reading, *outcome.reading.derivative(*key))
+        return _with_interval(estimate, outcome.reading, key[1], *outcome.reading.derivative(*key))
 
     def shortfall(self, precision: float) -> float:
         """How many times too wide the worst interval is.
@@ -84,10 +91,10 @@ class Table:
         for (measure, term), e in self.derivatives.items():
             if not e.refused:
                 scale = math.prod(abs(self.reading.theta[leaf].flat[element]) for leaf, element in term)
-                sizes.setdefault((measure, len(term)), []).append((scale * abs(e.value), scale * (e.high - e.value)))
+                sizes.setdefault((measure, len(term)), []).append((scale * abs(e.value), scale * (e.high - e.low) / 2))
         for e in self.values.values():
             # A value of exactly 0 is most likely an event that has not been seen yet.
-            worst = max(worst, (e.high - e.value) / abs(e.value) if e.value else math.inf)
+            worst = max(worst, (e.high - e.low) / 2 / abs(e.value) if e.value else math.inf)
         for (measure, _), rows in sizes.items():
             largest, widest = np.max(rows, axis=0)
             if widest > ROUNDING * abs(self.values[measure].value):
@@ -95,10 +102,9 @@ class Table:
         return float(worst / precision)
 
 
-def _with_interval(estimate: Estimate, reading: Reading, mean: Any, stderr: Any) -> Estimate:
-    mean, stderr = float(mean), float(stderr)
-    half = float(half_width(stderr, reading.moments.paths))
-    return estimate._replace(value=mean, stderr=stderr, low=mean - half, high=mean + half)
+def _with_interval(estimate: Estimate, reading: Reading, term: Term, mean: Any, stderr: Any) -> Estimate:
+    low, high = reading.interval(estimate.measure, term)
+    return estimate._replace(value=float(mean), stderr=float(stderr), low=low, high=high)
 
 
 class Report(Table):
@@ -138,8 +144,7 @@ class Report(Table):
         )
         self._warn(
             [measure for measure, value in self.values.items() if value.stderr == 0 and reading.uses(measure)],
-            "{} had one value on every path. If it can take another, that is too rare for this many paths, and "
-            'its intervals are too narrow. For a rare event, try importance = "auto".',
+            _ONE_VALUE if run.steps else _NO_EVENTS,
         )
         self.warnings += map(RESCALED.format, sorted({x for run in estimation.runs.values() for x in run.rescaled}))
 
@@ -165,12 +170,10 @@ class Report(Table):
         if self.run.paths < FEW_PATHS:
             self.warnings.append(TOO_FEW.format(self.run.paths))
             return
-        sampler = self.run.sampler
-        share = CYCLES_SHARE if sampler.in_cycles else LONG_RUN_SHARE if sampler.in_long_runs else None
-        thin = [measure for measure in self.values if self.reading.rests_on_few(measure, (), share)]
+        thin = [measure for measure in self.values if self.reading.rests_on_few(measure)]
         for (measure, term), (own, *_) in self.outcomes.items():
             if own and own.derivative(measure, term)[1] * own.scale(term) > ROUNDING * abs(self.values[measure].value):
-                thin += [self.title((measure, term))] * own.rests_on_few(measure, term, share)
+                thin += [self.title((measure, term))] * own.rests_on_few(measure, term)
         self._warn(thin, HELD_BY_FEW)
 
     def _warn_of_weights(self) -> None:

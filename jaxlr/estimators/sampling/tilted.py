@@ -67,8 +67,8 @@ class Level(Measure):
 
 
 class Tilted(Proposal):
-    def __init__(self, task: Task, level: Level, gathers: bool) -> None:
-        self._model, self._level, self._gathers = task.problem.model, level, gathers
+    def __init__(self, task: Task, level: Level) -> None:
+        self._model, self._level = task.problem.model, level
         program = task.analysis.program
         found: dict[str, list[tuple[Distribution, Any]]] = {}
         for stage in program.marks:
@@ -102,8 +102,25 @@ class Tilted(Proposal):
         kept = (own > 0) & ((own < share) | ~self._regime(now)[-1])
         return Race(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
 
+    def by_factor(self, factor: Any, name: str, law: Distribution, now: Situation) -> Distribution:
+        return self.law(name, law, now._replace(settings=now.settings | {"factors": {name: factor}}))
+
+
+class Trial(Tilted):
+    """A tilt that gathers what it takes to improve it, and weighs its paths against a "rival" tilt too."""
+
+    parts = 2
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | {"rival": super().settings["factors"]}
+
+    def by_part(self, read: Callable[[Distribution], Array], name: str, law: Distribution, now: Situation) -> Array:
+        factors = (now.settings[part].get(name) for part in ("factors", "rival"))
+        return jnp.stack([read(self.by_factor(factor, name, law, now)) for factor in factors])
+
     def no_statistics(self) -> dict[str, Any]:
-        return {name: (jnp.zeros(shape),) * 2 for name, shape in self._shapes.items()} if self._gathers else {}
+        return {name: (jnp.zeros(shape),) * 2 for name, shape in self._shapes.items()}
 
     def statistics(self, name: str, law: Distribution, value: Any, now: Situation) -> Any:
         pair = tilts.statistics(law, self._factor(name, law, now), value)
@@ -116,23 +133,19 @@ class Tilted(Proposal):
 
 @dataclasses.dataclass(frozen=True)
 class Mixture(Proposal):
-    """Each path takes one of `count` tilts, or none, by the setting "shares", whose last entry is that of none.
+    """Each path takes one of `parts` tilts, or none, by the setting "shares", whose last entry is that of none.
 
     That defensive share bounds the weights (Hesterberg 1995).
     """
 
     tilt: Tilted
-    count: int
-    is_mixture = True
+    parts: int = dataclasses.field()
 
     @property
     def settings(self) -> dict[str, Any]:
         own = self.tilt.settings
-        factors = {name: np.ones((self.count, *x.shape)) for name, x in own["factors"].items()}
-        return own | {"factors": factors, "shares": np.ones(self.count + 1)}
-
-    def _with(self, factors: Any, now: Situation) -> Situation:
-        return now._replace(settings=now.settings | {"factors": factors})
+        factors = {name: np.ones((self.parts, *x.shape)) for name, x in own["factors"].items()}
+        return own | {"factors": factors, "shares": np.ones(self.parts + 1)}
 
     def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
         if name not in self.tilt.laws:
@@ -140,13 +153,13 @@ class Mixture(Proposal):
         taken = (now.choice > jnp.cumsum(now.settings["shares"][:-1])).sum()
         factors = now.settings["factors"][name]
         factor = jnp.concatenate([factors, jnp.ones_like(factors[:1])])[taken]
-        return self.tilt.law(name, law, self._with({name: factor}, now))
+        return self.tilt.by_factor(factor, name, law, now)
 
     def by_part(self, read: Callable[[Distribution], Array], name: str, law: Distribution, now: Situation) -> Array:
         if name not in self.tilt.laws:
-            return jnp.full(self.count, read(law))
+            return jnp.full(self.parts, read(law))
         factors = now.settings["factors"][name]
-        return jax.vmap(lambda factor: read(self.tilt.law(name, law, self._with({name: factor}, now))))(factors)
+        return jax.vmap(lambda factor: read(self.tilt.by_factor(factor, name, law, now)))(factors)
 
     def log_weight(self, by_part: Array, settings: dict[str, Any]) -> Array:
         return -logsumexp(jnp.log(settings["shares"]) - jnp.append(by_part, 0))

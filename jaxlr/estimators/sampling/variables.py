@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import leaf_name
@@ -13,6 +13,7 @@ from jaxlr.engine.graph import Graph
 from jaxlr.engine.program import Program
 from jaxlr.errors import shorten
 from jaxlr.models.gsmp import Running
+from jaxlr.tracing.origins import stop_gradient
 
 _MOST_PER_ARRAY = 64
 
@@ -23,7 +24,7 @@ def _by_name(model: Model, state: Any) -> dict[str, Array]:
     if isinstance(base := model.base_state(state), Running):
         # Under IPA, a clock's tangent holds its phase, which may rightly wander for ever.
         for bank, clocks in zip(base.banks, base.clocks, strict=True):
-            found[f"the clock {shorten(bank.name)!r}"] = lax.stop_gradient(clocks.left)
+            found[f"the clock {shorten(bank.name)!r}"] = stop_gradient(clocks.left)
     return found
 
 
