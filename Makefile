@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test checks lint benchmark
+.PHONY: demo test checks oldest lint benchmark
 
 demo: .venv/has-jaxlr
 	$(BIN)/jaxlr grad configs/gene-expression.toml
@@ -11,6 +11,13 @@ test: .venv/has-tools
 
 checks: .venv/has-tools
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+oldest: .venv/has-jaxlr
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[cluster,plot,sbml,xlsx]"
+	$(BIN)/uv pip install --quiet --python .venv/oldest ciw hypothesis markdown-it-py pytest pytest-xdist
+	.venv/oldest/bin/pytest -q -n auto --dist worksteal
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .

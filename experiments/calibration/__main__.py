@@ -15,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jaxlr
+from experiments.calibration.awkward_cases import AWKWARD_CASES
 from experiments.calibration.families import FAMILIES
 from experiments.calibration.hard_cases import HARD_CASES
 from experiments.calibration.judging import Score, judged
@@ -31,7 +32,7 @@ def cells() -> dict[str, Callable[[], Trial]]:
         family = functools.cache(make)
         for name, estimator in ESTIMATORS.items():
             found[f"{name}, {family_name}"] = lambda estimator=estimator, family=family: estimator(family())
-    return found | HARD_CASES
+    return found | HARD_CASES | AWKWARD_CASES
 
 
 def measured(make: Callable[[], Trial], seeds: int) -> Score | str:
@@ -107,7 +108,7 @@ def main() -> None:
         row("cell", "seeds", "coverage", "bias", "warned", "missed in silence", "verdict"), "|---" * 7 + "|", sep="\n"
     )
     for name, x in scores.items():
-        if name in HARD_CASES or (isinstance(x, Score) and not x.is_calibrated):
+        if name in HARD_CASES | AWKWARD_CASES or (isinstance(x, Score) and not x.is_calibrated):
             print(in_full(name, x))
     sys.exit(any(isinstance(x, Score) and x.verdict == "fails" for x in scores.values()))
 

@@ -24,6 +24,7 @@ from jaxlr.engine.pools import Pool, pools_of
 from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.origins import stop_gradient
 
+Rule = Callable[[Distribution], Any]
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
 
 
@@ -180,16 +181,17 @@ class Stage:
             fresh = graph.inputs_behind([x for k in fresh for x in sources[k]]).intersection(sources) - found
         return {k - first for k in found & leaves}, not found <= leaves
 
-    def sample(self, theta: list[Array], before: Any, stream: Any, given: Mapping[str, Any] = {}) -> Fresh:
+    def sample(self, theta: list[Array], before: Any, stream: Any, given: Mapping[str, Rule] | None = None) -> Fresh:
         """Values for the draws, from the random numbers of one step. The replay masks those that are not made.
 
-        A draw that is `given` keeps that value, unless it is in a pool.
+        A draw that is in no pool may be `given` a function of its law instead.
         """
         known = self._graph.constants | dict(enumerate(jax.tree.leaves(stop_gradient((theta, before)))))
         values = Fresh()
         for name in self._alone:
-            values.samples[name] = sample = Sample.of(self._law_from(known, name), stream.of(self._words(name)))
-            values[name] = given.get(name, sample.value)
+            law = self._law_from(known, name)
+            values.samples[name] = sample = Sample.of(law, stream.of(self._words(name)))
+            values[name] = given[name](law) if given and name in given else sample.value
             known.update(zip(jax.tree.leaves(self._value_at[name]), jax.tree.leaves(values[name]), strict=True))
         for pool in self.pools:
             whens = self._graph.evaluate([self._made_at[name].when for name in pool.shapes], known)

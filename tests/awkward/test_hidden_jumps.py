@@ -110,6 +110,12 @@ def test_auto_gives_up_ipa_for_a_draw_that_meets_a_hidden_jump():
 
 
 @slow
+def test_a_hidden_jump_behind_a_sampler_that_rejects():
+    problem = static(lambda a, draw: jnp.tanh(1e9 * (draw("x", jaxlr.Gamma(a, scale=1.0)) - 2)))()
+    assert "makes the result jump" in refusal(problem, 2.0, method="ipa")
+
+
+@slow
 def test_hidden_jumps_in_a_law_a_state_the_long_run_and_curves():
     def law(a, draw):
         return draw("b", jaxlr.Bernoulli(0.5 + jnp.arctan(1 / (a + normal(draw))) / 4))

@@ -51,6 +51,16 @@ RIGHT = {
         lambda a: a,
         0.02,
     ),
+    "slow only in a sum": (
+        recursion(
+            "x = 1, w = 1",
+            'z = "normal(mean=a, sd=1)", e = "normal(mean=0, sd=5)", m = "0.995 * (x + w) / 2 + 0.005 * z"',
+            'x = "m + e", w = "m - e"',
+            "x",
+        ),
+        lambda a: a,
+        0.01,
+    ),
     "a rare switch": (
         recursion("on = 0", f'{MEAN}, e = "normal(mean=0, sd=10)"', 'on = "abs(on - bernoulli(p=1e-4))"', "z * on + e"),
         lambda a: a / 2,
@@ -107,8 +117,9 @@ def test_the_right_answer_and_no_warning(study, name):
 @slow
 @pytest.mark.parametrize("method", ["lr", "fd"])
 @pytest.mark.filterwarnings("ignore:Finite differences are biased")
-def test_a_slow_state_by_other_methods(study, method):
-    text = recursion("x = 0", NOISY, 'x = "0.99 * x + 0.01 * z"', "x + e / 3", "steps = 4000")
+def test_a_slow_sum_by_other_methods(study, method):
+    let = 'z = "exponential(mean=a)", e = "normal(mean=0, sd=3)", m = "0.99 * (x + w) / 2 + 0.01 * z"'
+    text = recursion("x = 1, w = 1", let, 'x = "m + e", w = "m - e"', "x", "steps = 4000")
     result, _ = run_study(study(text), method=method)
     assert_close(result.gradient["y"]["a"], result.stderr["y"]["a"], 1, 0.08)
 

@@ -42,6 +42,10 @@ WAYS = {
     "or": (two_draws("x > 5 or 1000 * w > 5000"), lambda p: sf(5 - p) + sf(5)),
     "max": (two_draws("max(x, w) > 5", "normal(mean=4.9, sd=0.02)"), lambda p: sf(5 - p) + sf(5)),
     "four": (two_draws("max(x ** 2, w ** 2) > 25"), lambda p: both_tails(p) + both_tails(0)),
+    "beyond a dip": (
+        two_draws("w / 14 + 1e-6 / w > 1", "exponential(mean=1)"),
+        lambda p: np.exp(-14) + 1e-6,
+    ),
     "unlike laws": (two_draws("x > 5 or w > 14.5", "exponential(mean=1)"), lambda p: sf(5 - p) + np.exp(-14.5)),
 }
 

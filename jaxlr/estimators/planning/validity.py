@@ -220,7 +220,7 @@ class Analysis:
             if any(moves for _, moves in x.moved_by(x.site.law.pathwise_once))
             or any(overrides(part, "sample") for part in users_laws(x.site.law))
         }
-        return frozenset() if plan.timing else plan.pathwise - rejecting
+        return plan.pathwise - rejecting
 
     def purely_pathwise(self, plan: Plan) -> set[int]:
         """The leaves in which a path's derivative is that of the same seed's path."""
@@ -231,7 +231,7 @@ class Analysis:
 
     def steep(self, plan: Plan) -> frozenset[int]:
         """The leaves whose pathwise derivative passes operations that could make up a jump."""
-        movers = self._movers(self.sampled_smoothly(plan))
+        movers = self._movers(plan.pathwise)
         found = self._through(movers, union([self._of_paths, *self._of_measures]).steep)
         return found - self._through(movers, self._of_times)
 

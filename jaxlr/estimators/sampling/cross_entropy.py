@@ -25,9 +25,9 @@ from jaxlr.estimators.sampling.sampler import final_weights
 from jaxlr.estimators.sampling.tilted import Level, NoLevelError, Tilted, Trial
 from jaxlr.models.weighted import Weighted
 
-MOST_WAYS = 32
+MOST_WAYS, LEAST_HITS = 32, 20
 _LANES, _TILES = 256, 12
-_ELITE_SHARE, _LEAST_ELITE = 0.1, 20
+_ELITE_SHARE = 0.1
 _MOST_ROUNDS, _MOST_STALLS, _LAST_ROUNDS = 100, 6, 4
 _ENOUGH_TO_FIT = 100
 _LONGEST_OF_LATER_CLIMBS = 20
@@ -132,18 +132,21 @@ class Climber:
         """From here on, a tilt that goes astray raises `WanderedError`."""
         self._patience = _LONGEST_OF_LATER_CLIMBS * self._longest
 
-    def climb(self, way: int | None = None, covered: Callable[[Round], np.ndarray] | None = None) -> Climb:
-        """From no tilt to the event, by one `way` if that is given.
+    def climb(
+        self, way: int | None = None, covered: Callable[[Round], np.ndarray] | None = None, start: Factors | None = None
+    ) -> Climb:
+        """From no tilt, or from a `start`, to the event; by one `way` if that is given.
 
         With a measure of how well each path is `covered` already, it follows those that are covered least.
         """
-        laws, factors, paths = self._learner.tilt.laws, self.settings["factors"], self._first
+        laws, factors = self._learner.tilt.laws, start or self.settings["factors"]
+        paths = self.sample(start) if start else self._first
         row = 0 if way is None else 1 + way
         best, stalls, arrivals, hits = paths.levels[row].min(), 0, 0, np.zeros(0)
         for round_ in range(_MOST_ROUNDS):
             paths = self.sample(factors) if round_ else paths
             levels, hits = paths.levels[row], (paths.values != 0) & (way is None or paths.levels[row] >= 0)
-            arrived = hits.mean() >= _ELITE_SHARE or (arrivals > 0 and hits.sum() >= _LEAST_ELITE)
+            arrived = hits.mean() >= _ELITE_SHARE or (bool(arrivals or start) and hits.sum() >= LEAST_HITS)
             elite = hits if arrived else _elite(levels, hits, best)
             if elite is None:
                 stalls += 1
@@ -159,14 +162,14 @@ class Climber:
                 factors = {name: _fitted(x, paths.statistics[name], weights, laws[name]) for name, x in factors.items()}
             if arrivals == (_LAST_ROUNDS if covered is None else _LAST_ROUNDS // 2) or stalls > _MOST_STALLS:
                 break
-        return Climb(factors, float(best), bool(arrivals or np.count_nonzero(hits) >= _LEAST_ELITE))
+        return Climb(factors, float(best), bool(arrivals or np.count_nonzero(hits) >= LEAST_HITS))
 
 
 def _elite(levels: np.ndarray, hits: np.ndarray, best: Any) -> np.ndarray | None:
     """The top share of the paths; or else those that passed the best level so far, if they are enough."""
     bar = np.quantile(levels, 1 - _ELITE_SHARE, method="lower")
     elite = hits | (levels >= bar if bar > best else levels > best)
-    return elite if elite.sum() >= _LEAST_ELITE else None
+    return elite if elite.sum() >= LEAST_HITS else None
 
 
 def _tempered(log_weights: np.ndarray) -> np.ndarray:

@@ -11,15 +11,17 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlr.core.horizon import Horizon
+from jaxlr.distributions.base import Distribution, users_laws
 from jaxlr.engine.loop import Simulated, source_of, walk
 from jaxlr.engine.program import Program
-from jaxlr.engine.stage import Replay, Stage
+from jaxlr.engine.stage import Replay, Rule, Stage
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
 from jaxlr.estimators.sampling.run import pilot_seed
@@ -50,8 +52,8 @@ class _WithNoise(Simulated):
 class _Twin:
     """The tally that runs the twin. Its `slopes` are the twin's cursor, and its `sums` the log-likelihood."""
 
-    def __init__(self, theta: list[Array], pathwise: Collection[str]) -> None:
-        self._theta, self._pathwise = theta, pathwise
+    def __init__(self, theta: list[Array], pathwise: Collection[str], resampled: Collection[str]) -> None:
+        self._theta, self._pathwise, self._resampled = theta, pathwise, resampled
 
     def empty(self) -> Array:
         return jnp.zeros(())
@@ -61,14 +63,27 @@ class _Twin:
     ) -> tuple[Replay, Any, Array]:
         if stage.name == "finish":
             return stage.replay(self._theta, (slopes, _drawn(before[1])), {})[0], None, sums
+        own = stage.replay(theta, before, _drawn(values))[0]
         held = {name: x for name, x in _drawn(values).items() if name not in self._pathwise}
-        moved = dict(stage.sample(self._theta, slopes, values[_NOISE], held)) | held
+        given: dict[str, Rule] = {name: lambda _, x=x: x for name, x in held.items()}
+        for name in stage.sites.keys() - held.keys() - {*self._resampled}:
+            given[name] = functools.partial(_along_its_tangent, values[name], stage.law(name, own.made[name]))
+        moved = dict(stage.sample(self._theta, slopes, values[_NOISE], given)) | held
         twin = stage.replay(self._theta, slopes, moved)[0]
         for name in held:
             made = twin.made[name]
             terms = stage.law(name, made).log_prob(made.value)
             sums += jnp.sum(terms if made.when is None else jnp.where(made.when, terms, 0))
-        return stage.replay(theta, before, _drawn(values))[0], twin.after, sums
+        return own, twin.after, sums
+
+
+def _along_its_tangent(x: Array, law: Distribution, other: Distribution) -> Array:
+    """Where x goes, to first order, as one law becomes the other. A sampler that rejects would jump there."""
+    if users_laws(law):
+        return x
+    (start, rest), end = eqx.partition(law, eqx.is_inexact_array), eqx.filter(other, eqx.is_inexact_array)
+    step = jax.tree.map(jnp.subtract, end, start)
+    return x + jax.jvp(lambda moving: eqx.combine(moving, rest).pathwise(x), (start,), (step,))[1]
 
 
 def _drawn(values: dict[str, Any]) -> dict[str, Any]:
@@ -76,14 +91,16 @@ def _drawn(values: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled_twins(task: Task, pathwise: frozenset[str], precision: Any) -> Any:
-    program = task.analysis.program
+def _compiled_twins(task: Task, plan: Plan, precision: Any) -> Any:
+    program, resampled = task.analysis.program, task.analysis.sampled_smoothly(plan)
     if task.problem.horizon.steady_state:
         program = Program(dataclasses.replace(program.problem, horizon=Horizon(steps=_LONG_RUN_STEPS)), task.layout)
 
     def tile(theta: list[Array], other: list[Array], seed: Array, first: Array) -> Array:
         source = _WithNoise(*source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32)))
-        walked = walk(program, theta, source, jnp.ones(_LANES, bool), _Twin(other, pathwise), _MOST_STEPS)
+        walked = walk(
+            program, theta, source, jnp.ones(_LANES, bool), _Twin(other, plan.pathwise, resampled), _MOST_STEPS
+        )
         return jnp.stack([*walked.values, walked.sums])
 
     return jax.jit(tile).lower(program.inputs, program.inputs, np.zeros(2, np.uint32), np.uint32(0)).compile()
@@ -106,10 +123,11 @@ class JumpSearch:
         return None
 
     def _run(self, plan: Plan, order: int) -> dict[int, set[int]]:
-        analysis = self._task.analysis
+        # Events that changed places would put the twins out of step, so where times move, every draw is held.
+        analysis, plan = self._task.analysis, Plan() if plan.timing else plan
         if not (leaves := sorted(analysis.steep(plan).intersection(self._wanted))):
             return {}
-        twins = _compiled_twins(self._task, analysis.sampled_smoothly(plan), jnp.result_type(float))
+        twins = _compiled_twins(self._task, plan, jnp.result_type(float))
         return _by_leaf(twins, self._theta, leaves, self._seed, self._paths, order)
 
 

@@ -25,7 +25,14 @@ from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.task import ENDLESS, Task
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.time_series import SEGMENTS, Scales, excess_of, is_converging, scales_of
+from jaxlr.estimators.sampling.time_series import (
+    SEGMENTS,
+    Scales,
+    excess_of,
+    is_converging,
+    scales_of,
+    slowest_combination,
+)
 from jaxlr.estimators.sampling.variables import Variables, watched
 from jaxlr.models.long_run import Segments
 
@@ -137,6 +144,10 @@ def mixing_of(task: Task, theta: list[Any], seed: Any, stopwatch: Stopwatch) -> 
         lines = [excess_of(series.earned[:, m], series.elapsed) for m in range(len(measures))]
         lines += [series.variables[:, k] for k in np.flatnonzero(variables.matters)]
         found = list(map(scales_of, lines))
+        # Fast changes can hide a slow mode in every single variable. A period needs no second look.
+        steady = [x for x, own in zip(lines, found, strict=True) if own and not own.is_periodic]
+        lines.append(slowest_combination(np.stack(steady or [np.zeros_like(lines[0])], axis=1)))
+        found.append(scales_of(lines[-1]))
         unit = steps * pace if by_time else steps * _step_time(series) if in_time else steps
         for k, scales in enumerate(found):
             # What this pilot is too coarse to resolve keeps the finer scales of the last.
@@ -157,13 +168,13 @@ def mixing_of(task: Task, theta: list[Any], seed: Any, stopwatch: Stopwatch) -> 
             f"{shorten(measures[unsettled[0]])} had not settled after {taken:,} steps: the system is unstable, never "
             f"forgets its start, or mixes very slowly. {_CHECK}"
         )
-    is_unsettled = np.isin(
-        np.arange(len(is_stuck)), np.flatnonzero(variables.matters)[[k - len(measures) for k in unsettled]]
-    )
+    is_unsettled = np.zeros_like(is_stuck)
+    is_unsettled[variables.matters] = np.isin(np.arange(len(measures), len(lines) - 1), unsettled)
+    unsettled_names = variables.named(is_unsettled) or ["a weighted sum of the state variables"] * bool(unsettled)
     doubts = [
         f"In the long run, {shorten(', '.join(names), 200)} {words.format(taken)}"
-        for which, words in ((is_unsettled, _UNSETTLED), (is_stuck, _STUCK))
-        if (names := variables.named(which))
+        for names, words in ((unsettled_names, _UNSETTLED), (variables.named(is_stuck), _STUCK))
+        if names
     ]
     kept = [scales for k, scales in known.items() if k not in unsettled]
     scales, is_periodic = Scales(*np.max(kept, axis=0).tolist()), any(x.is_periodic for x in kept)

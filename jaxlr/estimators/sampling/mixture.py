@@ -1,7 +1,8 @@
 """Learn a mixture of tilts, one for each way to a rare event.
 
 One climb finds one way, and its paths say nothing of the others. So independent pilots climb each alternative of the
-condition, and then climb away from all that is known. A tilt joins the mixture if that lowers its variance.
+condition, try the opposite tilt, and climb away from all that is known. A tilt joins the mixture if that lowers its
+variance.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from jaxlr.errors import shorten
 from jaxlr.estimators.planning.options import Options
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.sampling.cross_entropy import (
+    LEAST_HITS,
     MOST_WAYS,
     Climb,
     Climber,
@@ -33,6 +35,7 @@ from jaxlr.estimators.sampling.tilted import Mixture
 from jaxlr.models.weighted import Proposal
 
 _DEFENSIVE_SHARE = 0.05
+_OPPOSITES = 1.0, 2.0, 4.0, 8.0
 _LEAST_GAIN, _FRUITLESS_CLIMBS = 1.25, 2
 _ALARM, _MOST_SPARED, _LARGEST_LOG = 5, 8, 700
 _OWN_PROPOSAL = "Give a level that grows steadily towards the event, or a proposal of your own."
@@ -169,6 +172,13 @@ def learn(task: Task, leaves: list[Any], options: Options, stopwatch: Stopwatch,
             is_new(first._replace(factors=factors))
     for way in range(min(learner.ways, MOST_WAYS)):
         leads_to_a_new_way(way)
+    # A way on the far side may lie beyond a dip in the level, which no climb would cross.
+    with contextlib.suppress(WanderedError), np.errstate(over="ignore"):
+        for power in _OPPOSITES * first.arrived:
+            opposite = {name: np.clip(x**-power, 1e-30, 1e30) for name, x in first.factors.items()}
+            if np.count_nonzero(climber.sample(opposite).values) >= LEAST_HITS:
+                is_new(climber.climb(start=opposite))
+                break
     fruitless = 0
     while fruitless < _FRUITLESS_CLIMBS and len(ways.kept) <= MOST_WAYS:
         fruitless = 0 if leads_to_a_new_way(None) else fruitless + 1

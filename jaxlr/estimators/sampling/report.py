@@ -123,6 +123,7 @@ class Report(Table):
         self.warnings = list(dict.fromkeys(run.sampler.program.begin.notes))
         self.details: dict[str, Any] = {}
         self.short_windows = [key for key in keys if self._window_is_short(key)]
+        self.disagreements = estimation.disagreements
         self._warn_of_scores(estimation)
         self._warn_of_few_paths()
         if run.sampler.weighted:
@@ -130,7 +131,9 @@ class Report(Table):
         self._warn(
             [self.title(key) for key in estimation.disagreements],
             "IPA and the likelihood ratio disagreed on a pilot for {}, so IPA was dropped. The measure may jump in "
-            "a way that its operations do not show, or be too rare for the pilot.",
+            "a way that its operations do not show, or be too rare for the pilot."
+            + " In the long run, the window may also be too short."
+            * run.sampler.in_long_runs,
         )
         self._warn(
             [measure for measure in self.values if not reading.line(measure).nearly_linear],

@@ -9,7 +9,7 @@ _HALF = SEGMENTS // 2
 _BATCH_SIZES = 1, 2, 4, 8, 16, 32
 # Neighbouring batches are this correlated when each is about six relaxation times long.
 _FORGOTTEN = 0.1
-_ALARM, _ROUNDING = 5, 1e-9
+_ALARM, _ROUNDING, _MOST_COMBINED = 5, 1e-9, 512
 # A moving average that leaves this share of an oscillation is about a period long.
 _SMOOTHED_OUT, _SPREADS_PER_AVERAGE = 0.1, 8
 
@@ -83,6 +83,26 @@ def memory_of(deviations: np.ndarray, *, ignores_cancelling: bool) -> int:
 def settled_after(drift: np.ndarray) -> int:
     """How many segments drift. A lone one far out is chance, where rewards are rare."""
     return int(np.flatnonzero(np.append(True, drift & np.append(True, drift[:-1])))[-1])
+
+
+def slowest_combination(series: np.ndarray) -> np.ndarray:
+    """Of several series, on a middle axis, the weighted sum that is most correlated from one segment to the next.
+
+    The weights are fitted on the first half alone, so that the second can judge them (Molgedey and Schuster 1994).
+    """
+    early = series[_HALF // 4 : _HALF] - series[_HALF // 4 : _HALF].mean(axis=2, keepdims=True)
+    size = np.abs(early).max(axis=(0, 2))
+    varies = np.flatnonzero(size > 1e-13 * np.abs(series).max(axis=(0, 2)))[:_MOST_COMBINED]
+    if len(varies) < 2:
+        return np.zeros_like(series[:, 0])
+    scaled = early[:, varies] / size[varies, None]
+    now, later = (x.swapaxes(0, 1).reshape(len(varies), -1) for x in (scaled[:-1], scaled[1:]))
+    variances, axes = np.linalg.eigh(now @ now.T + later @ later.T)
+    kept = variances > 1e-12 * variances.max()
+    whitened = axes[:, kept] / np.sqrt(variances[kept])
+    lagged = whitened.T @ (now @ later.T) @ whitened
+    weights = whitened @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
+    return np.einsum("k,skr->sr", weights / size[varies], series[:, varies])
 
 
 def is_converging(series: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from jaxlr.errors import shorten
 from jaxlr.models.gsmp import Running
 from jaxlr.tracing.origins import stop_gradient
 
-_MOST_PER_ARRAY = 64
+_MOST_PER_ARRAY = 512
 
 
 def _by_name(model: Model, state: Any) -> dict[str, Array]:

@@ -66,15 +66,17 @@ class Warmup:
     def lengthen(self, report: Report) -> bool:
         """Whether the report showed something short, so that the runs must begin again."""
         failed, factor = self._failures(report), 1
+        # IPA has passed its own checks, so the window is the likelier cause if LR disagrees with it.
+        is_short = report.short_windows or report.disagreements
         can_grow = self._given is None and self.settings["warmup"] < USUAL_MOST_STEPS * self._mixing.step_time
         if failed.any() and can_grow:
             self.settings["warmup"] *= _GROWTH
             self.settings["pause"] = self.settings["warmup"] / 2
-            factor = _GROWTH if failed[2].any() else 1
-        elif report.short_windows and self._given_window is None and self._doublings < _MOST_DOUBLINGS:
-            self._doublings, factor = self._doublings + 1, 2
+            factor = _GROWTH if failed[1:].any() else 1
+        elif is_short and self._given_window is None and self._doublings < _MOST_DOUBLINGS:
+            self._doublings, factor = self._doublings + 1, _GROWTH if report.disagreements else 2
             if self._given is None:
-                self.settings |= {name: 2 * x for name, x in self.settings.items() if name != "spread"}
+                self.settings |= {name: factor * x for name, x in self.settings.items() if name != "spread"}
         else:
             return False
         if factor > 1 and self._given_window is None:
