@@ -20,6 +20,7 @@ import pytest
 import jaxlr
 from jaxlr.engine import checkpoints
 from jaxlr.engine.written import written, written_problem
+from jaxlr.estimators.calls import driver
 from jaxlr.estimators.sampling import inheritance, sampler
 from jaxlr.estimators.sampling.estimation import Estimation
 from jaxlr.optimization import tuning
@@ -85,9 +86,11 @@ def assert_same_estimates(result, unbroken, rounding=1e-9):
         *(pytest.param(x, marks=slow) for x in ("default", "plain", "cycles", "long-runs", "reliability", "python")),
     ],
 )
-def test_released_run_goes_on(tmp_path, name, format_):
+def test_released_run_goes_on(tmp_path, monkeypatch, name, format_):
     result = resumed(name, file := copied(name, format_, tmp_path))
-    assert_same_estimates(result, RUNS[name]())
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "has_earlier_pilots", lambda _: True)
+        assert_same_estimates(result, RUNS[name]())
     is_unsure = (name, format_) == ("python", 2) and sys.version_info[:2] != (3, 11)
     assert len(doubts(result)) == is_unsure
     again = RUNS[name](checkpoint=file, progress=pytest.fail)
