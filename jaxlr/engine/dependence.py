@@ -23,7 +23,9 @@ _SMOOTH = frozenset(
 )
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
 # Continuous functions of JAX and jaxlr that are written with comparisons inside.
-_SMOOTH_FUNCTIONS = frozenset("_log _pathwise expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split())  # noqa: SIM905
+_SMOOTH_FUNCTIONS = frozenset(
+    "_log _pathwise _softmax expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split()  # noqa: SIM905
+)
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
 
 _REARRANGING = frozenset(
