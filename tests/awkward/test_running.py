@@ -1,6 +1,5 @@
 """Runs on unlike workers, on shared files, and on dependencies that behave otherwise than was assumed."""
 
-import functools
 import io
 import os
 import signal
@@ -119,10 +118,10 @@ def test_the_compilation_cache_keeps_what_was_used_last(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_ctrl_c_stops_one_very_long_path(study):
     text = (CONFIGS / "gene-expression.toml").read_text().replace("[horizon]", "[horizon]\nmax_steps = 2000000000")
-    command = [sys.executable, "-m", "jaxlr", "grad", study(text), "--order", "0", "--paths", "2", "--time", "1e7"]
     # A shell's background job hands down an ignored SIGINT.
-    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+    script = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from jaxlr.cli.main import main; main()"
+    command = [sys.executable, "-c", script, "grad", study(text), "--order", "0", "--paths", "2", "--time", "1e7"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             time.sleep(15)
             process.send_signal(signal.SIGINT)
