@@ -70,3 +70,17 @@ def loaded(path):
 
 by_lr = functools.partial(jaxlr.gradient, method="lr")
 run_by_lr = functools.partial(run_study, method="lr")
+
+
+class Rayleigh(jaxlr.Distribution):
+    sigma: float
+    moves_support = ()
+
+    def log_prob(self, x):
+        return jnp.log(x / self.sigma**2) + self.log_survival(x)
+
+    def log_survival(self, x):
+        return -0.5 * (x / self.sigma) ** 2
+
+    def quantile(self, u):
+        return self.sigma * jnp.sqrt(-2 * jnp.log1p(-u))

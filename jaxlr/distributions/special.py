@@ -160,12 +160,13 @@ def gamma_quantile(a: Any, u: Any) -> Array:
     """The quantile of a gamma law of shape a and scale 1."""
     a, u = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(u, float))
     large = a > LARGE_SHAPE
-    z = ndtri(jnp.where(large & (u > 0) & (u < 1), u, 0.5))
+    by_expansion = large & (u > 0) & (u < 1)
+    z = ndtri(jnp.where(by_expansion, u, 0.5))
     # Cornish and Fisher (1938).
     terms = [z, (z**2 - 1) / 3, (z**3 - 7 * z) / 36, -(3 * z**4 + 7 * z**2 - 16) / 810]
     asymptotic = a + sum(term * a ** ((1 - k) / 2) for k, term in enumerate(terms))
     by_newton = _newton_quantile(jnp.where(large, 1.0, a), u)
-    return jnp.where(large & (u > 0) & (u < 1), asymptotic, by_newton)
+    return jnp.where(by_expansion, asymptotic, by_newton)
 
 
 def _newton_quantile(a: Array, u: Array) -> Array:

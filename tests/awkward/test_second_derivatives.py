@@ -11,23 +11,13 @@ from scipy import special, stats
 
 import jaxlr
 from jaxlr.errors import quietly
+from tests import examples
 from tests.exact import assert_close
 from tests.examples import refusal, static
 
 
-class Rayleigh(jaxlr.Distribution):
-    sigma: float
-    moves_support = ()
+class Rayleigh(examples.Rayleigh):
     continuous = True
-
-    def log_prob(self, x):
-        return jnp.log(x / self.sigma**2) + self.log_survival(x)
-
-    def log_survival(self, x):
-        return -0.5 * (x / self.sigma) ** 2
-
-    def quantile(self, u):
-        return self.sigma * jnp.sqrt(-2 * jnp.log1p(-u))
 
 
 class Laplace(jaxlr.Distribution):

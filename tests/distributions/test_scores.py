@@ -1,15 +1,12 @@
 """Every argument of every law that the likelihood ratio allows, against the closed form of the mean."""
 
-from typing import ClassVar
-
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import gamma
 
 import jaxlr
 from tests.exact import assert_matches
-from tests.examples import by_lr, static
+from tests.examples import Rayleigh, by_lr, static
 
 LAWS = {
     "exponential": (lambda a, b: jaxlr.Exponential(rate=a * b), lambda a, b: 1 / (a * b)),
@@ -36,20 +33,6 @@ def test_derivatives_of_the_mean():
     problem = static(lambda th, draw: {name: draw(name, law(th["a"], th["b"])) for name, (law, _) in LAWS.items()})
     result = by_lr(problem(*LAWS), theta, paths=1_000_000)
     assert_matches(result, lambda th: {name: mean(**th) for name, (_, mean) in LAWS.items()}, theta)
-
-
-class Rayleigh(jaxlr.Distribution):
-    sigma: float
-    moves_support: ClassVar = ()
-
-    def log_prob(self, x):
-        return jnp.log(x / self.sigma**2) + self.log_survival(x)
-
-    def log_survival(self, x):
-        return -0.5 * (x / self.sigma) ** 2
-
-    def quantile(self, u):
-        return self.sigma * jnp.sqrt(-2 * jnp.log1p(-u))
 
 
 class Inconsistent(Rayleigh):

@@ -67,7 +67,7 @@ class Learner:
             model = Weighted(task.problem.model, Trial(task, level))
             measures = {"target": target, "level": level}
             try:
-                self.program = Program(dataclasses.replace(task.problem, model=model, measure=measures), *_form(task))
+                self.program = _program(task, model, measures)
                 break
             except NoLevelError:
                 continue
@@ -78,7 +78,7 @@ class Learner:
         self.ways = level.ways if level.ways > 1 else 0
         if self.ways:
             measures |= {str(k): Level(task, target, given, k) for k in range(min(self.ways, MOST_WAYS))}
-            self.program = Program(dataclasses.replace(task.problem, model=model, measure=measures), *_form(task))
+            self.program = _program(task, model, measures)
         examples = self.program.inputs, np.zeros(2, np.uint32), np.uint32(0), np.float64(0)
         self.tile = jax.jit(self._tile).lower(*examples).compile(compiler_options(FOR_THE_LOOP))
 
@@ -89,8 +89,8 @@ class Learner:
         return walked.values, weights, walked.failed, walked.unfinished, walked.rounds[None]
 
 
-def _form(task: Task) -> tuple[Any, int | None]:
-    return task.layout, task.length
+def _program(task: Task, model: Weighted, measures: dict[str, Any]) -> Program:
+    return Program(dataclasses.replace(task.problem, model=model, measure=measures), task.layout, task.length)
 
 
 compiled_learner = functools.lru_cache(maxsize=32)(Learner)
