@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import jaxlr
-from tests.random_models import check
+from tests.support.random_models import check
 
 
 def main(models: int) -> None:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-from jaxlr.engine.tuning import tune_cpu as tune_cpu
+from jaxlr.tracing.cpu.settings import tune_cpu as tune_cpu
 
 
 def _find(name: str) -> Any:

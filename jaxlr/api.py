@@ -1,5 +1,13 @@
 """The public names. Reach them as `jaxlr.Name`; the modules that define them are free to change."""
 
+from jaxlr.calls.check_score import check_score
+from jaxlr.calls.compare import compare
+from jaxlr.calls.curves import curves
+from jaxlr.calls.expectation import expectation
+from jaxlr.calls.gradient import gradient
+from jaxlr.calls.likelihood import log_likelihood, score
+from jaxlr.calls.paths import simulate
+from jaxlr.calls.sweep import sweep
 from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Average, Count, Ever, Final, PathFunction, Sum, Total
@@ -20,31 +28,23 @@ from jaxlr.distributions.continuous import (
 )
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
 from jaxlr.distributions.either import Either
-from jaxlr.engine.tuning import tune_cpu
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
-from jaxlr.estimators.calls.check_score import check_score
-from jaxlr.estimators.calls.compare import compare
-from jaxlr.estimators.calls.curves import curves
-from jaxlr.estimators.calls.expectation import expectation
-from jaxlr.estimators.calls.gradient import gradient
-from jaxlr.estimators.calls.likelihood import log_likelihood, score
-from jaxlr.estimators.calls.paths import simulate
-from jaxlr.estimators.calls.sweep import sweep
-from jaxlr.estimators.results.curve_result import Curves
-from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.fitting import fit
 from jaxlr.inputs.result import Fits
+from jaxlr.models.chains import CTMC, DTMC, SemiMarkov
 from jaxlr.models.events import Event, Events
-from jaxlr.models.matrix import CTMC, DTMC, SemiMarkov
-from jaxlr.models.network import Network
+from jaxlr.models.queueing.network import Network
+from jaxlr.models.queueing.stations import CustomerClass, Station
 from jaxlr.models.recursion import Recursion
 from jaxlr.models.reliability import Component, Crew, Reliability
-from jaxlr.models.stations import CustomerClass, Station
 from jaxlr.optimization.gains import robbins_monro
 from jaxlr.optimization.optimize import optimize
 from jaxlr.plots.any_result import plot
+from jaxlr.results.curve_result import Curves
+from jaxlr.results.result import Result
 from jaxlr.stored.files import load_result, save_result
 from jaxlr.study.load import Study, load_study
+from jaxlr.tracing.cpu.settings import tune_cpu
 
 __all__ = [
     "CTMC",

@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 from tests.cli.test_commands import invoke
-from tests.exact import CONFIGS
+from tests.support.exact import CONFIGS
 
 # By extra: what it brings, and a command that needs it.
 NEEDS = {

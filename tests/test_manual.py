@@ -24,7 +24,7 @@ from typer.testing import CliRunner
 
 import jaxlr
 from jaxlr.cli.main import app
-from tests.exact import CONFIGS
+from tests.support.exact import CONFIGS
 
 ROOT = CONFIGS.parent
 PAGES = ["README.md", *sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md"))]

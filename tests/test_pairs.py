@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import assert_close, ctmc
-from tests.study.sbml_text import rule, sbml, species
-from tests.two_states import Case, derivative
+from tests.support.exact import assert_close, ctmc
+from tests.support.sbml_text import rule, sbml, species
+from tests.support.two_states import Case, derivative
 
 NAMED = ["grad cycles inputs", "grad sbml cluster set wrt derived lr", "optimize importance lr"]
 BY_EXACT = ["grad exact inputs derived set", "grad exact cycles list wrt", "sweep sbml cycles exact"]

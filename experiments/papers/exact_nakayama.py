@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.exact import explore
+from tests.support.exact import explore
 
 Theta = Mapping[str, float]
 PHASES = 2

@@ -16,7 +16,7 @@ from jaxlr.cli.fit import fit
 from jaxlr.cli.optimize import optimize
 from jaxlr.cli.simulate import simulate
 from jaxlr.cli.terminal import INTERRUPTED
-from jaxlr.engine.tuning import keep_compiled_code
+from jaxlr.tracing.cpu.settings import keep_compiled_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

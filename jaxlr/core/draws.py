@@ -36,7 +36,7 @@ class Censoring(NamedTuple):
     when: Array
 
 
-class Quota(NamedTuple):
+class DrawLimit(NamedTuple):
     """That a step makes at `most` this many of the draws of one `kind`, array elements counted."""
 
     kind: str
@@ -67,7 +67,7 @@ class Ledger:
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
     """The censorings that take more time than the variance they save is worth."""
-    quotas: dict[str, Quota] = dataclasses.field(default_factory=dict)
+    quotas: dict[str, DrawLimit] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     """Warnings about what the model means, for the result to repeat."""
     checks: list[Check] = dataclasses.field(default_factory=list)
@@ -189,7 +189,7 @@ class Draw:
         self.ledger.censorings[name] = Censoring(law, value, elapsed, when)
         self.ledger.costly |= {name} if costly else set()
 
-    def ration(self, name: str, quota: Quota) -> None:
+    def ration(self, name: str, quota: DrawLimit) -> None:
         """Say that the draw called `name` falls under a quota, which lets the engine spare work."""
         self.ledger.quotas[self._prefix + name] = quota._replace(kind=self._prefix + quota.kind)
 

@@ -1,15 +1,12 @@
 """Calling the functions that users put in a model, and naming them in messages."""
 
 import inspect
-import re
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import source_info_util
 
 from jaxlr.errors import InputError
 
@@ -81,14 +78,3 @@ def ignores_argument(function: Callable[[Any], Any], example: Any) -> bool:
             raise
         return False
     return True
-
-
-def place(label: str) -> AbstractContextManager[Any]:
-    """Have messages about the operations traced within this block name `label`."""
-    return jax.named_scope(f"«{label}»")
-
-
-def place_of(source: source_info_util.SourceInfo) -> str:
-    """Where a traced operation came from: its innermost `place`, or else its line of Python."""
-    labels = re.findall("«(.*?)»", str(source.name_stack))
-    return labels[-1] if labels else source_info_util.summarize(source)

@@ -10,13 +10,13 @@ from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.functions import UserFunction, one_number
 from jaxlr.core.model import Model, Step
 from jaxlr.errors import InputError, unknown
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.operations import stop_gradient
 
 Quantity = str | Callable[..., Any] | float | None
 Discount = Callable[[Any], Any] | float | None
 
 
-class Moment(NamedTuple):
+class VisibleStep(NamedTuple):
     """A step as measures see it: `state` is held from time `t`, and both states are the visible ones."""
 
     model: Model
@@ -43,7 +43,7 @@ class Measure(KeepsArguments):
     def check(self, model: Model) -> None:
         """Raise if this cannot be measured on `model`."""
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         """What has been earned after the step, and a level that helps to forecast the rest."""
         return earned, 0.0
 
@@ -90,7 +90,7 @@ class _OfStays(_OfQuantity):
                 "Use a discount, a final value, or a state variable that events set from t."
             )
 
-    def _held(self, now: Moment) -> Array:
+    def _held(self, now: VisibleStep) -> Array:
         return self.read(now.theta, now.state, now.t, {} if now.model.continuous else now.step.outputs)
 
 
@@ -140,7 +140,7 @@ class Total(_OfStays):
         self.discount = _Discounting(discount_rate, discount_factor)
         self.is_discounted = discount_rate is not None or discount_factor is not None
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         rate = self._held(now) * self.discount.at(now.theta, now.t)
         return earned + rate * (self.discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
 
@@ -163,7 +163,7 @@ class Final(_OfQuantity):
 
     _extras = "t"
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         return earned, self.read(now.theta, now.step.state, now.t + now.step.duration, {})
 
     def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
@@ -175,7 +175,7 @@ class Ever(_OfStays):
 
     _extras = "t"
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         earned = self.finish(now.theta, now.state, now.t, earned, None)
         return earned, earned
 
@@ -206,7 +206,7 @@ class Sum(_OfQuantity):
         if self.event not in model.countable:
             raise InputError(unknown("event", self.event, model.countable))
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         t = now.t + now.step.duration
         for times, values in now.model.occurrences(self.event, now.step):
             reward = self.read(now.theta, now.state, t, values) * self.discount.at(now.theta, t)

@@ -1,7 +1,7 @@
 """The step protocol: all that the engine knows of a model."""
 
 import abc
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from jaxlr.core.functions import UserFunction
 from jaxlr.core.parameters import leaf_name
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, unknown
-
-_Layer = TypeVar("_Layer")
 
 ENDED = -1
 """In place of an event: the horizon's time came first."""
@@ -114,54 +112,6 @@ class Model(KeepsArguments, abc.ABC):
         return self
 
 
-class Wrapped(NamedTuple):
-    inner: Any
-    own: Any
-
-
-class Wrapper(Model):
-    """A model that runs another in a way of its own. Its state is `Wrapped`."""
-
-    def __init__(self, inner: Model) -> None:
-        self.inner = inner
-        self.continuous, self.event_names, self.idles = inner.continuous, inner.event_names, inner.idles
-        self.likelihood = inner.likelihood
-
-    def visible(self, state: Wrapped) -> Any:
-        return self.inner.visible(state.inner)
-
-    def assigned(self, state: Wrapped) -> Any:
-        return self.inner.assigned(state.inner)
-
-    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
-        self.inner.close(theta, state.inner, t, draw)
-
-    @property
-    def countable(self) -> tuple[str, ...]:
-        return self.inner.countable
-
-    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
-        return self.inner.occurrences(name, step)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.inner.settings
-
-    @property
-    def base(self) -> Model:
-        return self.inner.base
-
-    def base_state(self, state: Wrapped) -> Any:
-        return self.inner.base_state(state.inner)
-
-
-def layer_of(model: Model, kind: type[_Layer]) -> _Layer | None:
-    """The model of this kind among those that wrap each other."""
-    while not isinstance(model, kind) and isinstance(model, Wrapper):
-        model = model.inner
-    return model if isinstance(model, kind) else None
-
-
 def updated(state: Any, change: Any, label: str) -> Any:
     """The state after `change`: a whole new state or, for a dict, just the entries that differ."""
     if isinstance(state, dict) and isinstance(change, dict):
@@ -183,9 +133,3 @@ def require_resolved(state: Any, after: Any, draw: Draw) -> None:
             message = "it is {}, where float32 cannot hold a change so small, as of a count by 1. Use float64."
             is_lost = (size >= 2.0**24) & (size < jnp.inf) & (change <= size * 2.0**-23)
             draw.require(~is_lost, message, size.max(initial=0), label=f"state variable {leaf_name(path, 'state')!r}")
-
-
-def choose(condition: Any, chosen: Any, otherwise: Any, *, unless: Any = None) -> Any:
-    """`jnp.where` over pytrees. It skips the leaves that `chosen` shares with `unless`, or with `otherwise`."""
-    unchanged = otherwise if unless is None else unless
-    return jax.tree.map(lambda a, b, c: b if a is c else jnp.where(condition, a, b), chosen, otherwise, unchanged)

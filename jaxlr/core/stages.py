@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
-from jaxlr.core.measures import Average, Moment
-from jaxlr.core.model import ENDED, choose
+from jaxlr.core.measures import Average, VisibleStep
+from jaxlr.core.model import ENDED
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
-from jaxlr.distributions.base import held
 from jaxlr.errors import InputError
+from jaxlr.tracing.operations import choose, held
 
 
 class Cursor(NamedTuple):
@@ -32,7 +32,7 @@ class Cursor(NamedTuple):
     """If paths are recorded: the latest step's event, outputs and draws."""
 
 
-class Outlook(NamedTuple):
+class Interim(NamedTuple):
     """What is known of each measure after a step. Estimators forecast from it; no derivative passes."""
 
     remaining: Any
@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
     levels: list[Any]
 
 
-def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
+def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Interim]:
     state = _as_arrays(problem.model.start(theta, draw), "The initial state")
     _require_numbers(problem.model.assigned(state), draw)
     require_limits(problem, theta, draw)
@@ -48,7 +48,7 @@ def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Outlook]:
     time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
     zeros = [jnp.zeros(()) for _ in problem.measures]
     cursor = Cursor(state, time, steps, zeros, _until(problem, theta, state, time, draw))
-    return cursor, Outlook(1.0, zeros, zeros)
+    return cursor, Interim(1.0, zeros, zeros)
 
 
 def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
@@ -61,7 +61,7 @@ def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
             draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
 
 
-def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[Cursor, Outlook]:
+def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[Cursor, Interim]:
     model, horizon, measures = problem.model, problem.horizon, problem.measures.values()
     end_time, end_steps = horizon.limits(theta)
     remaining = end_time if horizon.time is None else end_time - cursor.time
@@ -84,7 +84,7 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
         message = "a path passed 2²⁴ steps, beyond which its sums stall in float32. Use float64."
         draw.require(steps <= 2**24, message, label="the horizon")
 
-    now = Moment(model, theta, model.visible(cursor.state), cursor.time, step._replace(state=model.visible(state)))
+    now = VisibleStep(model, theta, model.visible(cursor.state), cursor.time, step._replace(state=model.visible(state)))
     earned, levels = map(
         list, zip(*(m.earn(now, x) for m, x in zip(measures, cursor.earned, strict=True)), strict=True)
     )
@@ -95,7 +95,7 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
     draws = {name: site.value for name, site in draw.ledger.sites.items()}
     record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
-    return Cursor(state, time, steps, earned, done, record), Outlook(1 - progress, so_far, levels)
+    return Cursor(state, time, steps, earned, done, record), Interim(1 - progress, so_far, levels)
 
 
 def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, draw: Draw) -> list[Array]:

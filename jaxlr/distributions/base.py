@@ -14,9 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlr.distributions.special import unit_log
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import call_without_custom_rules
-from jaxlr.tracing.origins import stop_gradient
-
-Real = Array | float
+from jaxlr.typing import Real
 
 
 class Stream(Protocol):
@@ -153,16 +151,6 @@ def log_density(law: Distribution, x: Any) -> Array:
 def log_tail(law: Distribution, x: Any) -> Array:
     """`law.log_survival(x)`, for differentiating."""
     return call_without_custom_rules(lambda: law.log_survival(x)) if users_laws(law) else law.log_survival(x)
-
-
-def held(tree: Any) -> Any:
-    """A law, or any pytree, with no derivative passing through its arrays."""
-    return jax.tree.map(lambda x: stop_gradient(x) if isinstance(x, Array) else x, tree)
-
-
-def moved(x: Any) -> Array:
-    """0, with the derivatives of x."""
-    return x - stop_gradient(x)
 
 
 def as_real(value: Any) -> Any:

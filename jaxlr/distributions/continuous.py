@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, ndtri
 
-from jaxlr.distributions.base import Distribution, Real, Stream, argument, held, moved, positive, unit_exponential
+from jaxlr.distributions.base import Distribution, Stream, argument, positive, unit_exponential
 from jaxlr.distributions.special import (
     LARGE_SHAPE,
     exp,
@@ -21,6 +21,8 @@ from jaxlr.distributions.special import (
     unit_log,
 )
 from jaxlr.errors import InputError
+from jaxlr.tracing.operations import held, moved
+from jaxlr.typing import Real
 
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc, gammainc, gammaln
 
-from jaxlr.distributions.base import Distribution, Real, Stream, argument, unit_exponential
+from jaxlr.distributions.base import Distribution, Stream, argument, unit_exponential
 from jaxlr.distributions.special import log, near_underflow, xlog, xlog1p
 from jaxlr.distributions.weights import as_weights, each, pick, sums_to, total, weight_at
+from jaxlr.typing import Real
 
 
 def _whole(x: Real, least: Any, most: Any) -> Array:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Real, Stream
-from jaxlr.distributions.special import gate
+from jaxlr.distributions.base import Distribution, Stream
+from jaxlr.tracing.operations import gate
+from jaxlr.typing import Real
 
 
 def _of_both(attribute: str) -> Any:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Stream, held, log_density, unit_exponential
+from jaxlr.distributions.base import Distribution, Stream, log_density, unit_exponential
 from jaxlr.distributions.continuous import LogNormal, Weibull
 from jaxlr.distributions.special import exp, unit_log
+from jaxlr.tracing.operations import held
 
 
 class Sample(NamedTuple):

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.operations import stop_gradient
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 LARGE_SHAPE = 1e4
@@ -99,23 +99,6 @@ def xlog(x: Any, y: Any) -> Array:
 def xlog1p(x: Any, y: Any) -> Array:
     """x log(1 + y), with value and derivative 0 where x is 0."""
     return x * jnp.log1p(jnp.where(x == 0, 0.0, y))
-
-
-def gate(x: Array, keep: Any) -> Array:
-    """`x`, with its derivative cut where `keep` is false. Unlike a product with 0, this also stops a NaN."""
-    return jnp.where(keep, x, stop_gradient(x))
-
-
-@jax.custom_jvp
-def tangent_gate(x: Array, keep: Any) -> Array:
-    """A `gate` that leaves x itself alone, so that what follows from θ only is still shared by all paths.
-
-    It must be differentiated inside any vmap, and only once.
-    """
-    return x
-
-
-tangent_gate.defjvp(lambda primals, tangents: (primals[0], jnp.where(primals[1], tangents[0], 0)))
 
 
 def near_underflow(p: Array) -> Array:

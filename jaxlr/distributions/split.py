@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Real, argument, held
+from jaxlr.distributions.base import Distribution, argument
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.special import log
+from jaxlr.tracing.operations import held
+from jaxlr.typing import Real
 
 
 def chance_above(law: Distribution, at: Any) -> Array:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Real, argument
+from jaxlr.distributions.base import Distribution, argument
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Normal, Pareto, Weibull
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
-from jaxlr.distributions.race import Race
 from jaxlr.distributions.special import log
+from jaxlr.typing import Real
 
 
 class _HazardTilted(Distribution):
@@ -51,7 +52,7 @@ def is_by_hazard(law: Distribution) -> bool:
 def factor_shape(law: Distribution, shape: tuple[int, ...]) -> tuple[int, ...] | None:
     """That of the factors for a draw of this shape, or None if the law has no tilt."""
     match law:
-        case Race():
+        case CompetingRates():
             return (len(law.rates),)
         case Categorical():
             return (*shape, len(law.p) if isinstance(law.p, tuple) else law.p.shape[-1])
@@ -68,8 +69,8 @@ def _chances(law: Any) -> Array:
 
 def tilted(law: Any, factor: Array) -> Distribution:
     match law:
-        case Race():
-            return Race(jnp.asarray(law.rates) * factor, law.limit, law.labels)
+        case CompetingRates():
+            return CompetingRates(jnp.asarray(law.rates) * factor, law.limit, law.labels)
         case Categorical() | Bernoulli() | Binomial():
             p = _chances(law) * factor
             p /= p.sum(axis=-1, keepdims=True)
@@ -98,7 +99,7 @@ def tilted(law: Any, factor: Array) -> Distribution:
 def statistics(law: Any, factor: Array, x: Any) -> tuple[Any, Any]:
     """Of a value that was drawn from `tilted(law, factor)`: what happened, and how much of that was due untilted."""
     match law:
-        case Race():
+        case CompetingRates():
             return jnp.arange(len(factor)) == x.winner, jnp.asarray(law.rates) * x.stay
         case Categorical() | Bernoulli() | Binomial():
             p, n = _chances(law), law.n if isinstance(law, Binomial) else 1

@@ -1,4 +1,4 @@
-"""The derivatives of one stage in θ: its score, and the slopes of what θ reaches through the state."""
+"""The derivatives of one stage in θ: its score, and the tangents of what θ reaches through the state."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.distributions.discrete import Categorical
-from jaxlr.distributions.given import Given
-from jaxlr.distributions.race import Race
-from jaxlr.distributions.special import gate, tangent_gate
+from jaxlr.distributions.importance_draw import ImportanceDraw
 from jaxlr.distributions.weights import total
-from jaxlr.engine.dependence import union
-from jaxlr.engine.guards import Edge, EdgeKind, Watched, at_zero, on_the_way
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.dependence import union
+from jaxlr.tracing.guards import Singularity, SingularityKind, Watched, at_zero, on_the_way
+from jaxlr.tracing.operations import gate, stop_gradient, tangent_gate
 
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
@@ -25,7 +24,7 @@ Gradient = dict[int, Array]
 JOINED = -1
 """In a `Gradient`, the key of one array whose first axis runs over all the active entries."""
 
-Slopes = dict[int, Any]
+Tangents = dict[int, Any]
 """The `Gradient` of some leaves of a cursor, or of some measures, by their index.
 
 Where going forward is cheaper, a cursor's are packed: each is one array, whose first axis runs over all entries.
@@ -34,13 +33,13 @@ Where going forward is cheaper, a cursor's are packed: each is one array, whose 
 
 class StageDerivatives(NamedTuple):
     replay: Replay
-    slopes: Slopes
+    tangents: Tangents
     score: Gradient
     reweighted: list[Gradient]
     """The part of the score that revises earlier draws, under each set of weights."""
     log_likelihood: Array
-    edge: Array | None
-    """The code of the gravest edge that moves in the probed direction, or 0. None if the stage has no edges."""
+    singularity: Array | None
+    """The code of the gravest singularity that the probe moves, or 0. None if the stage has no singularities."""
     boundary: Array
     """A quantity that is 0, and whose derivatives all are unless θ moves a boundary."""
 
@@ -48,8 +47,14 @@ class StageDerivatives(NamedTuple):
 _CODES_PER_KIND = 1 << 20
 _WORK_PER_ARGUMENT = 4
 _FLOAT32_TIES_PER_STEP = 3e-6
-# How many roundings an edge may move by. A sum or a tie can be that far off; a rate of 0 stays exactly 0.
-_ROUNDINGS = {EdgeKind.SUM: 4096, EdgeKind.KINK: 4096, EdgeKind.CHANCE: 64, EdgeKind.RATE: 0, EdgeKind.STEEP: 0}
+# How many roundings a singularity may move by. A sum or a tie can be that far off; a rate of 0 stays exactly 0.
+_ROUNDINGS = {
+    SingularityKind.SUM: 4096,
+    SingularityKind.KINK: 4096,
+    SingularityKind.CHANCE: 64,
+    SingularityKind.RATE: 0,
+    SingularityKind.STEEP: 0,
+}
 
 
 class Derivatives:
@@ -73,7 +78,7 @@ class Derivatives:
         self.scored = [leaf for leaf in self.active if leaf in laws.moves]
         self.direction = np.random.default_rng(0).uniform(1, 2, program.size(self.active))
         """One in which no two parameters' effects cancel, short of a coincidence."""
-        self._edges: list[Edge] = []
+        self._edges: list[Singularity] = []
         carried = self.reach(program.advance)
         moving = [i in self.active for i in range(len(program.inputs))]
         moving += [k in carried for k in range(len(program.cursor_marks))]
@@ -82,7 +87,7 @@ class Derivatives:
         )
 
     def probe(self, direction: Any = None) -> Gradient:
-        """The step in θ along which edges are watched, from a flat `direction`."""
+        """The step in θ along which singularities are watched, from a flat `direction`."""
         return self.unpacked(jnp.asarray(self.direction if direction is None else direction, float))
 
     def unpacked(self, packed: Array) -> Gradient:
@@ -103,18 +108,18 @@ class Derivatives:
         parts = [gradient[i].reshape(shape) if i in gradient else jnp.zeros(shape) for i, shape in shapes.items()]
         return jnp.concatenate(parts)
 
-    def along(self, slopes: Slopes, step: Gradient) -> dict[int, Array]:
+    def along(self, tangents: Tangents, step: Gradient) -> dict[int, Array]:
         """How the leaves of a cursor change with a step in θ."""
         if self._packs:
             flat = jnp.concatenate([jnp.ravel(step[i]) for i in self.active])
-            return {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in slopes.items()}
-        return {k: jnp.asarray(sum(_contract(slope[i], step[i]) for i in slope)) for k, slope in slopes.items()}
+            return {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in tangents.items()}
+        return {k: jnp.asarray(sum(_contract(slope[i], step[i]) for i in slope)) for k, slope in tangents.items()}
 
-    def edge(self, code: int) -> Edge:
+    def singularity(self, code: int) -> Singularity:
         return self._edges[code % _CODES_PER_KIND - 1]
 
     @staticmethod
-    def is_at_least(code: Array, kind: EdgeKind) -> Array:
+    def is_at_least(code: Array, kind: SingularityKind) -> Array:
         return code > kind * _CODES_PER_KIND
 
     @staticmethod
@@ -122,7 +127,7 @@ class Derivatives:
         """The codes of a tile's paths. In float32 two numbers now and then tie by rounding alone, which is no kink."""
         if jnp.result_type(float) == jnp.float64:
             return codes
-        is_kink = codes // _CODES_PER_KIND == EdgeKind.KINK
+        is_kink = codes // _CODES_PER_KIND == SingularityKind.KINK
         return jnp.where(is_kink & (is_kink.sum() <= 2 + _FLOAT32_TIES_PER_STEP * steps.sum(dtype=float)), 0, codes)
 
     def zeros(self, leaves: Sequence[int]) -> Gradient:
@@ -140,16 +145,16 @@ class Derivatives:
         stage: Stage,
         theta: list[Array],
         before: Any,
-        slopes: Slopes,
+        tangents: Tangents,
         values: dict[str, Any],
         probe: Gradient,
         weights: Sequence[dict[str, Array]],
     ) -> StageDerivatives:
-        """Total derivatives: through θ itself and, by `slopes`, through what came before."""
+        """Total derivatives: through θ itself and, by `tangents`, through what came before."""
         leaves, structure = jax.tree.flatten(before)
-        moving = [i in self.active for i in range(len(theta))] + [k in slopes for k in range(len(leaves))]
+        moving = [i in self.active for i in range(len(theta))] + [k in tangents for k in range(len(leaves))]
         reach = self.reach(stage)
-        edges: list[Edge] = []
+        singularities: list[Singularity] = []
 
         def run(live_theta: Gradient, live_leaves: dict[int, Array]) -> tuple[Any, Replay]:
             whole_theta = [live_theta.get(i, x) for i, x in enumerate(theta)]
@@ -157,50 +162,55 @@ class Derivatives:
             replay, found = stage.replay(whole_theta, whole_before, values, moving)
             replay, after = replay.gated(self._cut), jax.tree.leaves(replay.after)
             found += self._edges_of_laws(stage, replay)
-            found += [(Edge(EdgeKind.WATCH, why), x) for why, x in zip(stage.watch_causes, replay.watches, strict=True)]
-            edges[:] = [edge for edge, _ in found]
+            found += [
+                (Singularity(SingularityKind.WATCH, why), x)
+                for why, x in zip(stage.watch_causes, replay.watches, strict=True)
+            ]
+            singularities[:] = [singularity for singularity, _ in found]
             revisions = stage.revisions(replay, self.likelihood)
             own = stage.log_likelihood(replay, values) + sum(map(jnp.sum, revisions.values()))
             weighted = [sum(jnp.sum(w[name] * x) for name, x in revisions.items()) for w in weights if revisions]
             return ({k: after[k] for k in reach}, [own, *weighted], [x for _, x in found]), replay
 
-        start = {i: theta[i] for i in self.active}, {k: leaves[k] for k in slopes}
+        start = {i: theta[i] for i in self.active}, {k: leaves[k] for k in tangents}
         (_, likelihoods, at_edges), linear, replay = jax.linearize(run, *start, has_aux=True)
 
         def change(step: Gradient) -> Any:
-            return linear(step, self.along(slopes, step))
+            return linear(step, self.along(tangents, step))
 
         if self._packs:
-            new_slopes, scores = self._packed_jacobians(stage, linear, slopes)
+            new_tangents, scores = self._packed_jacobians(stage, linear, tangents)
         else:
-            new_slopes, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
+            new_tangents, scores = self._jacobians(stage, change, reach, moving, len(likelihoods))
         # In proportion to θ, so that rounding is judged alike at every scale.
         probe = {i: step * stop_gradient(jnp.where(theta[i] == 0, 1, jnp.abs(theta[i]))) for i, step in probe.items()}
         code, boundary = jnp.zeros((), jnp.int32), jnp.zeros(())
-        for edge, at_edge, shift in zip(edges, at_edges, change(probe)[2], strict=True):
-            if edge.kind >= EdgeKind.CHANCE:
+        for singularity, at_edge, shift in zip(singularities, at_edges, change(probe)[2], strict=True):
+            if singularity.kind >= SingularityKind.CHANCE:
                 boundary += jnp.sum(at_edge + shift)
             eps = jnp.finfo(shift.dtype).eps
-            noise = eps**0.5 if edge.kind is EdgeKind.WATCH else _ROUNDINGS[edge.kind] * eps
-            code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(edge), 0))
+            noise = eps**0.5 if singularity.kind is SingularityKind.WATCH else _ROUNDINGS[singularity.kind] * eps
+            code = jnp.maximum(code, jnp.where(jnp.any(~(jnp.abs(shift) <= noise)), self._code(singularity), 0))
         return StageDerivatives(
             replay,
-            new_slopes,
+            new_tangents,
             scores[0],
             scores[1:],
             likelihoods[0],
-            code.astype(jnp.int32) if edges else None,
+            code.astype(jnp.int32) if singularities else None,
             boundary,
         )
 
     def _packed_jacobians(
-        self, stage: Stage, linear: Callable[..., Any], slopes: Slopes
-    ) -> tuple[Slopes, list[Gradient]]:
+        self, stage: Stage, linear: Callable[..., Any], tangents: Tangents
+    ) -> tuple[Tangents, list[Gradient]]:
         basis = self.unpacked(jnp.eye(self.program.size(self.active)))
-        slopes, scores = jax.vmap(lambda step, moved: linear(step, moved)[:2])(basis, slopes)
+        tangents, scores = jax.vmap(lambda step, moved: linear(step, moved)[:2])(basis, tangents)
         scored = self.scored if stage.sites or stage.censored else []
         scores = [{i: x for i, x in self.unpacked(score).items() if i in scored} for score in scores]
-        return ({k: self.unpacked(x) for k, x in slopes.items()} if stage is self.program.finish else slopes), scores
+        return (
+            {k: self.unpacked(x) for k, x in tangents.items()} if stage is self.program.finish else tangents
+        ), scores
 
     def _jacobians(
         self,
@@ -209,17 +219,17 @@ class Derivatives:
         reach: dict[int, list[int]],
         moving: list[bool],
         count: int,
-    ) -> tuple[Slopes, list[Gradient]]:
-        """The slopes of the results, and the gradients of `count` log-likelihoods."""
+    ) -> tuple[Tangents, list[Gradient]]:
+        """The tangents of the results, and the gradients of `count` log-likelihoods."""
         origin = self.zeros(self.active)
         scored = self.scored if stage.sites or stage.censored else []
         if self._forward_is_cheaper(stage, reach, moving):
-            slopes, scores = jax.jacfwd(lambda step: change(step)[:2])(origin)
+            tangents, scores = jax.jacfwd(lambda step: change(step)[:2])(origin)
         else:
             # One pass per result, so that each touches only what it depends on.
             scores = [jax.grad(lambda step, n=n: change(step)[1][n])(origin) if scored else {} for n in range(count)]
-            slopes = {k: _reverse(lambda step, k=k: change(step)[0][k], origin) for k in reach}
-        return {k: {i: slopes[k][i] for i in reach[k]} for k in reach}, [{i: s[i] for i in scored} for s in scores]
+            tangents = {k: _reverse(lambda step, k=k: change(step)[0][k], origin) for k in reach}
+        return {k: {i: tangents[k][i] for i in reach[k]} for k in reach}, [{i: s[i] for i in scored} for s in scores]
 
     def _forward_is_cheaper(self, stage: Stage, reach: dict[int, list[int]], moving: list[bool]) -> bool:
         """Going forward, what depends on θ alone, such as a transition matrix, is shared by all paths."""
@@ -236,7 +246,7 @@ class Derivatives:
                 shared += size
         results = jax.tree.leaves(stage.shapes.after)
         carried, entries = sum(results[k].size for k in reach), self.program.size(self.active)
-        # Each reverse pass ends by meeting the slopes of all that is carried.
+        # Each reverse pass ends by meeting the tangents of all that is carried.
         return entries * (own + 1) < (1 + carried) * (own + shared + 2 * carried * entries)
 
     def _scored_arguments(self, stage: Stage) -> int:
@@ -254,18 +264,22 @@ class Derivatives:
             if union(jax.tree.leaves(self.program.marks[stage].made[name])).moves.isdisjoint(self.active):
                 continue
             law, label = stage.law(name, made), stage.sites[name].label
-            meant = law.law if isinstance(law, Given) else law
-            kind, labels = (EdgeKind.RATE, meant.labels) if isinstance(meant, Race) else (EdgeKind.CHANCE, ())
+            meant = law.law if isinstance(law, ImportanceDraw) else law
+            kind, labels = (
+                (SingularityKind.RATE, meant.labels)
+                if isinstance(meant, CompetingRates)
+                else (SingularityKind.CHANCE, ())
+            )
             for j, x in enumerate(law.boundaries()):
-                found.append((Edge(kind, labels[j] if labels else label), at_zero(x)))
+                found.append((Singularity(kind, labels[j] if labels else label), at_zero(x)))
             if isinstance(meant, Categorical):
-                found.append((Edge(EdgeKind.SUM, label), total(meant.p)))
+                found.append((Singularity(SingularityKind.SUM, label), total(meant.p)))
         return found
 
-    def _code(self, edge: Edge) -> int:
-        if edge not in self._edges:
-            self._edges.append(edge)
-        return edge.kind * _CODES_PER_KIND + self._edges.index(edge) + 1
+    def _code(self, singularity: Singularity) -> int:
+        if singularity not in self._edges:
+            self._edges.append(singularity)
+        return singularity.kind * _CODES_PER_KIND + self._edges.index(singularity) + 1
 
 
 def _contract(slope: Array, step: Array) -> Array:

@@ -8,18 +8,19 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Named
-from jaxlr.core.model import Model, choose
+from jaxlr.core.model import Model
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.stages import Cursor
-from jaxlr.engine.loop import Overseer, Place, Recorded, source_of, walk
+from jaxlr.engine.loop import Carry, Monitor, Recorded, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
 from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
+from jaxlr.tracing.operations import choose
 
 
 class _Witness:
-    """The tally that keeps the checks of the first stage to fail, and the cursor that it began with."""
+    """The accumulator that keeps the checks of the first stage to fail, and the cursor that it began with."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -32,7 +33,7 @@ class _Witness:
         return jnp.asarray(False), checks, zeros_like(self.program.cursor)
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
         replay, _ = stage.replay(theta, before, values)
         failed, checks, cursor = sums
@@ -41,13 +42,13 @@ class _Witness:
         return replay, None, choose(failed, sums, latest)
 
 
-class _Unpaused(Overseer):
-    """It sends on a path that has only paused, as the overseer of its run did."""
+class _Unpaused(Monitor):
+    """It sends on a path that has only paused, as the monitor of its run did."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
         state, was_paused = self._model.resumed(at.cursor.state)
         return at.cursor._replace(state=state, done=at.cursor.done & ~jnp.asarray(was_paused)), notes
 
@@ -65,8 +66,8 @@ def fault_of(
 
     def rerun(theta: list[Array], origin: Any) -> Any:
         source = source_of(origin, jnp.array([path], jnp.uint32))
-        overseer = _Unpaused(program.problem.model)
-        return walk(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, overseer).sums
+        monitor = _Unpaused(program.problem.model)
+        return run_paths(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, monitor).sums
 
     _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], interruptibly(jax.jit(rerun), theta, origin))
     for stage in program.marks:

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
 from jaxlr.core.streams import path_address, step_stream
-from jaxlr.engine.lanes import Outcome, SideBySide, across
 from jaxlr.engine.program import Program
-from jaxlr.engine.rows import stored
 from jaxlr.engine.stage import Replay, Stage
+from jaxlr.tracing.cpu.lane_operations import stored
+from jaxlr.tracing.cpu.lanes import Outcome, SideBySide, across
+from jaxlr.tracing.operations import choose
 
 BLOCK = 16
 
 
-class Tally(Protocol):
-    """What an estimator gathers along a path. The loop carries its `slopes` and `sums` without reading them.
+class Accumulator(Protocol):
+    """What an estimator gathers along a path. The loop carries its `tangents` and `sums` without reading them.
 
-    `slopes` belong to the cursor, and are recorded with it.
+    `tangents` belong to the cursor, and are recorded with it.
     """
 
     def empty(self) -> Any:
@@ -29,50 +29,50 @@ class Tally(Protocol):
         ...
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
-        """Replay one stage of one path, and return the replay, the new slopes and the new sums."""
+        """Replay one stage of one path, and return the replay, the new tangents and the new sums."""
         ...
 
 
-class Place(NamedTuple):
+class Carry(NamedTuple):
     """Where paths have got to, and what they have gathered."""
 
     cursor: Cursor
-    slopes: Any
+    tangents: Any
     sums: Any
 
 
-class Overseer:
+class Monitor:
     """What sees all the paths of a tile together, and keeps notes. This one does nothing."""
 
     needs_last_values = True
     """Whether a path fails if a measure is undefined at its end."""
 
-    def start(self, at: Place) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[Cursor, Any]:
         """The cursors to begin with, and its first notes."""
         return at.cursor, None
 
-    def before_step(self, at: Place, notes: Any) -> Any:
+    def before_step(self, at: Carry, notes: Any) -> Any:
         return notes
 
-    def is_due(self, at: Place, notes: Any) -> Array | None:
+    def is_due(self, at: Carry, notes: Any) -> Array | None:
         """Whether the block must end here. None if it never ends early."""
         return None
 
-    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
         """The cursors to go on with, and its new notes, after this many blocks of steps."""
         return at.cursor, notes
 
 
 class ValueOnly:
-    """The tally that gathers nothing."""
+    """The accumulator that gathers nothing."""
 
     def empty(self) -> Any:
         return None
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Any
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
     ) -> tuple[Replay, Any, Any]:
         return stage.replay(theta, before, values)[0], None, None
 
@@ -113,11 +113,11 @@ def source_of(origin: Array | Recorded, paths: Array) -> Simulated | Recorded:
     return Simulated(jax.vmap(path_address, in_axes=(None, 0))(origin, paths))
 
 
-class Walked(NamedTuple):
+class PathResults(NamedTuple):
     """What the loop leaves, per path."""
 
     values: list[Array]
-    slopes: Any
+    tangents: Any
     sums: Any
     steps: Array
     failed: Array
@@ -128,59 +128,59 @@ class Walked(NamedTuple):
     rounds: Any = None
     """At least as many as the longest path took, idle steps included."""
     notes: Any = None
-    """The overseer's."""
+    """The monitor's."""
 
 
 class _Lane(NamedTuple):
-    at: Place
+    at: Carry
     failed: Array
 
 
-def walk(
+def run_paths(
     program: Program,
     theta: list[Array],
     source: Simulated | Recorded,
     live: Array,
-    tally: Tally,
+    accumulator: Accumulator,
     patience: Any = np.inf,
-    overseer: Overseer = Overseer(),  # noqa: B008
+    monitor: Monitor = Monitor(),  # noqa: B008
     last: bool = False,
     with_ending: bool = True,
-) -> Walked:
+) -> PathResults:
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
-    the results, which allows faster code. So does going without the `ending`, if no overseer reads the cursors.
+    the results, which allows faster code. So does going without the `ending`, if no monitor reads the cursors.
     """
     advance, size, true = program.advance, _block_size(program), live.any()
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
         values = values if last else dict(values)
-        replay, slopes, sums = tally.visit(program.begin, theta, None, None, values, tally.empty())
+        replay, tangents, sums = accumulator.visit(program.begin, theta, None, None, values, accumulator.empty())
         cursor = replay.after._replace(done=replay.after.done | ~live)
-        return _Lane(Place(cursor, slopes, sums), live & ~replay.valid), dict(values)
+        return _Lane(Carry(cursor, tangents, sums), live & ~replay.valid), dict(values)
 
     def step(lane: _Lane, noise: Any) -> _Lane:
-        cursor, slopes, sums = lane.at
+        cursor, tangents, sums = lane.at
         values = source.values(advance, theta, cursor, noise)
         values = values if last else stored(dict(values), true)
-        replay, slopes, sums = tally.visit(advance, theta, cursor, slopes, values, sums)
-        return choose(cursor.done, lane, _Lane(Place(replay.after, slopes, sums), lane.failed | ~replay.valid))
+        replay, tangents, sums = accumulator.visit(advance, theta, cursor, tangents, values, sums)
+        return choose(cursor.done, lane, _Lane(Carry(replay.after, tangents, sums), lane.failed | ~replay.valid))
 
-    def finish(lane: _Lane, trail: Place | None, initial_draws: dict[str, Any], live: Array) -> Walked:
+    def finish(lane: _Lane, trail: Carry | None, initial_draws: dict[str, Any], live: Array) -> PathResults:
         trail, cursor = trail or lane.at, lane.at.cursor
         ending = trail.cursor, initial_draws
-        replay, slopes, sums = tally.visit(program.finish, theta, ending, trail.slopes, {}, lane.at.sums)
-        failed = lane.failed | (live & cursor.done & ~replay.valid & overseer.needs_last_values)
+        replay, tangents, sums = accumulator.visit(program.finish, theta, ending, trail.tangents, {}, lane.at.sums)
+        failed = lane.failed | (live & cursor.done & ~replay.valid & monitor.needs_last_values)
         ending = ending if with_ending else None
-        return Walked(replay.after, slopes, sums, cursor.steps, failed, ~cursor.done, ending)
+        return PathResults(replay.after, tangents, sums, cursor.steps, failed, ~cursor.done, ending)
 
     def noise_at(number: Array) -> Any:
         return across(lambda source: source.noise(advance, number))(source)
 
     first, initial_draws = across(begin)(source, live)
-    cursor, notes = overseer.start(first.at)
+    cursor, notes = monitor.start(first.at)
     first, rounds = first._replace(at=first.at._replace(cursor=cursor)), jnp.zeros((), jnp.uint32)
     step_all, finish_all = across(step), across(finish)
     if last and jax.default_backend() == "cpu":
@@ -190,21 +190,21 @@ def walk(
             outcome = Outcome(finish_all.reads, _numbered(first).at.cursor.done)
         step_all = SideBySide(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
 
-    def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Place | None]:
+    def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Carry | None]:
         lane, notes, rounds = carry
-        notes, lane = overseer.before_step(lane.at, notes), step_all(lane, noise_at(rounds))
+        notes, lane = monitor.before_step(lane.at, notes), step_all(lane, noise_at(rounds))
         return (lane, notes, rounds + 1), None if program.length is None else lane.at._replace(sums=None)
 
     def block(carry: tuple[_Lane, Any, Array]) -> tuple[_Lane, Any, Array]:
-        if overseer.is_due(carry[0].at, carry[1]) is None:
+        if monitor.is_due(carry[0].at, carry[1]) is None:
             lane, notes, rounds = lax.scan(one_step, carry, length=size)[0]
         else:
             lane, notes, rounds = lax.while_loop(
-                lambda now: (now[2] < carry[2] + size) & ~jnp.asarray(overseer.is_due(now[0].at, now[1])),
+                lambda now: (now[2] < carry[2] + size) & ~jnp.asarray(monitor.is_due(now[0].at, now[1])),
                 lambda now: one_step(now, None)[0],
                 carry,
             )
-        cursor, notes = overseer.after_block(lane.at, notes, rounds // size)
+        cursor, notes = monitor.after_block(lane.at, notes, rounds // size)
         return lane._replace(at=lane.at._replace(cursor=cursor)), notes, rounds
 
     def going(carry: tuple[_Lane, Any, Array]) -> Array:

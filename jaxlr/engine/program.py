@@ -13,10 +13,10 @@ from jaxlr.core.draws import Draw
 from jaxlr.core.parameters import Layout, leaf_name
 from jaxlr.core.problem import Problem
 from jaxlr.core.stages import Cursor
-from jaxlr.engine.dependence import Mark, follow, settle, union
 from jaxlr.engine.stage import Replay, Stage, blank_draw, zeros_like
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import without_custom_rules
+from jaxlr.tracing.dependence import Dependence, follow, settle, union
 
 
 class Program:
@@ -40,12 +40,16 @@ class Program:
             ending = jax.tree.map(lambda x: jax.ShapeDtypeStruct((length + 1, *x.shape), x.dtype), ending)
         self.finish = Stage("finish", self._finish, theta, (ending, self.begin.value_shapes), pathwise)
 
-        self._own = [Mark(frozenset({leaf})) for leaf in range(len(layout.shapes))] + [Mark()] * len(settings)
+        self._own = [Dependence(frozenset({leaf})) for leaf in range(len(layout.shapes))] + [Dependence()] * len(
+            settings
+        )
         self.marks, self.cursor_marks = self.marked({})
         limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
         self.horizon_mark = union(follow(without_custom_rules(limits), self._own))
 
-    def marked(self, draws: Mapping[str, Mark], time: Mark = Mark()) -> tuple[dict[Stage, Replay], list[Mark]]:  # noqa: B008
+    def marked(
+        self, draws: Mapping[str, Dependence], time: Dependence = Dependence()
+    ) -> tuple[dict[Stage, Replay], list[Dependence]]:
         """The marks of each stage, and of each leaf of the cursor over any number of steps.
 
         Besides θ, they follow the values of the `draws` that are given a mark, and the time if it is.
@@ -56,7 +60,9 @@ class Program:
             jax.tree.leaves(first.after._replace(time=first.after.time | time)),
         )
         recorded = [
-            draws.get(name, Mark()) for name, x in sorted(self.begin.value_shapes.items()) for _ in jax.tree.leaves(x)
+            draws.get(name, Dependence())
+            for name, x in sorted(self.begin.value_shapes.items())
+            for _ in jax.tree.leaves(x)
         ]
         return {
             self.begin: first,
@@ -77,12 +83,12 @@ class Program:
         return draw
 
     def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[Cursor, Any]:
-        cursor, outlook = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
-        return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), outlook
+        cursor, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
+        return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), interim
 
     def _advance(self, theta: list[Array], cursor: Cursor, draw: Draw) -> tuple[Cursor, Any]:
-        cursor, outlook = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
-        return self._typed(self._recorded(cursor)), outlook
+        cursor, interim = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
+        return self._typed(self._recorded(cursor)), interim
 
     def _finish(self, theta: list[Array], before: tuple[Cursor, Any], draw: Draw) -> tuple[list[Array], None]:
         (cursor, initial_draws), path = before, None

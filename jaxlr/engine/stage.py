@@ -16,13 +16,12 @@ from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
 from jaxlr.distributions.base import Distribution, log_density, log_tail
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.samples import Sample
-from jaxlr.distributions.special import gate
-from jaxlr.engine import guards
-from jaxlr.engine.dependence import Mark, follow
-from jaxlr.engine.graph import Graph
-from jaxlr.engine.pools import Pool, pools_of
+from jaxlr.engine.slots import Pool, pools_of
+from jaxlr.tracing import guards
 from jaxlr.tracing.custom_rules import without_custom_rules
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.dependence import Dependence, follow
+from jaxlr.tracing.graph import Graph
+from jaxlr.tracing.operations import gate, stop_gradient
 
 Rule = Callable[[Distribution], Any]
 StageFunction = Callable[[list[Array], Any, Draw], tuple[Any, Any]]
@@ -40,7 +39,7 @@ class Replay(NamedTuple):
     """A stage's result for given values of its draws. The same tree can hold shapes, marks or flags."""
 
     after: Any
-    outlook: Any
+    interim: Any
     made: dict[str, Made]
     censorings: dict[str, Censoring]
     checks: list[tuple[Any, tuple[Any, ...]]]
@@ -103,7 +102,7 @@ def _with_own_constants(closed: Any) -> Any:
 
 
 class Stage:
-    """`function(θ leaves, before, draw) -> (after, outlook)`, for inputs of the given shapes."""
+    """`function(θ leaves, before, draw) -> (after, interim)`, for inputs of the given shapes."""
 
     def __init__(
         self, name: str, function: StageFunction, theta: Sequence[Any], before: Any, pathwise: Collection[str] = ()
@@ -142,7 +141,7 @@ class Stage:
 
     def _trace(self, function: StageFunction, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
         draw = Draw(lambda name, *_: values[name], self.pathwise)
-        after, outlook = function(theta, before, draw)
+        after, interim = function(theta, before, draw)
         self.pools = pools_of(draw.ledger, self.pathwise)
         for pool in self.pools:
             whens = [draw.ledger.sites[name].when for name in pool.shapes]
@@ -161,7 +160,7 @@ class Stage:
         self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
         checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
         self.watch_causes = [cause for cause, _ in draw.ledger.watches]
-        return Replay(after, outlook, made, censorings, checks, [x for _, x in draw.ledger.watches])
+        return Replay(after, interim, made, censorings, checks, [x for _, x in draw.ledger.watches])
 
     def _leads_to_a_draw(self, pool: Pool) -> bool:
         wanted = jax.tree.leaves([(made.arguments, made.when) for made in self._made_at.values()])
@@ -214,14 +213,16 @@ class Stage:
         outputs, watched = guards.evaluate(self.closed, arguments, self.padded(moving, False), self.differentiable)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), watched
 
-    def marks(self, theta: list[Mark], before: Any, draws: Mapping[str, Mark]) -> Replay:
+    def marks(self, theta: list[Dependence], before: Any, draws: Mapping[str, Dependence]) -> Replay:
         """How each result depends on θ, and on the real values of those draws that are given a mark."""
         values = {
-            name: jax.tree.map(lambda x, name=name: draws.get(name, Mark()) if x.dtype.kind == "f" else Mark(), shapes)
+            name: jax.tree.map(
+                lambda x, name=name: draws.get(name, Dependence()) if x.dtype.kind == "f" else Dependence(), shapes
+            )
             for name, shapes in self.value_shapes.items()
         }
         leading, values = theta + jax.tree.leaves(before), jax.tree.leaves(values)
-        inputs = self.padded(leading, Mark())
+        inputs = self.padded(leading, Dependence())
         outputs = follow(self.closed, inputs[: len(inputs) - len(values)] + values)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 

@@ -13,7 +13,7 @@ from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical
 from jaxlr.distributions.either import Either
 from jaxlr.errors import RefusedError
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.operations import stop_gradient
 
 SIMULATE = "--method auto works, by simulation."
 _BEYOND_COUNTING = 2.0**40

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Check
-from jaxlr.engine import guards
-from jaxlr.engine.dependence import Mark, follow
 from jaxlr.errors import RefusedError
 from jaxlr.exact.choices import SIMULATE, Choices
 from jaxlr.exact.transitions import Checks, Transition, show
+from jaxlr.tracing import guards
 from jaxlr.tracing.custom_rules import without_custom_rules
+from jaxlr.tracing.dependence import Dependence, follow
 
 TIME = -1
 """In a mark's jumps, in place of a leaf of θ: the value depends on t."""
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     """The number of each row's first outcome."""
     outcomes: Outcome
     moved_edges: np.ndarray
-    """By parameter and edge, for each outcome."""
+    """By parameter and singularity, for each outcome."""
 
 
 class Outcomes:
@@ -53,12 +53,12 @@ class Outcomes:
     ) -> None:
         self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
         self._block = 1
-        self.edges: list[guards.Edge] = []
+        self.singularities: list[guards.Singularity] = []
         example = leaves, np.zeros(width), self._time(np.zeros(())), np.True_, np.zeros((), int)
         closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
         self._closed, self._structure = without_custom_rules(closed), jax.tree.structure(shapes)
-        own = [Mark(frozenset({leaf})) for leaf in range(len(leaves))]
-        marks = follow(self._closed, [*own, Mark(), Mark(jumps={TIME: "t"}), Mark(), Mark()])
+        own = [Dependence(frozenset({leaf})) for leaf in range(len(leaves))]
+        marks = follow(self._closed, [*own, Dependence(), Dependence(jumps={TIME: "t"}), Dependence(), Dependence()])
         self.marks: Outcome = self._structure.unflatten(marks)
         self._compiled = jax.jit(jax.vmap(jax.vmap(self._with_slopes, (*[None] * 4, 0)), (None, None, 0, None, 0)))
 
@@ -125,12 +125,15 @@ class Outcomes:
 
         def evaluate(leaves: list[Array]) -> tuple[Any, Outcome]:
             outputs, watched = guards.evaluate(self._closed, [*leaves, *rest], moving, needed)
-            self.edges, outcome = [edge for edge, _ in watched], self._structure.unflatten(outputs)
+            self.singularities, outcome = (
+                [singularity for singularity, _ in watched],
+                self._structure.unflatten(outputs),
+            )
             return (jnp.array([outcome.weight, *outcome.numbers]), [x for _, x in watched]), outcome
 
         def along(direction: list[Array]) -> tuple[Array, Array, Array, Outcome]:
-            (values, _), (slopes, edges), outcome = jax.jvp(evaluate, (leaves,), (direction,), has_aux=True)
-            return values, slopes, jnp.array([(edge != 0).any() for edge in edges], bool), outcome
+            (values, _), (slopes, singularities), outcome = jax.jvp(evaluate, (leaves,), (direction,), has_aux=True)
+            return values, slopes, jnp.array([(singularity != 0).any() for singularity in singularities], bool), outcome
 
         parts = len(directions[0]) if directions else 1
         values, slopes, moved, outcome = jax.vmap(along, out_axes=(None, 0, 0, None), axis_size=parts)(directions)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlr.engine.guards import Edge
 from jaxlr.errors import RefusedError, SimulationError
 from jaxlr.exact.choices import SIMULATE
 from jaxlr.exact.duals import Arcs, Dual, sums, times
 from jaxlr.exact.outcomes import Batch, Outcomes
 from jaxlr.exact.transitions import Transitions
+from jaxlr.tracing.guards import Singularity
 
 MOST_STATES = 250_000
 _MOST_NUMBERS = 60_000_000
@@ -48,7 +48,7 @@ class Search:
         self._numbers = self._most_choices = 0
         self.moves_zeros: set[int] = set()
         """The parameters that move a weight of 0."""
-        self.moves_edges: dict[int, Edge] = {}
+        self.moves_edges: dict[int, Singularity] = {}
 
     def chain(self, starts: Outcomes, steps: Outcomes) -> Chain:
         frontier, *_ = self._level(starts, np.zeros((1, self._transitions.width + 1)), np.zeros(1, int), True, False)
@@ -107,8 +107,8 @@ class Search:
         moved_zeros = possible & ~taken & (found.weight[1:] != 0)
         self.moves_zeros.update(np.flatnonzero(moved_zeros.any(axis=(1, 2))).tolist())
         taken |= moved_zeros.any(axis=0) & self._follows_zeros
-        for parameter, edge in np.argwhere(batch.moved_edges[found.exists].any(axis=0)).tolist():
-            self.moves_edges[parameter] = outcomes.edges[edge]
+        for parameter, singularity in np.argwhere(batch.moved_edges[found.exists].any(axis=0)).tolist():
+            self.moves_edges[parameter] = outcomes.singularities[singularity]
 
         for row, column in np.argwhere(~found.state_is_valid | (taken & ~found.is_valid))[:1]:
             state = states[batch.states[row]]

@@ -9,8 +9,6 @@ from jax import Array
 
 from jaxlr.core.measures import Average, Ever, Final, Sum, Total
 from jaxlr.core.problem import Problem
-from jaxlr.engine.dependence import Mark, union
-from jaxlr.engine.guards import Edge
 from jaxlr.engine.program import Program
 from jaxlr.errors import IF_FIXED, RefusedError, SimulationError
 from jaxlr.exact import horizons
@@ -19,6 +17,8 @@ from jaxlr.exact.duals import Dual, constant
 from jaxlr.exact.outcomes import TIME, Outcomes
 from jaxlr.exact.search import Search
 from jaxlr.exact.transitions import Transitions
+from jaxlr.tracing.dependence import Dependence, union
+from jaxlr.tracing.guards import Singularity
 
 
 class Solution(NamedTuple):
@@ -27,8 +27,8 @@ class Solution(NamedTuple):
     gradients: np.ndarray
     """By measure and entry of θ; NaN where refused."""
     states: int
-    refused: dict[tuple[int, int], str | Edge]
-    """By measure and entry: a reason, which follows the parameter's name, or the edge that the entry moves."""
+    refused: dict[tuple[int, int], str | Singularity]
+    """By measure and entry: a reason, which follows the parameter's name, or the singularity that the entry moves."""
 
 
 def solve(
@@ -68,7 +68,7 @@ def solve(
                 raise RefusedError(f"measure {name!r}: the exact method can read t only at a fixed end. {SIMULATE}")
         return horizons.to_horizon(chain, problem.measures, discounts, time, limit, continuous), chain.arcs.size
 
-    found: dict[int, str | Edge] = {}
+    found: dict[int, str | Singularity] = {}
     search = Search(transitions, directions, limit, counts, follows_zeros=True)
     with np.errstate(all="ignore"):
         try:
@@ -127,7 +127,7 @@ def _uses_time(transitions: Transitions, steps: Outcomes) -> bool:
 def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[int, str]]:
     """For each measure, why the leaves of θ that have no derivative have none."""
 
-    def jumps(*marks: Mark) -> dict[int, str]:
+    def jumps(*marks: Dependence) -> dict[int, str]:
         return {
             leaf: f"reaches {place}, where a small change makes the result jump. {IF_FIXED} "
             "For its effect, compare runs at two values."

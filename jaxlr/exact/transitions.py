@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Check, Draw
-from jaxlr.core.measures import Ever, Measure, Moment, Sum, Total
+from jaxlr.core.measures import Ever, Measure, Sum, Total, VisibleStep
 from jaxlr.core.model import Step
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.stages import NOT_FINITE, require_limits
@@ -18,9 +18,9 @@ from jaxlr.distributions.continuous import Exponential
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, shorten
 from jaxlr.exact.choices import SIMULATE, Choices
-from jaxlr.models.gsmp import GSMP, Running
-from jaxlr.models.matrix import CTMC
-from jaxlr.models.network import Network
+from jaxlr.models.chains import CTMC
+from jaxlr.models.gsmp.step import GSMP, GSMPState
+from jaxlr.models.queueing.network import Network
 from jaxlr.models.reliability import Reliability
 
 
@@ -84,7 +84,7 @@ class Transitions:
             step = self._jump(model, theta, state, t, choices, checked.within(when=going & ~stops))
         else:
             step = model.step(theta, state, t, math.inf, choices.draw)
-        now = Moment(model, theta, shown, t, step._replace(state=self._shown(step.state)))
+        now = VisibleStep(model, theta, shown, t, step._replace(state=self._shown(step.state)))
         rewards = [_undiscounted(m).earn(now, jnp.zeros(()))[0] if m.accrues else finals[m] for m in self.measures]
         transition = Transition(self._row(step.state, choices.draw), rewards, stops)
         return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
@@ -101,7 +101,7 @@ class Transitions:
             # The state forgets customers' times. Set to t, they show which rewards would need them.
             core = self._canonical(core, t)
         status = model.status(theta, core, checked)
-        rates = jnp.asarray(model.rates(theta, Running(core, (), [], None, None, None), status, t, checked)[0])
+        rates = jnp.asarray(model.rates(theta, GSMPState(core, (), [], None, None, None), status, t, checked)[0])
         if isinstance(model, Reliability):
             runs = model.like_units()
             run_of = np.repeat(np.arange(len(runs)), runs)

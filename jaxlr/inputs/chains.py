@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlr.calls.likelihood import log_likelihood, score_refusals
+from jaxlr.core.entries import names_of, picked, placed
 from jaxlr.core.observed import Observed, step_count
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError
-from jaxlr.estimators.calls.likelihood import log_likelihood, score_refusals
-from jaxlr.estimators.planning.entries import names_of, picked, placed
 from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.result import Fit, Fits, normal_interval
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxlr.engine.compiling import compiler_options
+from jaxlr.tracing.cpu.compiler_options import compiler_options
 
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxlr.distributions import continuous, discrete
 from jaxlr.distributions.base import Distribution
-from jaxlr.estimators.results.input_error import SupportEnd
 from jaxlr.inputs.sample import Sample
+from jaxlr.results.input_error import SupportEnd
 
 
 class Link(NamedTuple):

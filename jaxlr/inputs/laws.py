@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr.errors import InputError
-from jaxlr.estimators.results.input_error import SupportEnd
 from jaxlr.inputs.compiling import quickly_compiled
 from jaxlr.inputs.families import REAL, Family
 from jaxlr.inputs.newton import Maximum, NoMaximumError, maximize
 from jaxlr.inputs.result import Fit, normal_interval
 from jaxlr.inputs.sample import Sample
+from jaxlr.results.input_error import SupportEnd
 
 _MOST_TIES = 0.2
 

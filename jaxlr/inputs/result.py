@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
-from jaxlr.estimators.results.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.estimators.results.input_error import SupportEnd
-from jaxlr.estimators.results.result import FORMAT
-from jaxlr.estimators.results.tables import Shown, Table
 from jaxlr.inputs.sample import Sample
+from jaxlr.results.confidence import CONFIDENCE, NORMAL_QUANTILE
+from jaxlr.results.input_error import SupportEnd
+from jaxlr.results.result import FORMAT
+from jaxlr.results.tables import Shown, Table
 
 
 def normal_interval(value: float, stderr: float) -> tuple[float, float]:

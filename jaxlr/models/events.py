@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Step, choose, require_resolved, updated
+from jaxlr.core.model import Step, require_resolved, updated
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
-from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Status, as_successor_rule
+from jaxlr.models.gsmp.clocks import Timer
+from jaxlr.models.gsmp.step import GSMP, Fired, Status, as_successor_rule
+from jaxlr.tracing.operations import choose
 
 Number = Callable[..., Any] | float
 

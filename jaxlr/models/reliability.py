@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Draw, Quota
+from jaxlr.core.draws import Draw, DrawLimit
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Step, choose
+from jaxlr.core.model import Step
 from jaxlr.distributions.continuous import Uniform
 from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.errors import InputError, shorten, unknown, whole_number
-from jaxlr.models.clocks import Timer
-from jaxlr.models.gsmp import GSMP, Fired, Order, Status, first_of
-from jaxlr.models.servers import ranks
+from jaxlr.models.gsmp.clocks import Timer
+from jaxlr.models.gsmp.step import GSMP, Fired, Order, Status, first_of
+from jaxlr.models.queueing.servers import ranks
+from jaxlr.tracing.operations import choose
 
 _ORDERS = ("fcfs", "random")
 _MOST_UNITS = 10_000
@@ -205,11 +206,13 @@ class Reliability(GSMP):
     def failed_units(self, shown: dict[str, Array]) -> Array:
         return self.units - jnp.stack([shown[name] for name in self._components]).sum()
 
-    def quotas(self, core: _Core) -> dict[str, Quota]:
+    def quotas(self, core: _Core) -> dict[str, DrawLimit]:
         lives, repairs = self.timers[: len(self._counts)], self.timers[len(self._counts) :]
         together = self._spread or any(c.repair_needs for c in self._components.values())
         most = sum(min(crew.repairers, mine.sum()) for crew, mine in self._crews) if together else 1
-        return {x.name: Quota("life", 1) for x in lives} | {x.name: Quota("repair", max(1, int(most))) for x in repairs}
+        return {x.name: DrawLimit("life", 1) for x in lives} | {
+            x.name: DrawLimit("repair", max(1, int(most))) for x in repairs
+        }
 
     def order(self, theta: Any, core: _Core) -> Order:
         if any(0 < crew.repairers < mine.sum() for crew, mine in self._crews):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr.optimization.local import GROUPS, Local
-from jaxlr.optimization.region import Chart, Region
+from jaxlr.optimization.feasible_set import Chart, Region
+from jaxlr.optimization.oracle import GROUPS, Local
 
 _LEAST_EIGENVALUE = 0.01
 

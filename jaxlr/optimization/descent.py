@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import optax
 
-from jaxlr.engine.checkpoints import Checkpoint, Saved
+from jaxlr.checkpoints.files import Checkpoint, Saved
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.validity import edge_reason
 from jaxlr.optimization.inheritance import Opening, opening_of, optimizer_states
 from jaxlr.optimization.iterations import BLOCK, DEFAULT_GAINS, Fault, Inputs, Iterate, Record, block_of, for_batch
-from jaxlr.optimization.local import PATH_TOO_LONG
+from jaxlr.optimization.oracle import PATH_TOO_LONG
 from jaxlr.optimization.search import Search
 from jaxlr.optimization.tuning import SETTLED, Stage, Tuning, first_radius, tune
 
@@ -165,7 +165,7 @@ class Descent:
             arguments = for_batch(inputs.arguments[k], theta, seed, inputs.steps.paths)
             return diagnose(sampler.program, arguments.inputs, seed, int(detail))
         if kind == Fault.EDGE:
-            return SimulationError(f"A parameter {edge_reason(sampler.derivatives.edge(int(detail)))}")
+            return SimulationError(f"A parameter {edge_reason(sampler.derivatives.singularity(int(detail)))}")
         if kind == Fault.UNFINISHED:
             return SimulationError(PATH_TOO_LONG)
         names = ["The objective", *(f"The gradient in {shorten(name)}" for name in self.search.region.names)]

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxlr.engine.checkpoints import Identity
-from jaxlr.engine.fingerprints import fingerprint, problem_fingerprint
-from jaxlr.engine.written import written, written_problem
+from jaxlr.checkpoints.files import Identity
+from jaxlr.checkpoints.fingerprints import fingerprint, problem_fingerprint
+from jaxlr.checkpoints.user_input import written, written_problem
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
 from jaxlr.optimization.descent import Schedule

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from jaxlr.core.entries import picked, placed
 from jaxlr.errors import SimulationError, shorten
-from jaxlr.estimators.planning.entries import picked, placed
-from jaxlr.estimators.results.confidence import half_width
-from jaxlr.estimators.results.input_error import Fitted
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
 from jaxlr.optimization.descent import Descent
+from jaxlr.optimization.feasible_set import project
 from jaxlr.optimization.gains import newton_step
-from jaxlr.optimization.local import GROUPS, Local
-from jaxlr.optimization.region import project
+from jaxlr.optimization.oracle import GROUPS, Local
 from jaxlr.optimization.tuning import MOST_CURVED
+from jaxlr.results.confidence import half_width
+from jaxlr.results.input_error import Fitted
 
 _LEAST_AVERAGED = 8
 _MOST_HESSIAN_ERROR = 0.35

@@ -11,8 +11,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxlr.optimization.feasible_set import Region, project
 from jaxlr.optimization.iterations import BLOCK, for_batch, one_batch
-from jaxlr.optimization.region import Region, project
 from jaxlr.optimization.search import Search
 from jaxlr.optimization.tuning import MOST_PILOTS, OPERATIONS_PER_ITERATION, Tuning
 

@@ -10,13 +10,13 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxlr.engine.compiling import WIDE_VECTORS, compiler_options
-from jaxlr.engine.guards import EdgeKind
 from jaxlr.estimators.sampling.sampler import Arguments, Sampler
+from jaxlr.optimization.feasible_set import along_simplices, by_entry, project
 from jaxlr.optimization.gains import newton_step, robbins_monro
-from jaxlr.optimization.region import along_simplices, by_entry, project
 from jaxlr.optimization.slopes import Slopes
 from jaxlr.optimization.tuning import POWER, Steps
+from jaxlr.tracing.cpu.compiler_options import WIDE_VECTORS, compiler_options
+from jaxlr.tracing.guards import SingularityKind
 
 BLOCK = 16
 DEFAULT_GAINS = robbins_monro(offset=2, power=POWER)
@@ -45,7 +45,7 @@ class Record(NamedTuple):
     estimate: Any
     """The objective at x, and then its gradient."""
     faults: Any
-    """For each sampler, a `Fault` and the path or the edge that it concerns."""
+    """For each sampler, a `Fault` and the path or the singularity that it concerns."""
     events: Any
 
 
@@ -72,9 +72,9 @@ def one_batch(sampler: Sampler, arguments: Arguments, lanes: int, paths: Array) 
         indices = (index * lanes + jnp.arange(lanes)).astype(jnp.uint32)
         live = indices < paths
         tile, (sums, fault, events) = sampler.tile(arguments, indices, live), so_far
-        edge = jnp.where(live, tile.edge, 0).max()
+        singularity = jnp.where(live, tile.singularity, 0).max()
         for kind, happened, detail in (
-            (Fault.EDGE, sampler.derivatives.is_at_least(edge, EdgeKind.KINK), edge),
+            (Fault.EDGE, sampler.derivatives.is_at_least(singularity, SingularityKind.KINK), singularity),
             (Fault.UNFINISHED, tile.unfinished.any(), 0),
             (Fault.FAILED, tile.failed.any(), indices[tile.failed.argmax()]),
         ):

@@ -9,23 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlr.calls.driver import checked_theta
+from jaxlr.checkpoints.files import Checkpoint, locked
 from jaxlr.core.derived import Derived
+from jaxlr.core.entries import by_name
 from jaxlr.core.problem import Problem
-from jaxlr.engine.checkpoints import Checkpoint, locked
 from jaxlr.errors import InputError, unknown, warn_of, whole_number
-from jaxlr.estimators.calls.driver import checked_theta
-from jaxlr.estimators.planning.entries import by_name
 from jaxlr.estimators.planning.options import Options, check_problem, method_of
-from jaxlr.estimators.results.input_error import Fitted, checked_inputs
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.workers import Workers, local_threads
 from jaxlr.optimization.descent import Descent, Schedule
+from jaxlr.optimization.feasible_set import project, region_of
 from jaxlr.optimization.identity import identity
 from jaxlr.optimization.outcome import outcome
-from jaxlr.optimization.region import project, region_of
 from jaxlr.optimization.result import Optimum, StoppedError
 from jaxlr.optimization.search import Search
 from jaxlr.optimization.tuning import DEFAULT_ITERATIONS, MOST_CURVED
+from jaxlr.results.input_error import Fitted, checked_inputs
 
 Objective = str | Callable[[Any, Any], Any]
 _MOST_RECORDED = 200_000_000

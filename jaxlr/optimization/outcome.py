@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxlr.errors import RefusedError, SimulationError, shorten
-from jaxlr.estimators.results.input_error import Fitted, input_uncertainty
 from jaxlr.optimization.descent import Descent
 from jaxlr.optimization.inference import Inference, first_averaged, unknown_answer
 from jaxlr.optimization.result import History, Optimum
+from jaxlr.results.input_error import Fitted, input_uncertainty
 
 _INTERRUPTED = "It was interrupted, so θ is only what had been reached, and has no interval."
 

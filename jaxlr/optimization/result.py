@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.errors import SimulationError
-from jaxlr.estimators.results.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.estimators.results.estimates import Estimate, finite_or_none, rounded
-from jaxlr.estimators.results.input_error import InputUncertainty
-from jaxlr.estimators.results.result import FORMAT
-from jaxlr.estimators.results.tables import Shown, Table
+from jaxlr.optimization.feasible_set import Region
 from jaxlr.optimization.inference import Answer
-from jaxlr.optimization.region import Region
+from jaxlr.results.confidence import CONFIDENCE, NORMAL_QUANTILE
+from jaxlr.results.estimates import Estimate, finite_or_none, rounded
+from jaxlr.results.input_error import InputUncertainty
+from jaxlr.results.result import FORMAT
+from jaxlr.results.tables import Shown, Table
 
 SIDES = {-1: "low", 0: None, 1: "high"}
 

@@ -9,7 +9,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.estimators.planning.options import Options
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.workers import Workers
-from jaxlr.optimization.region import Region
+from jaxlr.optimization.feasible_set import Region
 
 
 class Search(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlr.errors import RefusedError, SimulationError
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
-from jaxlr.optimization.local import GROUPS, Local
-from jaxlr.optimization.region import Chart
+from jaxlr.optimization.feasible_set import Chart
+from jaxlr.optimization.oracle import GROUPS, Local
 from jaxlr.optimization.search import Search
 
 DEFAULT_ITERATIONS = 1000

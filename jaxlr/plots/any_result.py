@@ -3,14 +3,10 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from jaxlr.calls.compare import Comparison
+from jaxlr.calls.sweep import Sweep
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.calls.compare import Comparison
-from jaxlr.estimators.calls.sweep import Sweep
-from jaxlr.estimators.results.curve_result import Curves
-from jaxlr.estimators.results.elasticities import Elasticities
-from jaxlr.estimators.results.path_table import PathTable
-from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.result import Fits
 from jaxlr.optimization.result import Optimum
 from jaxlr.plots.curves import curves_figure, sweep_figure
@@ -19,6 +15,10 @@ from jaxlr.plots.fit import fit_figure
 from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
 from jaxlr.plots.paths import paths_figure
+from jaxlr.results.curve_result import Curves
+from jaxlr.results.elasticities import Elasticities
+from jaxlr.results.path_table import PathTable
+from jaxlr.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

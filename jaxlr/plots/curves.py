@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.estimators.calls.sweep import Sweep
-from jaxlr.estimators.results.curve_result import Curve, Curves
-from jaxlr.estimators.results.result import estimates_of
+from jaxlr.calls.sweep import Sweep
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
+from jaxlr.results.curve_result import Curve, Curves
+from jaxlr.results.result import estimates_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.estimators.results.confidence import CONFIDENCE
-from jaxlr.estimators.results.estimates import Estimate
 from jaxlr.inputs.ranking import log_survival, survival_steps
 from jaxlr.inputs.result import Fits
 from jaxlr.inputs.sample import Sample
 from jaxlr.plots.figures import literal, new_figure
 from jaxlr.plots.intervals import Chart, Row, charts_figure
+from jaxlr.results.confidence import CONFIDENCE
+from jaxlr.results.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

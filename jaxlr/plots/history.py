@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr.estimators.results.estimates import Estimate
 from jaxlr.optimization.result import Optimum, verdict_of
 from jaxlr.plots.figures import literal, panels
 from jaxlr.plots.intervals import Chart, Row, charts_figure
+from jaxlr.results.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxlr.estimators.calls.compare import Comparison
-from jaxlr.estimators.results.elasticities import Elasticities
-from jaxlr.estimators.results.estimates import Estimate, rounded
-from jaxlr.estimators.results.result import Result, estimates_of
+from jaxlr.calls.compare import Comparison
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
+from jaxlr.results.elasticities import Elasticities
+from jaxlr.results.estimates import Estimate, rounded
+from jaxlr.results.result import Result, estimates_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.results.confidence import half_width
-from jaxlr.estimators.results.path_table import PathTable
 from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
+from jaxlr.results.confidence import half_width
+from jaxlr.results.path_table import PathTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

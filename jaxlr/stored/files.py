@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from jaxlr.errors import InputError, printable, shorten, warn_of
-from jaxlr.estimators.results.result import FORMAT
+from jaxlr.results.result import FORMAT
 from jaxlr.stored.reading import result_of
 from jaxlr.stored.writing import document_of
 

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from jaxlr.calls.compare import Comparison
+from jaxlr.calls.sweep import Sweep
 from jaxlr.core.parameters import Layout
 from jaxlr.core.paths import Paths
-from jaxlr.estimators.calls.compare import Comparison
-from jaxlr.estimators.calls.sweep import Sweep
-from jaxlr.estimators.results.curve_result import Curve, Curves
-from jaxlr.estimators.results.elasticities import Elasticities
-from jaxlr.estimators.results.estimates import Estimate
-from jaxlr.estimators.results.input_error import InputUncertainty, SupportEnd
-from jaxlr.estimators.results.path_table import PathTable
-from jaxlr.estimators.results.result import Result
 from jaxlr.inputs.families import FAMILIES
 from jaxlr.inputs.result import Fit, Fits
 from jaxlr.inputs.sample import Sample
+from jaxlr.optimization.feasible_set import Region
 from jaxlr.optimization.inference import Answer
-from jaxlr.optimization.region import Region
 from jaxlr.optimization.result import SIDES, History, Optimum
+from jaxlr.results.curve_result import Curve, Curves
+from jaxlr.results.elasticities import Elasticities
+from jaxlr.results.estimates import Estimate
+from jaxlr.results.input_error import InputUncertainty, SupportEnd
+from jaxlr.results.path_table import PathTable
+from jaxlr.results.result import Result
 from jaxlr.stored import schema
 from jaxlr.stored.trees import flattened, theta_named, unpacked
 

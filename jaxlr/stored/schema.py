@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
 
-from jaxlr.estimators.results.confidence import CONFIDENCE
+from jaxlr.results.confidence import CONFIDENCE
 
 _Kind = TypeVar("_Kind")
 

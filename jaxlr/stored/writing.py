@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxlr.calls.compare import Comparison
+from jaxlr.calls.sweep import Sweep
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.estimators.calls.compare import Comparison
-from jaxlr.estimators.calls.sweep import Sweep
-from jaxlr.estimators.results.curve_result import Curves
-from jaxlr.estimators.results.path_table import PathTable
-from jaxlr.estimators.results.result import FORMAT, Result, is_keyed, theta_of
 from jaxlr.inputs.result import Fits
 from jaxlr.optimization.result import Optimum, start_of
+from jaxlr.results.curve_result import Curves
+from jaxlr.results.path_table import PathTable
+from jaxlr.results.result import FORMAT, Result, is_keyed, theta_of
 from jaxlr.stored.trees import packed
 
 

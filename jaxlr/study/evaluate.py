@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr.core.draws import Draw, both
-from jaxlr.core.functions import place
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.either import Either
 from jaxlr.errors import unknown
 from jaxlr.study.expressions import LAWS, Expression, is_law
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.operations import stop_gradient
+from jaxlr.tracing.origins import place
 
 _OPERATORS = {
     **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"},

@@ -11,10 +11,10 @@ from jaxlr.core.model import Model
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.events import Event, Events
-from jaxlr.models.network import Network
+from jaxlr.models.queueing.network import Network
+from jaxlr.models.queueing.stations import CustomerClass, Station
 from jaxlr.models.recursion import Recursion
 from jaxlr.models.reliability import Component, Crew, Reliability
-from jaxlr.models.stations import CustomerClass, Station
 from jaxlr.study.schema import (
     ClassTable,
     ComponentTable,

@@ -9,8 +9,8 @@ import optax
 from jaxlr.core.parameters import split
 from jaxlr.errors import InputError, unknown
 from jaxlr.estimators.planning.options import positive_number
+from jaxlr.optimization.feasible_set import region_of
 from jaxlr.optimization.gains import robbins_monro
-from jaxlr.optimization.region import region_of
 from jaxlr.study.measures import of_means
 from jaxlr.study.schema import OptimizeTable
 from jaxlr.study.scope import Scope

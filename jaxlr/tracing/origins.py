@@ -5,17 +5,20 @@ only the folders of JAX and of jaxlr.
 """
 
 import os
+import re
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from types import CodeType
 from typing import Any
 
 import jax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _JAXLR = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_OWN = "(held by jaxlr)"
+OWN_SCOPE = "(held by jaxlr)"
 
 
 def callee(eqn: JaxprEqn) -> Any:
@@ -51,18 +54,23 @@ def is_inside(eqn: JaxprEqn, functions: Collection[str]) -> bool:
     return False
 
 
-def stop_gradient(x: Any) -> Any:
-    """`lax.stop_gradient`, marked as jaxlr's own. A user's is taken out of a model: see `custom_rules`."""
-    with jax.named_scope(_OWN):
-        return jax.lax.stop_gradient(x)
-
-
 def is_own(eqn: JaxprEqn) -> bool:
     """Whether a `stop_gradient` is that of the function above."""
-    return _OWN in str(eqn.source_info.name_stack)
+    return OWN_SCOPE in str(eqn.source_info.name_stack)
 
 
 def _stack(eqn: JaxprEqn) -> list[CodeType]:
     """From the innermost call outwards."""
     traceback: Any = eqn.source_info.traceback
     return [] if traceback is None else traceback.raw_frames()[0]
+
+
+def place(label: str) -> AbstractContextManager[Any]:
+    """Have messages about the operations traced within this block name `label`."""
+    return jax.named_scope(f"«{label}»")
+
+
+def place_of(source: source_info_util.SourceInfo) -> str:
+    """Where a traced operation came from: its innermost `place`, or else its line of Python."""
+    labels = re.findall("«(.*?)»", str(source.name_stack))
+    return labels[-1] if labels else source_info_util.summarize(source)

@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import jaxlr
 from jaxlr.distributions.special import gamma_quantile, log_gamma_survival
-from tests.exact import assert_close, assert_matches
-from tests.examples import run_study, static
+from tests.support.exact import assert_close, assert_matches
+from tests.support.examples import run_study, static
 
 slow = pytest.mark.slow
 

@@ -11,10 +11,10 @@ from jax.scipy.special import betainc, betaln, log_ndtr, ndtr
 from scipy import integrate, special, stats
 
 import jaxlr
-from jaxlr.engine.dependence import Mark, follow
 from jaxlr.tracing.custom_rules import without_custom_rules
-from tests.exact import assert_close, assert_matches
-from tests.examples import refusal, static
+from jaxlr.tracing.dependence import Dependence, follow
+from tests.support.exact import assert_close, assert_matches
+from tests.support.examples import refusal, static
 
 slow = pytest.mark.slow
 NAMES = ["solve", "inv", "_log", "softplus", "ndtr", "tie_width", "_pathwise", "elu", "logsumexp"]
@@ -25,7 +25,9 @@ def normal(draw, mean=0.0, name="z", **options):
 
 
 def mark(function):
-    return follow(without_custom_rules(jax.make_jaxpr(function)(1.0, 1.0)), [Mark(frozenset({0})), Mark()])[0]
+    return follow(without_custom_rules(jax.make_jaxpr(function)(1.0, 1.0)), [Dependence(frozenset({0})), Dependence()])[
+        0
+    ]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -59,7 +61,7 @@ def test_nor_does_a_copy_of_all_that_names_a_function():
     ],
 )
 def test_the_functions_of_jax_itself_stay_smooth(function):
-    assert mark(lambda c, x: function(c)) == Mark(frozenset({0}))
+    assert mark(lambda c, x: function(c)) == Dependence(frozenset({0}))
 
 
 def test_a_function_named_like_a_smooth_one_is_refused():

@@ -5,8 +5,8 @@ import pytest
 
 import jaxlr
 from jaxlr.estimators.sampling import time_series, warmup
-from tests.exact import assert_close, assert_matches
-from tests.examples import run_study
+from tests.support.exact import assert_close, assert_matches
+from tests.support.examples import run_study
 
 slow = pytest.mark.slow
 

@@ -8,11 +8,11 @@ import pytest
 from scipy import special, stats
 
 import jaxlr
-from jaxlr.engine.moments import Moments
-from jaxlr.estimators.results.confidence import half_width, interval
 from jaxlr.estimators.sampling import mixture, tails
-from tests.exact import assert_close
-from tests.examples import loaded, run_study
+from jaxlr.results.confidence import half_width, interval
+from jaxlr.results.moments import Moments
+from tests.support.exact import assert_close
+from tests.support.examples import loaded, run_study
 
 slow = pytest.mark.slow
 sf = stats.norm.sf

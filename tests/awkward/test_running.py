@@ -14,13 +14,14 @@ from concurrent.futures.process import BrokenProcessPool
 import pytest
 
 import jaxlr
-from jaxlr.engine import compiling, tuning
 from jaxlr.estimators.sampling import sampler, workers
 from jaxlr.inputs.sample import load_sample
+from jaxlr.tracing.cpu import compiler_options as compiling
+from jaxlr.tracing.cpu import settings as tuning
 from tests.cli.test_commands import invoke
-from tests.exact import CONFIGS, assert_close
-from tests.examples import immigration_death, lindley, loaded
 from tests.inputs.test_reader import workbook
+from tests.support.exact import CONFIGS, assert_close
+from tests.support.examples import immigration_death, lindley, loaded
 
 
 class Elsewhere(Executor):

@@ -3,7 +3,7 @@
 import pytest
 
 import jaxlr
-from tests.study.sbml_text import event, mathml, reaction, rule, sbml, species, start
+from tests.support.sbml_text import event, mathml, reaction, rule, sbml, species, start
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*had one value on every path")
 

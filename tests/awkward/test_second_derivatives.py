@@ -12,8 +12,8 @@ from scipy import special, stats
 import jaxlr
 from jaxlr.errors import quietly
 from tests import examples
-from tests.exact import assert_close
-from tests.examples import refusal, static
+from tests.support.exact import assert_close
+from tests.support.examples import refusal, static
 
 
 class Rayleigh(examples.Rayleigh):

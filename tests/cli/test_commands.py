@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import jaxlr
 from jaxlr.cli.main import app
 from jaxlr.cli.terminal import show
-from tests.exact import CONFIGS, assert_close
+from tests.support.exact import CONFIGS, assert_close
 
 LINDLEY = CONFIGS / "lindley.toml"
 SHORT = ["--set", "customers=10", "--set", "service=0.5"]

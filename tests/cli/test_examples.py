@@ -6,7 +6,7 @@ import pytest
 import jaxlr
 from jaxlr.cli.examples import gallery
 from tests.cli.test_commands import invoke
-from tests.exact import CONFIGS
+from tests.support.exact import CONFIGS
 
 
 def test_all_are_listed_without_jax():

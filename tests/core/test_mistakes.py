@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxlr
-from tests.examples import customer, immigration_death, lindley
+from tests.support.examples import customer, immigration_death, lindley
 
 LAW = jaxlr.Exponential(rate=1.0)
 

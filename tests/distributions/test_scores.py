@@ -5,8 +5,8 @@ import pytest
 from scipy.special import gamma
 
 import jaxlr
-from tests.exact import assert_matches
-from tests.examples import Rayleigh, by_lr, static
+from tests.support.exact import assert_matches
+from tests.support.examples import Rayleigh, by_lr, static
 
 LAWS = {
     "exponential": (lambda a, b: jaxlr.Exponential(rate=a * b), lambda a, b: 1 / (a * b)),

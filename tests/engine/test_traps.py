@@ -9,10 +9,11 @@ import pytest
 from scipy import stats
 
 import jaxlr
-from jaxlr.distributions.race import Race
-from jaxlr.engine import derivatives, guards, loop, stage
-from tests.exact import assert_close, assert_matches
-from tests.examples import by_lr, static
+from jaxlr.distributions.competing import CompetingRates
+from jaxlr.engine import derivatives, loop, stage
+from jaxlr.tracing import guards
+from tests.support.exact import assert_close, assert_matches
+from tests.support.examples import by_lr, static
 
 
 def estimates(problem, theta, **options):
@@ -34,8 +35,8 @@ POISSON = jaxlr.Problem(
 def test_unfinished_last_stay(monkeypatch):
     assert_matches(estimates(POISSON, {"rate": 1.0}, plain=True), lambda th: th["rate"], {"rate": 1.0})
 
-    whole = Race.log_prob
-    monkeypatch.setattr(Race, "log_prob", lambda law, x: jnp.where(x.winner >= 0, whole(law, x), 0))
+    whole = CompetingRates.log_prob
+    monkeypatch.setattr(CompetingRates, "log_prob", lambda law, x: jnp.where(x.winner >= 0, whole(law, x), 0))
     paths = jaxlr.simulate(problem := dataclasses.replace(POISSON), {"rate": 1.0}, paths=100_000)
     without_survival = paths.values * jaxlr.score(problem, {"rate": 1.0}, paths)["rate"]
     assert_close(without_survival.mean(), without_survival.std() / 100_000**0.5, 1 + np.exp(-1), 0.02)

@@ -5,8 +5,8 @@ import pytest
 
 import jaxlr
 from jaxlr.estimators.sampling.baseline import fit_baseline, trial_baselines
-from tests.exact import assert_matches
-from tests.examples import by_lr, static
+from tests.support.exact import assert_matches
+from tests.support.examples import by_lr, static
 
 SCORE, FIRST, SECOND = np.random.default_rng(0).normal(size=(3, 500))
 

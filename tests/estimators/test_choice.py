@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxlr
-from tests.exact import assert_biased, assert_close, assert_matches
-from tests.examples import forced, immigration_death, lindley, loaded, refusal, static
+from tests.support.exact import assert_biased, assert_close, assert_matches
+from tests.support.examples import forced, immigration_death, lindley, loaded, refusal, static
 
 ONE = {"theta": 1.0}
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.random_models import check
+from tests.support.random_models import check
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate
 
 import jaxlr
-from tests.exact import CONFIGS, assert_close, assert_matches
-from tests.examples import immigration_death, loaded, refusal, run_study, static
+from tests.support.exact import CONFIGS, assert_close, assert_matches
+from tests.support.examples import immigration_death, loaded, refusal, run_study, static
 
 
 def test_age_replacement():

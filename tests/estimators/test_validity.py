@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import assert_close, assert_matches
-from tests.examples import by_lr, immigration_death, static
+from tests.support.exact import assert_close, assert_matches
+from tests.support.examples import by_lr, immigration_death, static
 
 
 def refusals(problem, theta):

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxlr
-from tests.exact import CONFIGS
+from tests.support.exact import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 ROOT = CONFIGS.parent

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxlr
-from jaxlr.estimators.results.input_error import Measured, checked_inputs, input_uncertainty
+from jaxlr.results.input_error import Measured, checked_inputs, input_uncertainty
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 RANDOM = np.random.default_rng(0)

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, special
 
 import jaxlr
-from tests.exact import assert_close, assert_matches, explore
-from tests.examples import by_lr, run_by_lr
+from tests.support.exact import assert_close, assert_matches, explore
+from tests.support.examples import by_lr, run_by_lr
 
 WORKSHOP = """
 parameters = { arrival = 1.1, work = 0.4, patience = 0.6, again = 0.3, start = 0.6, pause = 0.7 }

@@ -6,7 +6,7 @@ import pytest
 
 import jaxlr
 from tests import exact
-from tests.examples import by_lr, immigration_death
+from tests.support.examples import by_lr, immigration_death
 
 THETA = {"up": 0.45, "down": 0.3, "start": 0.35, "price": 1.5}
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, linalg, special
 
 import jaxlr
-from tests.exact import CONFIGS, assert_close, assert_matches, explore
-from tests.examples import by_lr, run_by_lr
+from tests.support.exact import CONFIGS, assert_close, assert_matches, explore
+from tests.support.examples import by_lr, run_by_lr
 
 
 def by_listing(stations, priority, arrivals, routing, start, time):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import assert_matches, explore
-from tests.examples import by_lr, run_by_lr
+from tests.support.exact import assert_matches, explore
+from tests.support.examples import by_lr, run_by_lr
 
 PLANT = """
 parameters = { life = 1.2, fix = 0.8, grid_life = 1.5, surge = 0.35 }

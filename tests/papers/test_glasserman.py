@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import assert_biased, assert_close, assert_matches, assert_reproduces, ctmc
-from tests.examples import forced, loaded, refusal
+from tests.support.exact import assert_biased, assert_close, assert_matches, assert_reproduces, ctmc
+from tests.support.examples import forced, loaded, refusal
 
 PATHS, ONE = 200_000, {"theta": 1.0}
 

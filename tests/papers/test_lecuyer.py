@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import assert_biased, assert_close, assert_reproduces
-from tests.examples import forced, refusal, static
+from tests.support.exact import assert_biased, assert_close, assert_reproduces
+from tests.support.examples import forced, refusal, static
 
 PATHS = 400_000
 

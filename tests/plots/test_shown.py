@@ -9,7 +9,7 @@ import pytest
 from matplotlib.text import Text
 
 import jaxlr
-from jaxlr.estimators.results.path_table import PathTable
+from jaxlr.results.path_table import PathTable
 from tests.stored.test_files import KINDS, RELEASED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests.exact import CONFIGS
+from tests.support.exact import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 RELEASED = Path(__file__).parent / "released"

@@ -12,8 +12,8 @@ from jaxlr.cli.main import app
 from jaxlr.inputs.sample import load_sample
 from jaxlr.study.evaluate import Evaluation
 from jaxlr.study.expressions import parse
-from tests.exact import CONFIGS
 from tests.study.test_load import QUEUE
+from tests.support.exact import CONFIGS
 
 
 @pytest.mark.parametrize(("text", "value"), [("2^3^2", 512), ("-2^2", -4), ("3 * 2^2 + 1", 13), ("2^-1", 0.5)])

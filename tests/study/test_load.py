@@ -3,8 +3,8 @@ import pytest
 
 import jaxlr
 from tests import exact
-from tests.exact import CONFIGS, assert_close, assert_matches
-from tests.examples import run_study
+from tests.support.exact import CONFIGS, assert_close, assert_matches
+from tests.support.examples import run_study
 
 QUEUE = """
 [parameters]

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 import jaxlr
 from jaxlr.cli.main import app
-from tests.exact import CONFIGS, assert_close
-from tests.study.sbml_text import event, function, mathml, reaction, rule, sbml, species, start
+from tests.support.exact import CONFIGS, assert_close
+from tests.support.sbml_text import event, function, mathml, reaction, rule, sbml, species, start
 
 SUITE = CONFIGS.parents[1] / "shared" / "data" / "dsmts"
 

@@ -8,7 +8,7 @@ from jaxlr.errors import InputError, RefusedError
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.timing import Timing
 from jaxlr.estimators.planning.validity import Analysis, Plan
-from jaxlr.models.converted import MeanStays, Uniformized
+from jaxlr.transforms.conversion import MeanStays, Uniformized
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxlr.engine import guards
-from jaxlr.engine.dependence import Mark, follow
-from jaxlr.engine.guards import Edge
-from jaxlr.engine.moments import Moments
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError
+from jaxlr.results.moments import Moments
+from jaxlr.tracing import guards
 from jaxlr.tracing.custom_rules import call_without_custom_rules
+from jaxlr.tracing.dependence import Dependence, follow
+from jaxlr.tracing.guards import Singularity
 
 
 class Line(NamedTuple):
@@ -31,7 +31,7 @@ class Line(NamedTuple):
     stderr: np.ndarray
     nearly_linear: bool = True
     """Whether it is so over the intervals of the means that it uses."""
-    edges: Mapping[int, Edge] = MappingProxyType({})
+    singularities: Mapping[int, Singularity] = MappingProxyType({})
     """Those that an entry of θ moves."""
     batches: np.ndarray = np.zeros((0, 0))
     """By estimate, its deviations summed in each batch of paths. A derived measure's are linearised."""
@@ -47,11 +47,11 @@ def derived_values(program: Program, leaves: list[Array], means: Sequence[Any]) 
 
 
 @functools.lru_cache(maxsize=32)
-def _traced(program: Program) -> tuple[Any, list[Mark]]:
+def _traced(program: Program) -> tuple[Any, list[Dependence]]:
     """The derived measures as a function of θ's leaves and the means, and which of those move each."""
     leaves, means = [np.zeros(shape) for shape in program.layout.shapes], [np.zeros(())] * len(program.problem.measures)
     jaxpr = jax.make_jaxpr(functools.partial(derived_values, program))(leaves, means)
-    return jaxpr, follow(jaxpr, [Mark(frozenset({i})) for i in range(len(leaves) + len(means))])
+    return jaxpr, follow(jaxpr, [Dependence(frozenset({i})) for i in range(len(leaves) + len(means))])
 
 
 class Delta:
@@ -67,7 +67,7 @@ class Delta:
                 raise InputError(f"derived measure {name!r} must be smooth in the means, but one reaches {place}.")
         self.used = sorted({m for uses in self.uses.values() for m in uses})
         self.uses |= {name: [m] for m, name in enumerate(problem.measures)}
-        self._edges: dict[str, list[Edge]] = {}
+        self._edges: dict[str, list[Singularity]] = {}
 
     @functools.cached_property
     def _linearised(self) -> Any:
@@ -79,7 +79,7 @@ class Delta:
 
     def objection(self, name: str, leaves: tuple[int, ...]) -> str | None:
         """Why a measure's own formula has no derivative in these one or two leaves of θ."""
-        mark = self.marks.get(name, Mark())
+        mark = self.marks.get(name, Dependence())
         for leaf in leaves:
             if leaf in mark.jumps:
                 return f"reaches {mark.jumps[leaf]}, where a small change makes the result jump."
@@ -120,8 +120,8 @@ class Delta:
             of_value = by_mean @ moments.batches[rows[0, : len(own)]]  # pyright: ignore
             batches = np.vstack([of_value, np.einsum("pi,pib->pb", weight, moments.batches[rows[: len(weight)]])])
             nearly_linear = bool(np.all(bends <= stderr[0] + 1e-12 * abs(value)))  # pyright: ignore
-        edges = {int(entry): self._edges[name][edge] for edge, entry in np.argwhere(moves)}  # pyright: ignore
-        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, edges, batches)  # pyright: ignore
+        singularities = {int(entry): self._edges[name][singularity] for singularity, entry in np.argwhere(moves)}  # pyright: ignore
+        return Line(np.concatenate([[value], *mean]), stderr, nearly_linear, singularities, batches)  # pyright: ignore
 
     def _second_derivatives(self, name: str, theta: list[Array], means: Array, derivatives: Array, pairs: Array) -> Any:
         """Each, and its gradient in the means, their two first derivatives and their second."""
@@ -158,7 +158,7 @@ class Delta:
                 leaves[leaf] = x
             needed = [other == name for other in self.marks]
             values, watched = guards.evaluate(self._jaxpr, [*leaves, *means.at[uses].set(own)], moving, needed)
-            self._edges[name] = [edge for edge, _ in watched]
+            self._edges[name] = [singularity for singularity, _ in watched]
             return values[which], jnp.array([jnp.sum(x) for _, x in watched], float)
 
         def value(live: list[Array], own: Array) -> Array:

@@ -14,9 +14,9 @@ from jaxlr.core.problem import Problem
 from jaxlr.engine.loop import Recorded
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, unknown
-from jaxlr.models.gsmp import GSMP
-from jaxlr.models.retraced import SEEN, Retraced, Row
-from jaxlr.models.retraced_jumps import RetracedJumps
+from jaxlr.models.gsmp.step import GSMP
+from jaxlr.transforms.observed import SEEN, Retraced, Row
+from jaxlr.transforms.observed_jumps import RetracedJumps
 
 
 @dataclasses.dataclass(frozen=True)

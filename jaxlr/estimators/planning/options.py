@@ -9,7 +9,7 @@ import jax
 
 from jaxlr.core.observed import Observed
 from jaxlr.core.problem import Problem
-from jaxlr.engine.chunks import available_cores
+from jaxlr.engine.kernel import available_cores
 from jaxlr.errors import InputError, unknown, whole_number
 from jaxlr.estimators.planning.planner import Method
 

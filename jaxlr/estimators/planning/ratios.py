@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxlr.core.derived import Derived
-from jaxlr.core.measures import Measure, Moment
+from jaxlr.core.measures import Measure, VisibleStep
 from jaxlr.core.problem import Problem
 
 
@@ -18,14 +18,14 @@ class _Earned(Measure):
         self._measure, self.name, self.label = measure, measure.name, measure.label
         self.is_integral = measure.is_integral
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         return self._measure.earn(now, earned)
 
 
 class Elapsed(_Earned):
     """It has the measure's own level. Their fitted baselines then combine as the two themselves do."""
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         return earned + now.step.duration, super().earn(now, earned)[1]
 
 

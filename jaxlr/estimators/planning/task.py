@@ -13,13 +13,13 @@ from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError
+from jaxlr.estimators.ctmc_ipa import Handover
+from jaxlr.estimators.gsmp_ipa import Timed
 from jaxlr.estimators.planning.ratios import as_ratios
 from jaxlr.estimators.planning.timing import Timing
 from jaxlr.estimators.planning.validity import Analysis, Plan
-from jaxlr.models.gsmp import GSMP
-from jaxlr.models.handover import Handover
-from jaxlr.models.long_run import Cycles, Runs
-from jaxlr.models.timed import Timed
+from jaxlr.models.gsmp.step import GSMP
+from jaxlr.schemes.regenerative import Cycles, Runs
 
 Variant = Callable[[Model], Model]
 """Another way to run a model: on observed paths, converted, weighted or coupled. Equal ones share compiled code."""

@@ -7,13 +7,13 @@ import jax
 
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Measure
-from jaxlr.engine.dependence import Mark, union
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import zeros_like
 from jaxlr.errors import InputError
-from jaxlr.models import arcs
 from jaxlr.models.events import Events
-from jaxlr.models.gsmp import GSMP, Order
+from jaxlr.models.gsmp import arcs
+from jaxlr.models.gsmp.step import GSMP, Order
+from jaxlr.tracing.dependence import Dependence, union
 
 _MOST_CHECKED_UNITS = 64
 _MOST_ARCS = 512
@@ -113,13 +113,13 @@ class Timing:
         return self.arcs is not None and (own_rule or isinstance(self._model, Events))
 
     @functools.cached_property
-    def _time_marks(self) -> tuple[list[Mark], Any, Any]:
+    def _time_marks(self) -> tuple[list[Dependence], Any, Any]:
         program, time = self._program, len(self._program.layout.shapes)
-        marks = program.marked({}, Mark(frozenset({time})))[0]
+        marks = program.marked({}, Dependence(frozenset({time})))[0]
         made = marks[program.advance].made
         # The time that is left is a race's limit in any model.
         laws = [(getattr(x.arguments, "rates", x.arguments), x.when) for x in made.values()]
-        return jax.tree.leaves(laws), marks[program.advance].outlook.levels, marks[program.finish].after
+        return jax.tree.leaves(laws), marks[program.advance].interim.levels, marks[program.finish].after
 
     def uses_time(self, *, rewards: bool = True, results: bool = False) -> bool:
         """Whether t reaches the draws, and perhaps what a state earns or the measures' results."""

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jaxlr.core.draws import Site
 from jaxlr.core.measures import Measure
 from jaxlr.distributions.base import Distribution, log_density, overrides, users_laws
-from jaxlr.distributions.race import Race
-from jaxlr.engine.dependence import Mark, follow, union
-from jaxlr.engine.guards import Edge, EdgeKind
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.engine.program import Program
 from jaxlr.errors import IF_FIXED, InputError, shorten, unknown
 from jaxlr.estimators.planning.timing import Timing
+from jaxlr.tracing.dependence import Dependence, follow, union
+from jaxlr.tracing.guards import Singularity, SingularityKind
 
 Reasons = dict[int, str]
 """Why a derivative is refused, by leaf of θ. Each reason follows the parameter's name."""
@@ -56,9 +56,9 @@ class _Drawn(NamedTuple):
     site: Site
     arguments: object
     """The law, with marks for its arrays."""
-    everything: Mark
+    everything: Dependence
     at_start: bool
-    density: Mark
+    density: Dependence
     """That of the density, if a user wrote it. The value is the source `_VALUE`."""
 
     @property
@@ -73,7 +73,7 @@ class _Drawn(NamedTuple):
             yield argument.rpartition(".")[2], union(marks).moves
 
 
-def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Mark:
+def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Dependence:
     """A user's law need not declare the kinks of its density, as they are read from its jaxpr."""
     found = []
     for rest, own_shapes, own_marks in zip(*map(users_laws, (law, shapes, marks)), strict=True):
@@ -83,8 +83,8 @@ def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Mark:
             like = jax.ShapeDtypeStruct((), jnp.result_type(float))
         jaxpr = jax.make_jaxpr(lambda x, value, rest=rest: log_density(eqx.combine(x, rest), value))(own_shapes, like)
         is_real = [x.dtype.kind == "f" for x in jax.tree.leaves(like)]
-        value = [Mark(frozenset({_VALUE}), is_random=True) if real else Mark() for real in is_real]
-        found += follow(jaxpr, [*(Mark(mark.moves) for mark in jax.tree.leaves(own_marks)), *value])
+        value = [Dependence(frozenset({_VALUE}), is_random=True) if real else Dependence() for real in is_real]
+        found += follow(jaxpr, [*(Dependence(mark.moves) for mark in jax.tree.leaves(own_marks)), *value])
     return union(found)
 
 
@@ -99,7 +99,9 @@ class Analysis:
         self._leaves = len(program.layout.shapes)
         names = dict.fromkeys(name for stage in program.marks for name in stage.sites)
         self._source = {name: self._leaves + k for k, name in enumerate(names)}
-        marks, cursor = program.marked({name: Mark(frozenset({k}), is_random=True) for name, k in self._source.items()})
+        marks, cursor = program.marked(
+            {name: Dependence(frozenset({k}), is_random=True) for name, k in self._source.items()}
+        )
         self._drawn = [
             _Drawn(
                 name,
@@ -114,8 +116,8 @@ class Analysis:
         ]
         last = jax.tree.unflatten(jax.tree.structure(program.cursor), cursor)
         self._of_paths = union([*(x.everything for x in self._drawn), marks[program.begin].after.done, last.done])
-        self._of_measures: list[Mark] = marks[program.finish].after
-        limits = [x.arguments.limit for x in self._drawn if isinstance(x.site.law, Race)]  # pyright: ignore
+        self._of_measures: list[Dependence] = marks[program.finish].after
+        limits = [x.arguments.limit for x in self._drawn if isinstance(x.site.law, CompetingRates)]  # pyright: ignore
         self._of_times = union([last.time, *limits]).moves if timing.matters else frozenset()
         visible = jax.make_jaxpr(program.problem.model.visible)(program.cursor.state)
         self._of_state = union(follow(visible, jax.tree.leaves(last.state))).moves
@@ -179,7 +181,7 @@ class Analysis:
                 rough, what = law.bends_density, "where the density has a kink"
                 by_lr |= dict.fromkeys(through(drawn.everything.moves), label)
                 bends |= dict.fromkeys(through(drawn.density.crossings - {_VALUE}), f"moves {label}, {what}.")
-                for argument, moves in drawn.moved_by(() if isinstance(law, Race) else law.moves_support):
+                for argument, moves in drawn.moved_by(() if isinstance(law, CompetingRates) else law.moves_support):
                     cause = f"moves the support of {label} through its argument {argument}, which biases LR."
                     of_laws |= dict.fromkeys(through(moves), cause)
             for argument, moves in drawn.moved_by(rough):
@@ -295,18 +297,20 @@ _KINK = (
 )
 
 
-def edge_reason(edge: Edge) -> str:
-    """Why a parameter that was seen to move this edge is refused."""
-    if edge.kind is EdgeKind.WATCH:
-        return edge.label
-    if edge.kind is EdgeKind.STEEP:
-        return f"has a derivative that is not finite, through {edge.label} at 0. Run at a nearby value. {IF_FIXED}"
-    if edge.kind is EdgeKind.KINK:
+def edge_reason(singularity: Singularity) -> str:
+    """Why a parameter that was seen to move this singularity is refused."""
+    if singularity.kind is SingularityKind.WATCH:
+        return singularity.label
+    if singularity.kind is SingularityKind.STEEP:
         return (
-            f"sits exactly on the kink of {edge.label}, so its derivatives from the left and the right "
+            f"has a derivative that is not finite, through {singularity.label} at 0. Run at a nearby value. {IF_FIXED}"
+        )
+    if singularity.kind is SingularityKind.KINK:
+        return (
+            f"sits exactly on the kink of {singularity.label}, so its derivatives from the left and the right "
             f"differ. Move it a little to one side. {IF_FIXED}"
         )
     return (
-        f"moves a rate or probability that is exactly 0 (or 1), in {edge.label}. What is never sampled is "
+        f"moves a rate or probability that is exactly 0 (or 1), in {singularity.label}. What is never sampled is "
         f"missing from the estimate. Sample at another value with importance, or run at a nearby one. {IF_FIXED}"
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.stages import Outlook
+from jaxlr.core.stages import Interim
 
 BASELINE_TERMS = 4
 # Factors on the level's two terms, with which they round differently.
@@ -26,16 +26,16 @@ _ALARM = 5
 _REACH = 4
 
 
-def fitted_forecast(baseline: Array, reach: Array) -> Callable[[Outlook], list[Any]]:
+def fitted_forecast(baseline: Array, reach: Array) -> Callable[[Interim], list[Any]]:
     """Linear in the share of the horizon that is left and in the measure's level, and kept within its `reach`."""
 
-    def forecast(outlook: Outlook) -> list[Any]:
+    def forecast(interim: Interim) -> list[Any]:
         forecasts = []
-        for m, (so_far, level) in enumerate(zip(outlook.so_far, outlook.levels, strict=True)):
+        for m, (so_far, level) in enumerate(zip(interim.so_far, interim.levels, strict=True)):
             a, b, c, d = (baseline[m, term] for term in range(BASELINE_TERMS))
             # A final value may be undefined on the way, and need only be finite at the end.
             level = jnp.where(jnp.isfinite(level), level, 0)
-            to_come = a + b * outlook.remaining + (c + d * outlook.remaining) * level
+            to_come = a + b * interim.remaining + (c + d * interim.remaining) * level
             forecasts.append(so_far + jnp.clip(to_come, -reach[m], reach[m]))
         return forecasts
 

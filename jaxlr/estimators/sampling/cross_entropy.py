@@ -13,17 +13,17 @@ from jax import Array
 
 from jaxlr.distributions import tilts
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.race import Race
-from jaxlr.engine.compiling import FOR_THE_LOOP, compiler_options
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.loop import ValueOnly, source_of, walk
+from jaxlr.engine.loop import ValueOnly, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import InputError
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.sampling.sampler import final_weights
 from jaxlr.estimators.sampling.tilted import Level, NoLevelError, Tilted, Trial
-from jaxlr.models.weighted import Weighted
+from jaxlr.tracing.cpu.compiler_options import FOR_THE_LOOP, compiler_options
+from jaxlr.transforms.importance import Weighted
 
 MOST_WAYS, LEAST_HITS = 32, 20
 _LANES, _TILES = 256, 12
@@ -84,9 +84,9 @@ class Learner:
 
     def _tile(self, inputs: list[Array], seed: Array, first: Array, patience: Array) -> Any:
         source = source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32))
-        walked = walk(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), patience, last=True)
-        weights = final_weights(self.program, inputs, walked)
-        return walked.values, weights, walked.failed, walked.unfinished, walked.rounds[None]
+        results = run_paths(self.program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), patience, last=True)
+        weights = final_weights(self.program, inputs, results)
+        return results.values, weights, results.failed, results.unfinished, results.rounds[None]
 
 
 def _program(task: Task, model: Weighted, measures: dict[str, Any]) -> Program:
@@ -194,5 +194,5 @@ def _raised(old: np.ndarray, due: np.ndarray, law: Distribution) -> np.ndarray:
     total, chances = due.sum(axis=-1), (due > 0).sum(axis=-1)
     if tilts.is_shifted(law):
         return old
-    rivals = (old * total < chances / 2).sum(axis=-1, keepdims=True) if isinstance(law, Race) else 1
+    rivals = (old * total < chances / 2).sum(axis=-1, keepdims=True) if isinstance(law, CompetingRates) else 1
     return np.maximum(old, chances / np.where(total > 0, total, 1) / np.maximum(rivals, 2))

@@ -5,16 +5,16 @@ import functools
 
 import numpy as np
 
+from jaxlr.core.entries import picked, placed
 from jaxlr.core.model import Model
-from jaxlr.engine.chunks import Chunk
+from jaxlr.engine.kernel import Chunk
 from jaxlr.errors import RefusedError
 from jaxlr.estimators.planning.columns import Columns
-from jaxlr.estimators.planning.entries import picked, placed
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
-from jaxlr.models.coupled import SplitCoupled, Synchronised
-from jaxlr.models.gsmp import GSMP
+from jaxlr.models.gsmp.step import GSMP
+from jaxlr.transforms.coupling import SplitCoupled, Synchronised
 
 
 @dataclasses.dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Focus:
         return cells
 
     def probe(self, run: Run) -> np.ndarray:
-        """The direction in which a run watches for edges, once its pilots are done."""
+        """The direction in which a run watches for singularities, once its pilots are done."""
         return run.arguments.probe
 
 
@@ -227,7 +227,7 @@ def odd_score_reason(mean: float, stderr: float, *, observed: bool = False) -> s
 
 
 def _reading(run: Run, unchecked: bool = False) -> Reading:
-    return Reading(run.sampler.columns, run.moments, run.arguments.theta, {} if unchecked else run.edges)
+    return Reading(run.sampler.columns, run.moments, run.arguments.theta, {} if unchecked else run.singularities)
 
 
 def _scores_agree(reading: Reading, simplex: Sequence[Entry]) -> bool:

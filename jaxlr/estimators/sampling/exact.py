@@ -6,8 +6,6 @@ import numpy as np
 
 from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
-from jaxlr.engine.guards import Edge
-from jaxlr.engine.moments import Moments
 from jaxlr.engine.program import Program
 from jaxlr.estimators.planning.columns import Columns, Entry
 from jaxlr.estimators.planning.task import finite
@@ -16,6 +14,8 @@ from jaxlr.estimators.sampling.estimation import Outcome
 from jaxlr.estimators.sampling.reading import Reading
 from jaxlr.estimators.sampling.report import Table
 from jaxlr.exact import solve
+from jaxlr.results.moments import Moments
+from jaxlr.tracing.guards import Singularity
 
 
 def exact_table(
@@ -27,7 +27,7 @@ def exact_table(
     solution = solve(program, leaves, columns.entries, long_run=long_run)
     row = np.concatenate([solution.values, solution.gradients.ravel(), np.zeros(len(columns.entries))])
     reading = Reading(columns, Moments.of(np.stack([row, row], axis=1), columns.groups), leaves, {})
-    refused = {at: edge_reason(why) if isinstance(why, Edge) else why for at, why in solution.refused.items()}
+    refused = {at: edge_reason(why) if isinstance(why, Singularity) else why for at, why in solution.refused.items()}
     outcomes = {}
     for measure in problem.reported:
         for entry in wanted:

@@ -15,17 +15,17 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.model import Model
-from jaxlr.engine.chunks import Runner, Tile
-from jaxlr.engine.loop import ValueOnly, source_of, walk
-from jaxlr.engine.moments import Moments
-from jaxlr.engine.snapshots import Snapshots
+from jaxlr.engine.kernel import Runner, Tile
+from jaxlr.engine.loop import ValueOnly, run_paths, source_of
 from jaxlr.errors import InputError
 from jaxlr.estimators.planning.columns import Columns
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.planning.validity import Plan
 from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.sampling.sampler import Arguments, Sampler
-from jaxlr.models.stops import Stops
+from jaxlr.results.moments import Moments
+from jaxlr.schemes.snapshots import Snapshots
+from jaxlr.schemes.time_grid import Stops
 
 _MOST_LANES = 256
 _TILE_NUMBERS = 1 << 21
@@ -63,8 +63,8 @@ class GridSampler(Sampler):
         self.columns = self._by_time = _ColumnsByTime(self.program, active)
         self._by_time.times, rows = times, times * self._by_time.height
         sizes = [x.size for x in jax.tree.leaves(self.program.cursor)]
-        slopes = sum(sizes[k] * len(self.columns.entries) for k in self.derivatives.reach(self.program.advance))
-        if (per_path := rows + times * (sum(sizes) + slopes)) > _MOST_NUMBERS_PER_PATH:
+        tangents = sum(sizes[k] * len(self.columns.entries) for k in self.derivatives.reach(self.program.advance))
+        if (per_path := rows + times * (sum(sizes) + tangents)) > _MOST_NUMBERS_PER_PATH:
             raise InputError(
                 f"These curves take {per_path:,} numbers a path, and the limit is {_MOST_NUMBERS_PER_PATH:,}. "
                 "Ask for fewer times or measures, or choose parameters with wrt."
@@ -73,21 +73,23 @@ class GridSampler(Sampler):
 
     def tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         derivatives, source = self.derivatives, source_of(arguments.origin, paths)
-        tally = LikelihoodRatio(derivatives, derivatives.probe(arguments.probe)) if derivatives.active else ValueOnly()
+        accumulator = (
+            LikelihoodRatio(derivatives, derivatives.probe(arguments.probe)) if derivatives.active else ValueOnly()
+        )
         snapshots = Snapshots(arguments.settings["times"])
-        walked = walk(self.program, arguments.inputs, source, live, tally, overseer=snapshots, last=True)
-        walked = snapshots.finished(self.program, arguments.inputs, tally, walked)
+        results = run_paths(self.program, arguments.inputs, source, live, accumulator, monitor=snapshots, last=True)
+        results = snapshots.finished(self.program, arguments.inputs, accumulator, results)
 
-        def rows(values: list[Array], slopes: Any, sums: Any, centres: Array) -> Array:
+        def rows(values: list[Array], tangents: Any, sums: Any, centres: Array) -> Array:
             centred = jnp.stack(values) - centres[:, None]
             score = self._by_entry([sums.score if sums else {}], len(paths))[0]
-            direct = self._by_entry([(slopes or {}).get(m, {}) for m in range(len(values))], len(paths))
+            direct = self._by_entry([(tangents or {}).get(m, {}) for m in range(len(values))], len(paths))
             estimates = (direct + centred[:, None] * score).reshape(-1, len(paths))
             return jnp.concatenate([jnp.stack(values), estimates, score, centred**2])
 
-        samples = jax.vmap(rows)(walked.values, walked.slopes, walked.sums, arguments.baseline)
-        edge = walked.sums.edge.max(axis=0) if walked.sums else jnp.int32(0)
-        return Tile(samples.reshape(-1, len(paths)), walked.steps, walked.failed, walked.unfinished, edge)
+        samples = jax.vmap(rows)(results.values, results.tangents, results.sums, arguments.baseline)
+        singularity = results.sums.singularity.max(axis=0) if results.sums else jnp.int32(0)
+        return Tile(samples.reshape(-1, len(paths)), results.steps, results.failed, results.unfinished, singularity)
 
     def by_time(self, moments: Moments) -> Iterator[Moments]:
         times = self._by_time.times

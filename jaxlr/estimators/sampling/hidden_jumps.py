@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxlr.core.horizon import Horizon
 from jaxlr.distributions.base import Distribution, users_laws
-from jaxlr.engine.loop import Simulated, source_of, walk
+from jaxlr.engine.loop import Simulated, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Rule, Stage
 from jaxlr.estimators.planning.task import Task
@@ -50,7 +50,7 @@ class _WithNoise(Simulated):
 
 
 class _Twin:
-    """The tally that runs the twin. Its `slopes` are the twin's cursor, and its `sums` the log-likelihood."""
+    """The accumulator that runs the twin. Its `tangents` are the twin's cursor, and its `sums` the log-likelihood."""
 
     def __init__(self, theta: list[Array], pathwise: Collection[str], resampled: Collection[str]) -> None:
         self._theta, self._pathwise, self._resampled = theta, pathwise, resampled
@@ -59,17 +59,17 @@ class _Twin:
         return jnp.zeros(())
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Array
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Array
     ) -> tuple[Replay, Any, Array]:
         if stage.name == "finish":
-            return stage.replay(self._theta, (slopes, _drawn(before[1])), {})[0], None, sums
+            return stage.replay(self._theta, (tangents, _drawn(before[1])), {})[0], None, sums
         own = stage.replay(theta, before, _drawn(values))[0]
         held = {name: x for name, x in _drawn(values).items() if name not in self._pathwise}
         given: dict[str, Rule] = {name: lambda _, x=x: x for name, x in held.items()}
         for name in stage.sites.keys() - held.keys() - {*self._resampled}:
             given[name] = functools.partial(_along_its_tangent, values[name], stage.law(name, own.made[name]))
-        moved = dict(stage.sample(self._theta, slopes, values[_NOISE], given)) | held
-        twin = stage.replay(self._theta, slopes, moved)[0]
+        moved = dict(stage.sample(self._theta, tangents, values[_NOISE], given)) | held
+        twin = stage.replay(self._theta, tangents, moved)[0]
         for name in held:
             made = twin.made[name]
             terms = stage.law(name, made).log_prob(made.value)
@@ -98,10 +98,10 @@ def _compiled_twins(task: Task, plan: Plan, precision: Any) -> Any:
 
     def tile(theta: list[Array], other: list[Array], seed: Array, first: Array) -> Array:
         source = _WithNoise(*source_of(seed, first + jnp.arange(_LANES, dtype=jnp.uint32)))
-        walked = walk(
+        results = run_paths(
             program, theta, source, jnp.ones(_LANES, bool), _Twin(other, plan.pathwise, resampled), _MOST_STEPS
         )
-        return jnp.stack([*walked.values, walked.sums])
+        return jnp.stack([*results.values, results.sums])
 
     return jax.jit(tile).lower(program.inputs, program.inputs, np.zeros(2, np.uint32), np.uint32(0)).compile()
 
@@ -134,7 +134,7 @@ class JumpSearch:
 def _by_leaf(
     twins: Any, theta: list[np.ndarray], leaves: Collection[int], seed: Any, paths: int, order: int
 ) -> dict[int, set[int]]:
-    """By leaf of θ, the measures that jump in it or, at order 2, whose slopes do.
+    """By leaf of θ, the measures that jump in it or, at order 2, whose tangents do.
 
     A rise counts as a jump if a run of this many `paths` would hardly ever meet it.
     """

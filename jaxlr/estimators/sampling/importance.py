@@ -13,14 +13,14 @@ from jaxlr.core.draws import Draw
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import split
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.race import Race
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.errors import InputError, RefusedError, unknown
 from jaxlr.estimators.planning.options import Options
 from jaxlr.estimators.planning.task import Task
 from jaxlr.estimators.sampling.mixture import Sampling, learn
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.models.reliability import Reliability
-from jaxlr.models.weighted import Proposal, Situation, Weighted
+from jaxlr.transforms.importance import Proposal, Situation, Weighted
 
 _FAILURE_CHANCE = 0.5
 # Balancing doubles the mean square of the weight with each repair. Short of this it is steadier than what is learnt.
@@ -69,7 +69,7 @@ class _Balanced(Proposal):
     units: int
 
     def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
-        if not isinstance(law, Race):
+        if not isinstance(law, CompetingRates):
             return law
         failures, repairs = jnp.split(jnp.asarray(law.rates), [self.units])
         rate, mending, can_fail = failures.sum() + repairs.sum(), repairs.sum() > 0, failures > 0
@@ -77,7 +77,7 @@ class _Balanced(Proposal):
         rate = jnp.where(mending | (law.limit == 0), rate, jnp.maximum(rate, 1 / law.limit))
         failures = share * can_fail / jnp.maximum(can_fail.sum(), 1)
         repairs = (1 - share) * repairs / jnp.where(mending, repairs.sum(), 1)
-        return Race(rate * jnp.concatenate([failures, repairs]), law.limit, law.labels)
+        return CompetingRates(rate * jnp.concatenate([failures, repairs]), law.limit, law.labels)
 
 
 def weighted(

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.problem import Problem
-from jaxlr.core.stages import Outlook
+from jaxlr.core.stages import Interim
 from jaxlr.engine.derivatives import JOINED, Derivatives, Gradient
-from jaxlr.engine.loop import Walked
+from jaxlr.engine.loop import PathResults
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.tracing.operations import stop_gradient
 
 _SEPARATE_LEAVES_UP_TO = 16
 
@@ -35,19 +35,19 @@ class Sums(NamedTuple):
     """Σ s(t) c(t), for each forecast."""
     held: list[dict[str, Array]]
     """Each forecast as it stood when a draw that may be censored was made, by the draw's name."""
-    edge: Array
+    singularity: Array
     log_likelihood: Array | None
     boundary: Array | None
 
 
 class LikelihoodRatio:
-    """The tally of the score, and of its products with whatever `forecast` gives."""
+    """The accumulator of the score, and of its products with whatever `forecast` gives."""
 
     def __init__(
         self,
         derivatives: Derivatives,
         probe: Gradient,
-        forecast: Callable[[Outlook], list[Any]] = lambda _: [],
+        forecast: Callable[[Interim], list[Any]] = lambda _: [],
         *,
         weighted: bool = False,
         may_join: bool = False,
@@ -62,7 +62,7 @@ class LikelihoodRatio:
 
     def empty(self) -> Sums:
         nothing = [0.0] * len(self.derivatives.program.problem.measures)
-        forecasts = self._forecasts(Outlook(1.0, nothing, nothing))
+        forecasts = self._forecasts(Interim(1.0, nothing, nothing))
         zeros = (
             {JOINED: self.derivatives.joined({})} if self._joins else self.derivatives.zeros(self.derivatives.scored)
         )
@@ -73,38 +73,38 @@ class LikelihoodRatio:
         return Sums(zeros, forecasts, [zeros] * len(forecasts), held, jnp.zeros((), jnp.int32), extra, extra)
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: Sums
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Sums
     ) -> tuple[Replay, Any, Sums]:
         # Censoring takes back part of an earlier score, so it must meet the forecast which that score met.
         pairs = list(zip(sums.held, sums.forecasts, strict=True))
         weights = [{name: then - now for name, then in held.items()} for held, now in pairs]
-        step = self.derivatives.of(stage, theta, before, slopes or {}, values, self.probe, weights)
+        step = self.derivatives.of(stage, theta, before, tangents or {}, values, self.probe, weights)
         if self._joins and step.score:
             score, *reweighted = ({JOINED: self.derivatives.joined(x)} for x in (step.score, *step.reweighted))
             step = step._replace(score=score, reweighted=reweighted)
         controls = [plus(control, now, step.score) for control, now in zip(sums.controls, sums.forecasts, strict=True)]
         if step.reweighted:
             controls = [plus(control, 1, part) for control, part in zip(controls, step.reweighted, strict=True)]
-        made, outlook = step.replay.made, step.replay.outlook
+        made, interim = step.replay.made, step.replay.interim
         sums = Sums(
             plus(sums.score, 1, step.score),
-            sums.forecasts if outlook is None else self._forecasts(outlook),
+            sums.forecasts if interim is None else self._forecasts(interim),
             controls,
             [{n: jnp.where(made[n].when, now, x) if n in made else x for n, x in held.items()} for held, now in pairs],
-            sums.edge if step.edge is None else jnp.maximum(sums.edge, step.edge),
+            sums.singularity if step.singularity is None else jnp.maximum(sums.singularity, step.singularity),
             None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood,
             None if sums.boundary is None else sums.boundary + step.boundary,
         )
-        return step.replay, step.slopes, sums
+        return step.replay, step.tangents, sums
 
-    def _forecasts(self, outlook: Outlook) -> list[Array]:
-        return [stop_gradient(jnp.asarray(forecast, float)) for forecast in self.forecast(outlook)]
+    def _forecasts(self, interim: Interim) -> list[Array]:
+        return [stop_gradient(jnp.asarray(forecast, float)) for forecast in self.forecast(interim)]
 
-    def estimates(self, walked: Walked, controls: list[Gradient]) -> list[Gradient]:
+    def estimates(self, results: PathResults, controls: list[Gradient]) -> list[Gradient]:
         """For each measure, each path's ∇h + h S, less the measure's control if there are any."""
         estimates = []
-        for m, value in enumerate(walked.values):
-            direct = walked.slopes.get(m, {})
+        for m, value in enumerate(results.values):
+            direct = results.tangents.get(m, {})
             if self._joins:
                 estimate = {JOINED: self.derivatives.joined(direct, value.shape)}
             else:
@@ -112,7 +112,7 @@ class LikelihoodRatio:
                 estimate = plus(
                     {leaf: zero[..., None] + jnp.zeros_like(value) for leaf, zero in zeros.items()}, 1, direct
                 )
-            estimates.append(plus(plus(estimate, value, walked.sums.score), -1, controls[m] if controls else {}))
+            estimates.append(plus(plus(estimate, value, results.sums.score), -1, controls[m] if controls else {}))
         return estimates
 
 
@@ -120,16 +120,16 @@ def plus(gradient: Gradient, factor: Any, other: Gradient) -> Gradient:
     return gradient | {leaf: gradient[leaf] + factor * term for leaf, term in other.items()}
 
 
-def open_forecast(outlook: Outlook) -> list[Any]:
+def open_forecast(interim: Interim) -> list[Any]:
     """The parts of a forecast whose baseline `centred_on_the_others` supplies afterwards."""
-    return [*outlook.so_far, 1.0, outlook.remaining]
+    return [*interim.so_far, 1.0, interim.remaining]
 
 
-def centred_on_the_others(problem: Problem, walked: Walked, live: Array) -> list[Gradient]:
+def centred_on_the_others(problem: Problem, results: PathResults, live: Array) -> list[Gradient]:
     """Controls whose baseline is the mean of the other paths in the tile, which needs no pilot."""
-    *earned, whole, to_come = walked.sums.controls
+    *earned, whole, to_come = results.sums.controls
     controls = []
-    for measure, value, control in zip(problem.measures.values(), walked.values, earned, strict=True):
+    for measure, value, control in zip(problem.measures.values(), results.values, earned, strict=True):
         value = jnp.where(live, stop_gradient(value), 0)
         others = (value.sum() - value) / jnp.maximum(live.sum() - 1, 1)
         controls.append(plus(control, others, to_come if measure.accrues else whole))

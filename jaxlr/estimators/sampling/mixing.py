@@ -18,8 +18,7 @@ from jax import Array
 from jaxlr.core.model import Model
 from jaxlr.core.stages import Cursor
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.lanes import across
-from jaxlr.engine.loop import BLOCK, Overseer, Place, ValueOnly, source_of, walk
+from jaxlr.engine.loop import BLOCK, Carry, Monitor, ValueOnly, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
@@ -34,7 +33,8 @@ from jaxlr.estimators.sampling.time_series import (
     slowest_combination,
 )
 from jaxlr.estimators.sampling.variables import Variables, watched
-from jaxlr.models.long_run import Segments
+from jaxlr.schemes.regenerative import Segments
+from jaxlr.tracing.cpu.lanes import across
 
 _LANES = 128
 USUAL_MOST_STEPS, _MOST_STEPS = 1 << 18, 1 << 22
@@ -65,8 +65,8 @@ class Series(NamedTuple):
     """Whether any step changed each variable."""
 
 
-class _Recorder(Overseer):
-    """The overseer that waits for all runs to end a segment, records them, and sends them on."""
+class _Recorder(Monitor):
+    """The monitor that waits for all runs to end a segment, records them, and sends them on."""
 
     def __init__(self, model: Model) -> None:
         self._watched = across(functools.partial(watched, model))
@@ -77,15 +77,15 @@ class _Recorder(Overseer):
     def _now(self, cursor: Cursor) -> Array:
         return self._watched(cursor.state)
 
-    def start(self, at: Place) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[Cursor, Any]:
         rows = [jnp.zeros((SEGMENTS + 2, *x.shape)).at[0].set(x) for x in self._row(at.cursor)]
         return at.cursor, (rows, jnp.ones((), int), self._now(at.cursor), jnp.zeros(rows[-1].shape[1:], bool))
 
-    def before_step(self, at: Place, notes: Any) -> Any:
+    def before_step(self, at: Carry, notes: Any) -> Any:
         rows, segment, first, changed = notes
         return rows, segment, first, changed | (self._now(at.cursor) != first)
 
-    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
         (rows, segment, *rest), ended = notes, at.cursor.done.all()
         rows = [row.at[segment].set(x) for row, x in zip(rows, self._row(at.cursor), strict=True)]
         return at.cursor._replace(done=at.cursor.done & ~(ended & (segment < SEGMENTS))), (rows, segment + ended, *rest)
@@ -98,8 +98,8 @@ def _compiled(task: Task) -> tuple[Program, Any, Variables]:
 
     def record(inputs: list[Array], seed: Array, patience: Array) -> tuple[Any, Array, Array]:
         source, recorder = source_of(seed, jnp.arange(_LANES, dtype=jnp.uint32)), _Recorder(program.problem.model)
-        walked = walk(program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), patience, recorder, last=True)
-        return walked.notes, walked.failed, walked.unfinished.any()
+        results = run_paths(program, inputs, source, jnp.ones(_LANES, bool), ValueOnly(), patience, recorder, last=True)
+        return results.notes, results.failed, results.unfinished.any()
 
     compiled = jax.jit(record).lower(program.inputs, np.zeros(2, np.uint32), np.float64(1)).compile()
     return program, compiled, Variables(task.analysis.program)

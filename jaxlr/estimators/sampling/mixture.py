@@ -32,7 +32,7 @@ from jaxlr.estimators.sampling.reading import Reading
 from jaxlr.estimators.sampling.run import pilot_seed
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.tilted import Mixture
-from jaxlr.models.weighted import Proposal
+from jaxlr.transforms.importance import Proposal
 
 _DEFENSIVE_SHARE = 0.05
 _OPPOSITES = 1.0, 2.0, 4.0, 8.0

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlr.engine.checkpoints import Checkpoint, Saved, notes_in
-from jaxlr.engine.guards import Edge, EdgeKind
-from jaxlr.engine.moments import Moments
+from jaxlr.checkpoints.files import Checkpoint, Saved, notes_in
+from jaxlr.results.moments import Moments
+from jaxlr.tracing.guards import Singularity, SingularityKind
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _UNUSED = "Some paths in the checkpoint are of a run that this release does not make. They are kept, but not used."
@@ -23,7 +23,7 @@ class Reached(NamedTuple):
     steps: int
     moments: Moments
     probe: np.ndarray
-    edges: dict[int, Edge]
+    singularities: dict[int, Singularity]
     rescaled: set[str]
 
 
@@ -108,17 +108,19 @@ class Progress:
 
 
 def _note(state: Reached) -> tuple[Any, ...]:
-    edges = [(entry, int(edge.kind), edge.label) for entry, edge in state.edges.items()]
-    return state.paths, state.steps, edges, sorted(state.rescaled)
+    singularities = [
+        (entry, int(singularity.kind), singularity.label) for entry, singularity in state.singularities.items()
+    ]
+    return state.paths, state.steps, singularities, sorted(state.rescaled)
 
 
 def _state(saved: Saved, prefix: str, note: list[Any]) -> Reached:
-    paths, steps, edges, rescaled = note
+    paths, steps, singularities, rescaled = note
     no_batches = {f"{prefix}.batches": np.zeros((len(saved.arrays[f"{prefix}.mean"]), 0))}
     stored = no_batches | {f"{prefix}.counts": np.zeros(0, int)} | saved.arrays
     count, *arrays, probe = (stored[f"{prefix}.{name}"] for name in (*Moments._fields, "probe"))
-    edges = {entry: Edge(EdgeKind(kind), label) for entry, kind, label in edges}
-    return Reached(paths, steps, Moments(int(count), *arrays), probe, edges, set(rescaled))
+    singularities = {entry: Singularity(SingularityKind(kind), label) for entry, kind, label in singularities}
+    return Reached(paths, steps, Moments(int(count), *arrays), probe, singularities, set(rescaled))
 
 
 def _from_format_1(saved: Saved) -> list[Record]:
@@ -135,6 +137,10 @@ def _from_format_1(saved: Saved) -> list[Record]:
 
 def _may_follow(before: Reached, after: Reached) -> bool:
     a, b = before.moments, after.moments
-    if after.paths <= before.paths or a.mean.shape != b.mean.shape or not before.edges.keys() <= after.edges.keys():
+    if (
+        after.paths <= before.paths
+        or a.mean.shape != b.mean.shape
+        or not before.singularities.keys() <= after.singularities.keys()
+    ):
         return False
     return bool((((b.low <= a.low) & (b.high >= a.high) & (b.squares >= a.squares)) | ~np.isfinite(b.squares)).all())

@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from jaxlr.engine.guards import Edge
-from jaxlr.engine.moments import Moments
 from jaxlr.estimators.planning.columns import Columns, Term
 from jaxlr.estimators.planning.delta import Line
 from jaxlr.estimators.planning.validity import edge_reason
-from jaxlr.estimators.results.confidence import interval
 from jaxlr.estimators.sampling.tails import LIMITS_BY_ORDER, SKEWNESS_FACTORS, TRUST_BY_ORDER, is_heavy, skewness
+from jaxlr.results.confidence import interval
+from jaxlr.results.moments import Moments
+from jaxlr.tracing.guards import Singularity
 
 ROUNDING = 1e-11
 
 
 class Reading:
-    """`edges` are those that the run saw move, by entry of θ."""
+    """`singularities` are those that the run saw move, by entry of θ."""
 
-    def __init__(self, columns: Columns, moments: Moments, theta: list[Any], edges: dict[int, Edge]) -> None:
-        self.columns, self.moments, self.theta, self._edges = columns, moments, theta, edges
+    def __init__(
+        self, columns: Columns, moments: Moments, theta: list[Any], singularities: dict[int, Singularity]
+    ) -> None:
+        self.columns, self.moments, self.theta, self._edges = columns, moments, theta, singularities
         self.mean, self.stderr = columns.rows(moments.mean), columns.rows(moments.stderr)
         self.alarm = float(stdtrit(moments.paths - 1, ndtr(5)))
         """How many standard errors are beyond chance."""
@@ -77,10 +79,10 @@ class Reading:
 
     def fault(self, measure: str, term: Term) -> str | None:
         """Why the paths show this derivative to be untrustworthy, if they do."""
-        edges = {**self._edges, **self.line(measure).edges}
+        singularities = {**self._edges, **self.line(measure).singularities}
         for entry in term:
-            if (column := self.columns.column((entry,))) in edges:
-                return edge_reason(edges[column])
+            if (column := self.columns.column((entry,))) in singularities:
+                return edge_reason(singularities[column])
         if not np.isfinite(self.derivative(measure, term)).all():
             return (
                 "has a derivative that is not finite on some path, as when a value overflows, a draw underflows to 0, "

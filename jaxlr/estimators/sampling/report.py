@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.planning.columns import Term
-from jaxlr.estimators.results.estimates import Estimate
-from jaxlr.estimators.results.input_error import Measured
 from jaxlr.estimators.sampling.estimation import PATHS_TO_TRUST_ALARM, Estimation, Key, Outcome
 from jaxlr.estimators.sampling.reading import ROUNDING, Reading
+from jaxlr.results.estimates import Estimate
+from jaxlr.results.input_error import Measured
 
 FEW_PATHS = 100
 _FEW_EFFECTIVE_PATHS = 200
@@ -158,7 +158,7 @@ class Report(Table):
     def _warn_of_scores(self, estimation: Estimation) -> None:
         for plan in estimation.used():
             for entry in estimation.runs[plan].sampler.columns.entries:
-                is_explained = estimation.reading(plan).columns.column((entry,)) in estimation.runs[plan].edges
+                is_explained = estimation.reading(plan).columns.column((entry,)) in estimation.runs[plan].singularities
                 if not is_explained and (reason := estimation.odd_score(plan, (entry,))):
                     [name] = self.names((entry,))
                     # Where the derivative is refused for it, the refusal gives the figures.

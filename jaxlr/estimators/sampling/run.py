@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.engine.chunks import Chunk, in_order
+from jaxlr.checkpoints.fingerprints import fingerprint
 from jaxlr.engine.faults import diagnose, fault_of
-from jaxlr.engine.fingerprints import fingerprint
-from jaxlr.engine.guards import Edge, EdgeKind
-from jaxlr.engine.moments import Moments
+from jaxlr.engine.kernel import Chunk, in_order
 from jaxlr.errors import SimulationError
 from jaxlr.estimators.sampling.baseline import checked_baseline, trial_baselines
 from jaxlr.estimators.sampling.progress import Progress, Reached
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
 from jaxlr.estimators.sampling.workers import Workers, packed, run_job
+from jaxlr.results.moments import Moments
+from jaxlr.tracing.guards import Singularity, SingularityKind
 
 _PILOT_SEED_FLIP = np.array([0x5EED5EED, 0x0B5E55ED], np.uint32)
 _MOST_PILOT_NUMBERS = 1 << 22
@@ -37,7 +37,7 @@ class Run:
         self.sampler, self.arguments, self._workers = sampler, arguments, workers
         self._moments: Moments | None = None
         self.paths = self.steps = 0
-        self.edges: dict[int, Edge] = {}
+        self.singularities: dict[int, Singularity] = {}
         """The entries of θ that were seen to move a boundary or to sit on a kink."""
         self.rescaled: set[str] = set()
         """The draws whose probabilities were seen not to keep their sum."""
@@ -87,16 +87,20 @@ class Run:
         """Run on until there are `paths` in all. What is `kept` of this stretch is not run again."""
         jobs, first = self.sampler.jobs(self.arguments, self.paths, paths - self.paths), self.paths
         if kept is not None and (reached := kept.reached(self.key, paths)):
-            self.paths, self.steps, self._moments, probe, edges, rescaled = reached
-            self.edges, self.rescaled, self.arguments = dict(edges), set(rescaled), self.arguments._replace(probe=probe)
+            self.paths, self.steps, self._moments, probe, singularities, rescaled = reached
+            self.singularities, self.rescaled, self.arguments = (
+                dict(singularities),
+                set(rescaled),
+                self.arguments._replace(probe=probe),
+            )
             jobs = itertools.chain.from_iterable(self._rest_of(job, reached.paths) for job in jobs)
         for job, chunk, moments in self.afresh(jobs):
             self._moments = moments if self._moments is None else self._moments.merge(moments)
             self.paths, self.steps = self.paths + job.paths, self.steps + chunk.steps
-            if chunk.edge:
+            if chunk.singularity:
                 self._trace_edges(job, chunk)
             if kept is not None:
-                seen = self.arguments.probe, dict(self.edges), set(self.rescaled)
+                seen = self.arguments.probe, dict(self.singularities), set(self.rescaled)
                 kept.note(self.key, first, Reached(self.paths, self.steps, self.moments, *seen))
             if progress:
                 progress(self.paths, paths)
@@ -138,27 +142,27 @@ class Run:
             yield job, chunk, digested
 
     def _trace_edges(self, job: Job, chunk: Chunk) -> None:
-        """Find by bisection the entries of θ that moved an edge in this chunk, and stop watching them."""
+        """Find by bisection the entries of θ that moved a singularity in this chunk, and stop watching them."""
         probe = self.arguments.probe.copy()
 
         def search(entries: np.ndarray, code: int | None = None) -> None:
             if code is None:
                 direction = np.zeros_like(probe)
                 direction[entries] = probe[entries]
-                code = self.sampler.run(job._replace(arguments=job.arguments._replace(probe=direction))).edge
+                code = self.sampler.run(job._replace(arguments=job.arguments._replace(probe=direction))).singularity
             if not code:
                 return
-            edge = self.sampler.derivatives.edge(code)
-            if edge.kind is EdgeKind.SUM:
-                self.rescaled.add(edge.label)
+            singularity = self.sampler.derivatives.singularity(code)
+            if singularity.kind is SingularityKind.SUM:
+                self.rescaled.add(singularity.label)
             elif len(entries) == 1:
-                self.edges[int(entries[0])] = edge
+                self.singularities[int(entries[0])] = singularity
                 probe[entries] = 0
             else:
                 for half in np.array_split(entries, 2):
                     search(half)
 
         if probe.any():
-            only_a_sum = self.sampler.derivatives.edge(chunk.edge).kind is EdgeKind.SUM
-            search(np.flatnonzero(probe), chunk.edge if only_a_sum else None)
+            only_a_sum = self.sampler.derivatives.singularity(chunk.singularity).kind is SingularityKind.SUM
+            search(np.flatnonzero(probe), chunk.singularity if only_a_sum else None)
         self.arguments = self.arguments._replace(probe=probe)

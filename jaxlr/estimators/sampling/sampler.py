@@ -10,11 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.model import layer_of
-from jaxlr.distributions.base import moved
-from jaxlr.engine.chunks import Chunk, Runner, Tile, lanes_for
 from jaxlr.engine.derivatives import Derivatives, Gradient
-from jaxlr.engine.loop import Overseer, ValueOnly, Walked, source_of, walk
+from jaxlr.engine.kernel import Chunk, Runner, Tile, lanes_for
+from jaxlr.engine.loop import Monitor, PathResults, ValueOnly, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.estimators.planning.columns import Columns
 from jaxlr.estimators.planning.ratios import Elapsed
@@ -25,8 +23,10 @@ from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio, Sums, ce
 from jaxlr.estimators.sampling.settling import CHECKS_PER_VARIABLE, SettlingCheck
 from jaxlr.estimators.sampling.steady_state import Forgetting, Permits, Regenerative, Window
 from jaxlr.estimators.sampling.variables import watched
-from jaxlr.models.converted import Uniformized
-from jaxlr.models.weighted import Weight, Weighted
+from jaxlr.tracing.operations import moved
+from jaxlr.transforms.base import layer_of
+from jaxlr.transforms.conversion import Uniformized
+from jaxlr.transforms.importance import Weight, Weighted
 
 _MOST_LANES = 1024
 _OBSERVED_LANES = 128
@@ -45,7 +45,7 @@ class Arguments(NamedTuple):
     reach: Any
     """By measure, the most that a baseline may forecast."""
     probe: Any
-    """A direction in θ, along which the loop watches for edges that move."""
+    """A direction in θ, along which the loop watches for singularities that move."""
     patience: Any
     """After how many steps a tile stops, so that one of its paths can be checked for ever ending."""
     window: Window
@@ -66,7 +66,7 @@ class Job(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    walked: Walked
+    results: PathResults
     sums: Sums | None
     derivatives: Array
     """By measure, column and path."""
@@ -104,8 +104,8 @@ class Sampler:
                 CHECKS_PER_VARIABLE * jax.eval_shape(functools.partial(watched, model), program.cursor.state).size
             )
         sizes = [x.size for x in jax.tree.leaves(program.cursor)]
-        slopes = sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
-        per_path = rows + (sum(sizes) + slopes) * (task.length or 1) * (1 + entries * (order - 1))
+        tangents = sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
+        per_path = rows + (sum(sizes) + tangents) * (task.length or 1) * (1 + entries * (order - 1))
         most = _OBSERVED_LANES if self.observed else _LONG_RUN_LANES if horizon.steady_state else _MOST_LANES
         self.runner = Runner(
             self.tile, lanes_for(per_path, most, _LONG_RUN_LANES if self.in_cycles else 64), rows + self.checks
@@ -140,27 +140,27 @@ class Sampler:
 
     def tile(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         estimate = self._second_order if self._order == 2 else self._first_order
-        walked, sums, derivatives = estimate(arguments, paths, live)
-        values, extras = jnp.stack(walked.values), jnp.zeros((0, len(paths)))
+        results, sums, derivatives = estimate(arguments, paths, live)
+        values, extras = jnp.stack(results.values), jnp.zeros((0, len(paths)))
         scores = self._by_entry([{} if sums is None else sums.score], len(paths))[0]
         if self.in_cycles:
-            origin = walked.ending[0].state.own.origin
+            origin = results.ending[0].state.own.origin
             extras = jnp.sqrt(2.0 + jnp.arange(len(origin)))[None] @ origin
         if self.in_long_runs:
-            extras = SettlingCheck.rows(walked.notes, live, arguments.settings["pause"] > 0)
+            extras = SettlingCheck.rows(results.notes, live, arguments.settings["pause"] > 0)
         if self.weighted:
-            weight = jnp.exp(final_weights(self.program, arguments.inputs, walked).log)
+            weight = jnp.exp(final_weights(self.program, arguments.inputs, results).log)
             # A path that the model cannot take may have any value.
             values, derivatives = (jnp.where(weight == 0, 0, weight * x) for x in (values, derivatives))
             extras = jnp.concatenate([weight[None], jnp.abs(values)])
         samples = jnp.concatenate([values, derivatives.reshape(-1, len(paths)), scores, extras])
-        edge = jnp.int32(0) if sums is None else self.derivatives.beyond_chance(sums.edge, walked.steps)
-        return Tile(samples, walked.steps, walked.failed, walked.unfinished, edge)
+        singularity = jnp.int32(0) if sums is None else self.derivatives.beyond_chance(sums.singularity, results.steps)
+        return Tile(samples, results.steps, results.failed, results.unfinished, singularity)
 
     def _first_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
         program, derivatives = self.program, self.derivatives
         run = functools.partial(
-            walk,
+            run_paths,
             program,
             arguments.inputs,
             source_of(arguments.origin, paths),
@@ -169,12 +169,12 @@ class Sampler:
             last=self._order == 1,
             with_ending=self.in_cycles or self.in_long_runs or bool(self.weighted),
         )
-        overseer = Permits(arguments.settings["cycles"]) if self.in_cycles else Overseer()
+        monitor = Permits(arguments.settings["cycles"]) if self.in_cycles else Monitor()
         if self.in_long_runs:
-            overseer = SettlingCheck(
-                Forgetting(arguments.window) if self._windowed else overseer, derivatives, arguments.theta
+            monitor = SettlingCheck(
+                Forgetting(arguments.window) if self._windowed else monitor, derivatives, arguments.theta
             )
-        run = functools.partial(run, overseer=overseer)
+        run = functools.partial(run, monitor=monitor)
         if not derivatives.active:
             return _Estimates(run(ValueOnly()), None, jnp.zeros((self.columns.measures, 0, len(paths))))
         if self._windowed or (derivatives.scored and not self._plain):
@@ -182,27 +182,27 @@ class Sampler:
             forecast = open_forecast if self.observed else fitted_forecast(arguments.baseline, arguments.reach)
         else:
             forecast = lambda _: []  # noqa: E731
-        tally = LikelihoodRatio(
+        accumulator = LikelihoodRatio(
             derivatives, derivatives.probe(arguments.probe), forecast, weighted=self._order == 2, may_join=True
         )
         if self.in_cycles:
-            walked = run(by_cycle := Regenerative(tally))
-            return _Estimates(walked, walked.sums.sums, self._by_entry(by_cycle.estimates(walked), len(paths)))
+            results = run(by_cycle := Regenerative(accumulator))
+            return _Estimates(results, results.sums.sums, self._by_entry(by_cycle.estimates(results), len(paths)))
         if self._windowed:
-            walked = run(tally)
-            parts = Forgetting.estimates(tally.estimates(walked, walked.sums.controls), walked.notes.inner)
+            results = run(accumulator)
+            parts = Forgetting.estimates(accumulator.estimates(results, results.sums.controls), results.notes.inner)
             estimates = jnp.concatenate([self._by_entry(part, len(paths)) for part in parts], axis=1)
             if self._plain and not program.problem.model.continuous:
                 # The number of steps has no derivative. It is its estimate of 0 that centres the rewards.
                 estimates *= np.array([not isinstance(x, Elapsed) for x in program.problem.measures.values()])[
                     :, None, None
                 ]
-            return _Estimates(walked, walked.sums, estimates)
-        walked = run(tally)
-        controls = walked.sums.controls
+            return _Estimates(results, results.sums, estimates)
+        results = run(accumulator)
+        controls = results.sums.controls
         if controls and self.observed:
-            controls = centred_on_the_others(program.problem, walked, live)
-        return _Estimates(walked, walked.sums, self._by_entry(tally.estimates(walked, controls), len(paths)))
+            controls = centred_on_the_others(program.problem, results, live)
+        return _Estimates(results, results.sums, self._by_entry(accumulator.estimates(results, controls), len(paths)))
 
     def _second_order(self, arguments: Arguments, paths: Array, live: Array) -> _Estimates:
         """The derivatives of the first-order estimate times a weight of 1, which has the score (L'Ecuyer 1989)."""
@@ -228,8 +228,8 @@ class Sampler:
         return jnp.stack([self.derivatives.joined(gradient, (lanes,)) for gradient in gradients])
 
 
-def final_weights(program: Program, inputs: list[Array], walked: Walked) -> Weight:
-    cursor = walked.ending[0] if program.length is None else jax.tree.map(lambda x: x[-1], walked.ending[0])
+def final_weights(program: Program, inputs: list[Array], results: PathResults) -> Weight:
+    cursor = results.ending[0] if program.length is None else jax.tree.map(lambda x: x[-1], results.ending[0])
     model: Any
     model, state = program.problem.model, cursor.state
     while not isinstance(model, Weighted):

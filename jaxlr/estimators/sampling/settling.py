@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxlr.core.stages import Cursor
 from jaxlr.engine.derivatives import Derivatives
-from jaxlr.engine.lanes import across
-from jaxlr.engine.loop import Overseer, Place
+from jaxlr.engine.loop import Carry, Monitor
 from jaxlr.estimators.sampling.reading import Reading
 from jaxlr.estimators.sampling.variables import watched
+from jaxlr.tracing.cpu.lanes import across
 
 CHECKS_PER_VARIABLE = 3
 # What is left of a transient without noise, at the pause. Far less is left when the warm-up ends.
@@ -31,31 +31,31 @@ class _Notes(NamedTuple):
     latest: Array
 
 
-class SettlingCheck(Overseer):
-    """The overseer that notes each run at its pause, and sends it on. `inner` oversees all else."""
+class SettlingCheck(Monitor):
+    """The monitor that notes each run at its pause, and sends it on. `inner` oversees all else."""
 
-    def __init__(self, inner: Overseer, derivatives: Derivatives, theta: list[Array]) -> None:
+    def __init__(self, inner: Monitor, derivatives: Derivatives, theta: list[Array]) -> None:
         self._inner, self._derivatives = inner, derivatives
         self._step = {i: x * jnp.where(theta[i] == 0, 1, theta[i]) for i, x in derivatives.probe().items()}
 
-    def _watched(self, at: Place) -> Array:
-        def of_one_run(cursor: Cursor, slopes: Any) -> Array:
+    def _watched(self, at: Carry) -> Array:
+        def of_one_run(cursor: Cursor, tangents: Any) -> Array:
             leaves, structure = jax.tree.flatten(cursor)
 
             def variables(live: dict[int, Array]) -> Array:
                 state = structure.unflatten([live.get(k, x) for k, x in enumerate(leaves)]).state
                 return watched(self._derivatives.program.problem.model, state)
 
-            tangents = self._derivatives.along(slopes or {}, self._step)
+            tangents = self._derivatives.along(tangents or {}, self._step)
             return jnp.stack(jax.jvp(variables, ({k: leaves[k] for k in tangents},), (tangents,)))
 
-        return across(of_one_run)(at.cursor, at.slopes)
+        return across(of_one_run)(at.cursor, at.tangents)
 
-    def start(self, at: Place) -> tuple[Cursor, _Notes]:
+    def start(self, at: Carry) -> tuple[Cursor, _Notes]:
         (cursor, inner), first = self._inner.start(at), self._watched(at)
         return cursor, _Notes(inner, first, first, first)
 
-    def after_block(self, at: Place, notes: _Notes, blocks: Array) -> tuple[Cursor, _Notes]:
+    def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[Cursor, _Notes]:
         (cursor, inner), now = self._inner.after_block(at, notes.inner, blocks), self._watched(at)
         state, was_paused = self._derivatives.program.problem.model.resumed(cursor.state)
         notes = _Notes(inner, notes.first, jnp.where(was_paused, now, notes.paused), now)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxlr.core.entries import picked, placed
 from jaxlr.estimators.planning.columns import Entry, Rows
-from jaxlr.estimators.planning.entries import picked, placed
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
 
 _PATHS, _MOST_STEPS, _LEAST_WRONG = 64, 256, 4

@@ -7,7 +7,7 @@ where Z(t) is the score of the past that r(t) still depends on:
     Algorithm B           its cycle, up to t
     window                the last m steps
 
-The tallies here give Σ r Z for what is earned and for the time; the ratio's delta method supplies the α.
+The accumulators here give Σ r Z for what is earned and for the time; the ratio's delta method supplies the α.
 """
 
 from typing import Any, NamedTuple
@@ -16,26 +16,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.core.model import choose
 from jaxlr.core.stages import Cursor
 from jaxlr.engine.derivatives import Gradient
-from jaxlr.engine.loop import BLOCK, Overseer, Place, Walked
+from jaxlr.engine.loop import BLOCK, Carry, Monitor, PathResults
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio, Sums, plus
+from jaxlr.tracing.operations import choose
 
 _MOST_LAG = 12
 
 
-class Permits(Overseer):
-    """The overseer that shares a tile's cycles out among its paths, so that all end at about one time."""
+class Permits(Monitor):
+    """The monitor that shares a tile's cycles out among its paths, so that all end at about one time."""
 
     def __init__(self, cycles: Array) -> None:
         self._cycles = cycles.astype(jnp.int32)
 
-    def start(self, at: Place) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[Cursor, Any]:
         return self._shared(at.cursor, self._cycles - (~at.cursor.done).sum(dtype=jnp.int32)), None
 
-    def after_block(self, at: Place, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
         unused = jnp.where(at.cursor.done, 0, at.cursor.state.own.permits)
         return self._shared(at.cursor, unused.sum(dtype=jnp.int32)), None
 
@@ -66,23 +66,23 @@ class Regenerative:
         return _CycleSums(sums, sums.score, [jnp.zeros(())] * count, [sums.score] * count)
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, slopes: Any, values: dict[str, Any], sums: _CycleSums
+        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: _CycleSums
     ) -> tuple[Replay, Any, _CycleSums]:
-        replay, slopes, inner = self._inner.visit(stage, theta, before, slopes, values, sums.sums)
+        replay, tangents, inner = self._inner.visit(stage, theta, before, tangents, values, sums.sums)
         if stage.name == "finish":
-            return replay, slopes, sums._replace(sums=inner)
+            return replay, tangents, sums._replace(sums=inner)
         earned, score = replay.after.earned, plus(inner.score, -1, sums.score)
         # The controls take away all that was earned before each score, earlier cycles included.
         own = earned if inner.controls else [now - then for now, then in zip(earned, sums.earned, strict=True)]
         products = [plus(product, x, score) for product, x in zip(sums.products, own, strict=True)]
         closed = choose(replay.after.state.own.is_new, (inner.score, earned, products), tuple(sums[1:]))
-        return replay, slopes, _CycleSums(inner, *closed)
+        return replay, tangents, _CycleSums(inner, *closed)
 
-    def estimates(self, walked: Walked) -> list[Gradient]:
-        sums = walked.sums.sums
-        direct = self._inner.estimates(walked._replace(sums=sums._replace(score={})), [])
+    def estimates(self, results: PathResults) -> list[Gradient]:
+        sums = results.sums.sums
+        direct = self._inner.estimates(results._replace(sums=sums._replace(score={})), [])
         controls = sums.controls or [{}] * len(direct)
-        return [plus(plus(x, 1, y), -1, z) for x, y, z in zip(direct, walked.sums.products, controls, strict=True)]
+        return [plus(plus(x, 1, y), -1, z) for x, y, z in zip(direct, results.sums.products, controls, strict=True)]
 
 
 class Window(NamedTuple):
@@ -111,21 +111,21 @@ class _Memory(NamedTuple):
     """For the window and for its double: Σ r(t) × the score before it."""
 
 
-class Forgetting(Overseer):
-    """The overseer that gathers what a window takes away from the causal estimate."""
+class Forgetting(Monitor):
+    """The monitor that gathers what a window takes away from the causal estimate."""
 
     _RING = 2 * _MOST_LAG + 2
 
     def __init__(self, window: Window) -> None:
         self._window = window
 
-    def start(self, at: Place) -> tuple[Cursor, _Memory]:
+    def start(self, at: Carry) -> tuple[Cursor, _Memory]:
         cursor, _, sums = at
         zeros = jax.tree.map(jnp.zeros_like, sums.score)
         ring = jax.tree.map(lambda x: jnp.zeros((self._RING, *x.shape)), zeros)
         return cursor, _Memory(ring, cursor.earned, [[zeros] * len(cursor.earned)] * 2)
 
-    def after_block(self, at: Place, notes: _Memory, blocks: Array) -> tuple[Cursor, _Memory]:
+    def after_block(self, at: Carry, notes: _Memory, blocks: Array) -> tuple[Cursor, _Memory]:
         (cursor, _, sums), (lag, per_segment) = at, self._window
         blocks = blocks.astype(int)
         segment, forgotten = (blocks - 1) // per_segment, []

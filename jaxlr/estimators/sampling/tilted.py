@@ -16,14 +16,14 @@ from jax.scipy.special import logsumexp
 
 from jaxlr.core.draws import Censoring
 from jaxlr.core.functions import UserFunction
-from jaxlr.core.measures import Final, Measure, Moment, Sum
+from jaxlr.core.measures import Final, Measure, Sum, VisibleStep
 from jaxlr.distributions import tilts
 from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.race import Race
-from jaxlr.engine.gaps import gaps_of
+from jaxlr.distributions.competing import CompetingRates
 from jaxlr.estimators.planning.task import Task
 from jaxlr.models.reliability import Reliability
-from jaxlr.models.weighted import Proposal, Situation
+from jaxlr.tracing.margins import gaps_of
+from jaxlr.transforms.importance import Proposal, Situation
 
 _REGIMES = 4
 
@@ -60,7 +60,7 @@ class Level(Measure):
         self.ways = len(gaps.alternatives)
         return gaps.whole if self._way is None else gaps.alternatives[self._way]
 
-    def earn(self, now: Moment, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         state, outputs = (now.state, now.step.outputs) if self._of_outputs else (now.step.state, None)
         level = self.of(now.theta, state, now.t, outputs)
         return jnp.where(self._is_last | (now.t == 0), level, jnp.maximum(earned, level)), 0.0
@@ -77,7 +77,9 @@ class Tilted(Proposal):
                 found.setdefault(name, []).append((law, tilts.factor_shape(law, stage.sites[name].shape)))
         alike = {name: own[0] for name, own in found.items() if len({(type(law), x) for law, x in own}) == 1}
         self.laws = {name: law for name, (law, shape) in alike.items() if shape is not None}
-        self._shapes = {name: (_REGIMES,) * isinstance(law, Race) + alike[name][1] for name, law in self.laws.items()}
+        self._shapes = {
+            name: (_REGIMES,) * isinstance(law, CompetingRates) + alike[name][1] for name, law in self.laws.items()
+        }
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -89,18 +91,18 @@ class Tilted(Proposal):
 
     def _factor(self, name: str, law: Distribution, now: Situation) -> Array:
         factor = now.settings["factors"][name]
-        return jnp.where(self._regime(now), factor, 0).sum(axis=0) if isinstance(law, Race) else factor
+        return jnp.where(self._regime(now), factor, 0).sum(axis=0) if isinstance(law, CompetingRates) else factor
 
     def law(self, name: str, law: Distribution, now: Situation) -> Distribution:
         other = tilts.tilted(law, self._factor(name, law, now)) if name in self._shapes else law
-        if not (isinstance(law, Race) and isinstance(other, Race)):
+        if not (isinstance(law, CompetingRates) and isinstance(other, CompetingRates)):
             return other
         # Each rare event keeps an even share of the rate that is added, or a second way to the goal could be lost.
         # On the first levels the others do too, as falling back from there is common on the way.
         own, rates = jnp.asarray(law.rates), jnp.asarray(other.rates)
         share = jnp.maximum(rates - own, 0).sum() / jnp.maximum((own > 0).sum(), 1)
         kept = (own > 0) & ((own < share) | ~self._regime(now)[-1])
-        return Race(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
+        return CompetingRates(jnp.where(kept, jnp.maximum(rates, share), rates), law.limit, law.labels)
 
     def by_factor(self, factor: Any, name: str, law: Distribution, now: Situation) -> Distribution:
         return self.law(name, law, now._replace(settings=now.settings | {"factors": {name: factor}}))
@@ -124,7 +126,7 @@ class Trial(Tilted):
 
     def statistics(self, name: str, law: Distribution, value: Any, now: Situation) -> Any:
         pair = tilts.statistics(law, self._factor(name, law, now), value)
-        return tuple(jnp.where(self._regime(now), x, 0) for x in pair) if isinstance(law, Race) else pair
+        return tuple(jnp.where(self._regime(now), x, 0) for x in pair) if isinstance(law, CompetingRates) else pair
 
     def revision(self, name: str, censoring: Censoring) -> Any:
         law, value, elapsed, _ = censoring

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import leaf_name
-from jaxlr.engine.graph import Graph
 from jaxlr.engine.program import Program
 from jaxlr.errors import shorten
-from jaxlr.models.gsmp import Running
-from jaxlr.tracing.origins import stop_gradient
+from jaxlr.models.gsmp.step import GSMPState
+from jaxlr.tracing.graph import Graph
+from jaxlr.tracing.operations import stop_gradient
 
 _MOST_PER_ARRAY = 512
 
@@ -21,7 +21,7 @@ _MOST_PER_ARRAY = 512
 def _by_name(model: Model, state: Any) -> dict[str, Array]:
     shown = jax.tree.leaves_with_path(model.visible(state))
     found = {f"the state variable {shorten(leaf_name(path, 'state'))!r}": x for path, x in shown}
-    if isinstance(base := model.base_state(state), Running):
+    if isinstance(base := model.base_state(state), GSMPState):
         # Under IPA, a clock's tangent holds its phase, which may rightly wander for ever.
         for bank, clocks in zip(base.banks, base.clocks, strict=True):
             found[f"the clock {shorten(bank.name)!r}"] = stop_gradient(clocks.left)

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from jaxlr.engine.chunks import Chunk
-from jaxlr.engine.tuning import tune_cpu
+from jaxlr.engine.kernel import Chunk
 from jaxlr.errors import InputError, SimulationError, missing_extra, shorten
+from jaxlr.tracing.cpu.settings import tune_cpu
 
 _SECONDS_TO_CONNECT = 10
 _UNPACKING = threading.Lock()

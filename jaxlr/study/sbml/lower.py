@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.functions import UserFunction, place
+from jaxlr.core.functions import UserFunction
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.events import Event, Events
 from jaxlr.study.evaluate import Evaluation
@@ -23,6 +23,7 @@ from jaxlr.study.sbml.symbols import Symbols, name_of, stoichiometry_of
 from jaxlr.study.sbml.triggers import Settle, Trigger, Triggered, passings
 from jaxlr.study.schema import SbmlTable
 from jaxlr.study.scope import Scope, labelled
+from jaxlr.tracing.origins import place
 
 _NOT_A_COUNT = "it is {}, a fractional or negative count. Give amounts as whole numbers of molecules."
 _MOST_COUNTED = 2.0**53

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.functions import place
 from jaxlr.distributions.continuous import Deterministic
-from jaxlr.models.clocks import tie_width
 from jaxlr.models.events import Event, Events
-from jaxlr.models.gsmp import Fired
+from jaxlr.models.gsmp.clocks import tie_width
+from jaxlr.models.gsmp.step import Fired
 from jaxlr.study.scope import labelled
+from jaxlr.tracing.origins import place
 
 Settle = Callable[[Any, Any, Draw], Any]
 """Checks a value, given the one that it replaces, and gives it as the state holds it."""

@@ -1,0 +1,1 @@
+"""Files from which a stopped run can resume."""

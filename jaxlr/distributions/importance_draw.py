@@ -1,0 +1,118 @@
+"""A value that was drawn from one law, and stands for a draw from another."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr.distributions.base import Distribution, Stream
+from jaxlr.distributions.competing import CompetingRates
+from jaxlr.distributions.continuous import Gamma
+from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
+from jaxlr.distributions.either import Either
+from jaxlr.distributions.special import log
+from jaxlr.typing import Real
+
+# In place of a probability of 0. A weight of this size times a score of its inverse is the product rule.
+_ALMOST_ZERO = 1e-100
+
+
+class ImportanceDraw(Distribution):
+    """`value` came from `proposal`, but has the likelihood and the pathwise derivative of `law`."""
+
+    law: Distribution
+    proposal: Distribution
+    value: Any
+    moves_support: ClassVar = ()
+
+    def log_prob(self, x: Any) -> Array:
+        law = self.law
+        match law:
+            case CompetingRates():
+                return CompetingRates(_above_zero(law.rates), law.limit).log_prob(x)
+            case Categorical():
+                return Categorical(_above_zero(law.p)).log_prob(x)
+            case Poisson():
+                return Poisson(law.mean + _ALMOST_ZERO).log_prob(x)
+            case Bernoulli() | Binomial():
+                n = law.n if isinstance(law, Binomial) else 1.0
+                ways = Binomial(n, 0.5).log_prob(x) + n * log(2.0) if isinstance(law, Binomial) else 0
+                return ways + x * log(law.p + _ALMOST_ZERO) + (n - x) * log(jnp.maximum(1 - law.p, -1) + _ALMOST_ZERO)
+        return law.log_prob(x)
+
+    def log_survival(self, x: Real) -> Array:
+        return self.law.log_survival(x)
+
+    def quantile(self, u: Real) -> Any:
+        return self.value
+
+    @classmethod
+    def noise(cls, stream: Stream) -> Any:
+        return None
+
+    def pathwise(self, x: Array) -> Array:
+        return self.law.pathwise(x)
+
+    @property
+    def has_pathwise(self) -> bool:
+        return self.law.has_pathwise
+
+    def requirements(self) -> dict[str, Any]:
+        return self.law.requirements()
+
+    def boundaries(self) -> list[Any]:
+        own = self.law.boundaries()
+        if type(self.proposal) is not type(self.law) or not isinstance(self.law, _SOFTENED):
+            return own
+        return [x + sampled for x, sampled in zip(own, self.proposal.boundaries(), strict=True)]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self.law.arguments
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.law.value_shape
+
+
+_SOFTENED = (CompetingRates, Categorical, Poisson, Bernoulli, Binomial)
+
+
+def _above_zero(weights: Any) -> Any:
+    if isinstance(weights, tuple):
+        return (
+            jnp.stack(weights, axis=-1) + _ALMOST_ZERO if jnp.ndim(weights[0]) else [x + _ALMOST_ZERO for x in weights]
+        )
+    return weights + _ALMOST_ZERO
+
+
+def covers(proposal: Distribution, law: Distribution) -> Array:
+    """Whether every value that `law` can give is possible under `proposal`."""
+    alike = type(proposal) is type(law) and len(proposal.boundaries()) == len(law.boundaries())
+    holds = jnp.asarray(True)
+    if not law.continuous:
+        needed = law.boundaries() if alike else [1.0] * len(proposal.boundaries())
+        for own, sampled in zip(needed, proposal.boundaries(), strict=True):
+            allowed = (sampled != 0) | (own == 0)
+            holds &= allowed if allowed.shape == law.value_shape else allowed.all()
+    if isinstance(law, CompetingRates):
+        return holds & (proposal.limit == law.limit)  # pyright: ignore[reportAttributeAccessIssue]
+    (low, high), (least, most) = _ends(proposal), _ends(law)
+    return holds & (low <= least) & (high >= most)
+
+
+def _ends(law: Distribution) -> tuple[Any, Any]:
+    match law:
+        case Gamma() | Poisson():
+            return 0, jnp.inf
+        case Geometric():
+            return 1, jnp.inf
+        case Bernoulli() | Binomial():
+            return 0, law.n if isinstance(law, Binomial) else 1
+        case Categorical():
+            return 0, (len(law.p) if isinstance(law.p, tuple) else law.p.shape[-1]) - 1
+        case Either():
+            sides = zip(_ends(law.then), _ends(law.otherwise), strict=True)
+            low, high = (jnp.where(law.condition, *ends) for ends in sides)
+            return low, high
+    return law.quantile(jnp.zeros(())), law.quantile(jnp.ones(()))

@@ -1,0 +1,1 @@
+"""Generalised semi-Markov processes, on which all continuous-time families build."""

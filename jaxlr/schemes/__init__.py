@@ -1,0 +1,1 @@
+"""How paths are laid out, and how their sums become an estimate."""

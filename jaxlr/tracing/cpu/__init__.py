@@ -1,0 +1,1 @@
+"""What makes XLA's CPU back end run the loop fast."""

@@ -1,0 +1,1 @@
+"""Equivalent models that are run in place of the user's."""

@@ -1,0 +1,121 @@
+"""Discrete-time conversion: holding times give way to their means (L'Ecuyer 1989, 4.8; Glasserman 1992)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxlr.core.draws import Draw, Handler
+from jaxlr.core.model import ENDED, IDLE, Model, Step
+from jaxlr.distributions import continuous as laws
+from jaxlr.distributions.base import Distribution, argument
+from jaxlr.distributions.competing import CompetingRates, Jump
+from jaxlr.distributions.discrete import Categorical, Poisson
+from jaxlr.distributions.either import Either
+from jaxlr.distributions.weights import pick, total
+from jaxlr.errors import RefusedError
+from jaxlr.models.gsmp.clocks import MERGED
+from jaxlr.models.gsmp.step import GSMP
+from jaxlr.tracing.operations import held, moved
+from jaxlr.transforms.base import Wrapped, Wrapper
+
+
+class MeanStays(Wrapper):
+    """The jump chain, with each stay as long as its mean. For a CTMC or a semi-Markov process, with no time limit."""
+
+    def __init__(self, inner: Model) -> None:
+        super().__init__(inner)
+        assert isinstance(inner.base, GSMP)
+        self.likelihood = "set"
+        self._clocks = {timer.name for timer in inner.base.timers if timer.law}
+
+    def start(self, theta: Any, draw: Draw) -> Wrapped:
+        return Wrapped(self.inner.start(theta, draw.handled(self._mean)), None)
+
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+        step = self.inner.step(theta, state.inner, t, remaining, draw.handled(self._mean))
+        return step._replace(state=Wrapped(step.state, None))
+
+    def _mean(self, draw: Draw, name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
+        if isinstance(law, CompetingRates):
+            rate = total(law.rates)
+            chances = [x / rate for x in law.rates] if isinstance(law.rates, tuple) else law.rates / rate
+            return Jump(1 / rate, draw(name, Categorical(chances), when=held(rate) > 0).astype(jnp.int32))
+        if name.removesuffix(MERGED) not in self._clocks:
+            return draw(name, law, shape=shape)
+        draw.check(law)
+        return jnp.broadcast_to(_mean_of(law), shape)
+
+
+class _Slot(CompetingRates):
+    """A step of the chain uniformized at `bound`. It counts in the likelihood as a stay of length `limit`."""
+
+    bound: Any = argument(default=None)
+
+    @classmethod
+    def noise(cls, stream: Any) -> tuple[Array, Array]:
+        return stream.uniform(), stream.uniform(1)
+
+    def sample(self, noise: tuple[Array, Array]) -> Jump:
+        return Jump(self.limit, jnp.where(noise[0] * self.bound < total(self.rates), pick(self.rates, noise[1]), -1))
+
+
+class Uniformized(Wrapper):
+    """A CTMC up to a `time`, as N + 1 equal slots, where N is Poisson with mean `rate` × `time`.
+
+    The likelihood ratio of a total is then its mean given the slots. Two slots' lengths have the mean product
+    u v, and one's square 2 u v, with u = time / (N + 1) and v = time / (N + 2). So a slot weighs v in the
+    likelihood, and its own length moves with its rate. That score does not have mean 0.
+    """
+
+    def __init__(self, inner: Model, rate: float, time: float) -> None:
+        super().__init__(inner)
+        self.idles, self._rate, self._time = True, rate, time
+
+    def start(self, theta: Any, draw: Draw) -> Wrapped:
+        count = draw.within(label="convert")("(slots)", Poisson(self._rate * self._time))
+        return Wrapped(self.inner.start(theta, draw), (count, count))
+
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+        count, left = state.own
+        length, last = self._time / (count + 1), left == 0
+        slot = self._slot(length, self._time / (count + 2), last)
+        step = self.inner.step(theta, state.inner, t, length - jnp.where(last, moved(t), 0), draw.handled(slot))
+        event = jnp.where((step.event == ENDED) & ~last, IDLE, step.event)
+        return step._replace(state=Wrapped(step.state, (count, left - 1)), event=event)
+
+    def _slot(self, length: Array, weight: Array, last: Array) -> Handler:
+        def slot(draw: Draw, name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
+            if not isinstance(law, CompetingRates):
+                return draw(name, law, shape=shape)
+            rate = total(law.rates)
+            message = f"the total rate out of a state is {{}}, which is above {self._rate:g}. Give a higher rate."
+            draw.require(rate <= self._rate * (1 + 1e-9), message, rate, label="convert")
+            jump = draw(name, _Slot(law.rates, weight, law.labels, jnp.where(last, jnp.inf, self._rate)))
+            return Jump(length * (1 - weight * moved(rate)), jump.winner)
+
+        return slot
+
+
+def _mean_of(law: Distribution) -> Any:
+    match law:
+        case laws.Exponential():
+            return 1 / law.hazard
+        case laws.Gamma():
+            return law.mean if law.scale is None else law.shape * law.scale
+        case laws.Weibull():
+            return law.scale * jnp.exp(gammaln(1 + 1 / law.shape))
+        case laws.LogNormal():
+            return jnp.exp(law.mu + law.sigma**2 / 2)
+        case laws.Pareto():
+            return law.scale * law.shape / jnp.maximum(law.shape - 1, 0)
+        case laws.Uniform():
+            return (law.low + law.high) / 2
+        case laws.Triangular():
+            return (law.low + law.mode + law.high) / 3
+        case laws.Deterministic():
+            return law.value
+        case Either():
+            return jnp.where(law.condition, _mean_of(law.then), _mean_of(law.otherwise))
+    raise RefusedError(f"convert needs the mean of each holding time, and does not know that of {type(law).__name__}.")

@@ -1,0 +1,182 @@
+"""Follow an observed path in continuous time.
+
+Its likelihood is, for each stay, the chance that nothing visible happens, times the total hazard of
+all that could have made the jump. So it is the censored likelihood, with each rate integrated.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr.core.draws import Draw
+from jaxlr.core.functions import ignores_argument
+from jaxlr.core.model import ENDED, IDLE, Step
+from jaxlr.core.observed import by_element
+from jaxlr.distributions.either import gated
+from jaxlr.errors import InputError
+from jaxlr.models.gsmp import arcs, clocks
+from jaxlr.models.gsmp.arcs import Candidates
+from jaxlr.models.gsmp.clocks import UNSET, Bank, Clocks
+from jaxlr.models.gsmp.step import GSMP, GSMPState, Status
+from jaxlr.tracing.operations import choose, stop_gradient
+from jaxlr.transforms.base import Wrapped
+from jaxlr.transforms.observed import Factor, Retraced, Row, agrees, require_more
+
+_PANELS, _NODES = 8, 12
+
+
+class RetracedJumps(Retraced):
+    """A clock's `left` holds its age here. `counted` names the events that measures count."""
+
+    def __init__(self, model: GSMP, blank: Row, counted: tuple[str, ...], has_events: bool) -> None:
+        super().__init__(model, blank)
+        self.gsmp, self.counted = model, counted
+        self.sees_repeats = has_events or model.repeats_are_events
+
+    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
+        """Each stay has already counted the survival of its clocks."""
+
+    def first(self, theta: Any, draw: Draw) -> tuple[GSMPState, Any]:
+        model = self.gsmp
+        shown = model.shown(core := model.first(theta, draw))
+        banks = clocks.banks_of(model.timers, model.sizes(core), model.surveys(theta, shown))
+        for bank in banks:
+            if not bank.has_density:
+                raise InputError(f"Observed paths need clocks that have a density, which {bank.name!r} lacks.")
+        return self._restarted(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw), shown
+
+    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+        step = self._stay(theta, state.inner, t, remaining, draw)
+        return step._replace(state=Wrapped(step.state, None))
+
+    def _stay(self, theta: Any, state: GSMPState, t: Array, remaining: Any, draw: Draw) -> Step:
+        model, row = self.gsmp, self.read(draw)
+        gap, width = row.time - t, clocks.tie_width(row.time)
+        in_time = row.exists & (gap <= remaining + width)
+        stay = jnp.where(in_time, jnp.minimum(gap, remaining), remaining)
+        require_more(stay < jnp.inf, draw)
+        repeats = (gap < remaining - width) & model.repeats_are_events
+        fires = in_time & (~agrees(self.gsmp.visible(state), row.state) | (row.event >= 0) | repeats)
+
+        status = model.status(theta, state.core, draw)
+        hazards = jnp.asarray(model.rates(theta, state, status, t + stay, draw)[0])
+        survival, aged = -self._integrated_rate(theta, state, status, t, stay, row, draw), []
+        for bank, ages in zip(state.banks, state.clocks, strict=True):
+            speed = 1.0 if status.speeds is None else bank.take(status.speeds)
+            running, law = ages.left >= 0, bank.law(theta, self.gsmp.visible(state), t)
+            law = gated(law if ages.arguments is None else eqx.combine(ages.arguments, law), running)
+            age = jnp.where(running, ages.left + stay * speed, UNSET)
+            survival += jnp.where(running, law.log_survival(age) - law.log_survival(ages.left), 0).sum()
+            hazard = jnp.where(running, speed * jnp.exp(law.log_prob(age) - law.log_survival(age)), 0)
+            hazards = hazards.at[bank.positions].set(hazard)
+            aged.append(ages._replace(left=age))
+
+        candidates = arcs.candidates(model, theta, state.core, t + stay, self.counted)
+        weights = hazards[candidates.unit] * candidates.chance
+        pick, matches = self._explain(state, candidates, stop_gradient(weights) > 0, row, fires, draw)
+        jump = jnp.log(jnp.where(fires, jnp.where(matches, weights, 0).sum(), 1))
+        draw.require(jnp.isfinite(survival + jump), "a stay or a jump has likelihood 0 at this θ.")
+        draw.within(label="the rates")("(likelihood)", Factor(jnp.zeros(()), survival + jump, weights))
+
+        nothing = jnp.where(in_time, IDLE, ENDED)
+        unit = jnp.where(fires, candidates.unit[pick], nothing)
+        unchanged = model.fire(theta, state.core, jnp.int32(ENDED), t, Draw(None).forced(lambda _: 0))
+        core, outputs, details = choose(fires, jax.tree.map(lambda x: x[pick], candidates.fired), unchanged)
+        aged = [
+            a._replace(left=jnp.where(b.positions == unit, UNSET, a.left))
+            for b, a in zip(state.banks, aged, strict=True)
+        ]
+        after = self._restarted(theta, core, state.banks, aged, t + stay, draw)
+        return Step(after, outputs, stay, jnp.where(fires, candidates.event[pick], nothing), details)
+
+    def _restarted(
+        self, theta: Any, core: Any, banks: tuple[Bank, ...], old: list[Any], t: Array, draw: Draw
+    ) -> GSMPState:
+        status, ages = self.gsmp.status(theta, core, draw), []
+        for bank, before in zip(banks, old, strict=True):
+            enabled = bank.take(status.enabled)
+            fresh = enabled if before is None else enabled & (before.left < 0)
+            law = bank.law(theta, self.gsmp.shown(core), t, draw, fresh)
+            draw.within(when=fresh, label=bank.name).check(law)
+            new = Clocks(
+                jnp.zeros(enabled.shape), None, None if bank.steady else clocks.kept_arguments(law, enabled.shape)
+            )
+            kept = new if before is None else choose(fresh, new, before)
+            ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
+        return GSMPState(core, banks, ages, None, None, None)
+
+    def _unseen(self, state: GSMPState, candidates: Candidates, row: Row) -> Array:
+        """The candidates that would leave no trace in the observations."""
+        now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.gsmp.visible(state)))
+        now = {name: stop_gradient(x) for name, x in now.items() if name in row.state}
+        return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
+
+    def _explain(
+        self, state: GSMPState, candidates: Candidates, possible: Array, row: Row, fires: Array, draw: Draw
+    ) -> tuple[Array, Array]:
+        """The candidates that match the row, and one of them. They must not differ in anything that matters."""
+        matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.shown) & possible
+        matches &= (row.event < 0) | (candidates.event == row.event)
+        pick = matches.argmax()
+
+        def as_in(tree: Any, like: Any) -> Array:
+            pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+            equal = [(x == y).reshape(len(matches), -1).all(axis=1) for x, y in stop_gradient(list(pairs))]
+            return jnp.stack([jnp.ones_like(matches), *equal]).all(axis=0)
+
+        def as_picked(tree: Any) -> Array:
+            return as_in(tree, jax.tree.map(lambda x: x[pick], tree))
+
+        clocked = jnp.isin(candidates.unit, np.array([u for bank in state.banks for u in bank.units], np.int32))
+        # Like units with no memory are interchangeable; a clock is not.
+        alike = as_picked(candidates.fired.core) | as_picked((candidates.event, candidates.shown))
+        same = jnp.where(clocked | clocked[pick], as_picked((candidates.unit, candidates.fired.core)), alike)
+        harmless = (
+            ~clocked
+            & as_in(candidates.fired.core, state.core)
+            & as_in(candidates.counted, jax.tree.map(lambda _: 0, candidates.counted))
+        )
+        draw = draw.within(label="the observations")
+        draw.require(candidates.valid | ~possible, "an event would make an invalid draw. Simulate to see which.")
+        draw.require(
+            ~(self._unseen(state, candidates, row) & possible) | harmless,
+            "an event that matters could fire without changing the observed state. Give Observed the events too.",
+        )
+        jumps = draw.within(when=fires)
+        jumps.require(matches.any(), "no event of the model can make the jump at t = {}.", row.time)
+        message = "the jump at t = {} has several explanations. Give Observed the events, or more of the state."
+        jumps.require(~matches | (same & as_picked(candidates.counted)), message, row.time)
+        return pick, matches
+
+    def _integrated_rate(
+        self, theta: Any, state: GSMPState, status: Status, t: Array, stay: Array, row: Row, draw: Draw
+    ) -> Array:
+        """The integral over the stay of the rate at which something would have been seen."""
+
+        def rate(time: Array) -> Array:
+            candidates = arcs.candidates(self.gsmp, theta, state.core, time, self.counted)
+            rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
+            return jnp.where(
+                self._unseen(state, candidates, row) | (stop_gradient(rates) == 0), 0, rates * candidates.chance
+            ).sum()
+
+        if ignores_argument(rate, t):
+            return stay * rate(t)
+
+        def gauss_legendre(panels: int) -> Array:
+            nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+            points = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
+            return stay * (jax.vmap(rate)(t + stay * points) * np.tile(weights / 2 / panels, panels)).sum()
+
+        fine, coarse = gauss_legendre(_PANELS), gauss_legendre(_PANELS // 2 + 1)
+        message = (
+            "a rate changes too sharply during the stay from t = {} to be integrated. "
+            "Add rows that repeat the state, at the times where it jumps or bends."
+        )
+        settled = jnp.abs(fine - coarse) <= jnp.sqrt(jnp.finfo(fine.dtype).eps) * (1 + fine)
+        draw.require(settled, message, t, label="the observations")
+        return fine
