@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxlr
 from jaxlr.errors import quietly
-from tests import examples
+from tests.support import examples
 from tests.support.exact import assert_close
 from tests.support.examples import refusal, static
 

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import jaxlr
 from jaxlr.exact import balance
-from tests import exact
+from tests.support import exact
 from tests.support.solving import assert_exact, queue, solved, solved_problem
 
 RATES = {"arrival": 0.8, "service": 1.3}

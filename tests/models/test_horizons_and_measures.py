@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests import exact
+from tests.support import exact
 from tests.support.examples import by_lr, immigration_death
 
 THETA = {"up": 0.45, "down": 0.3, "start": 0.35, "price": 1.5}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxlr
-from tests import exact
+from tests.support import exact
 from tests.support.exact import CONFIGS, assert_close, assert_matches
 from tests.support.examples import run_study
 
