@@ -1,118 +1,73 @@
-"""The public names. Reach them as `jaxlr.Name`; the modules that define them are free to change."""
+"""The public names. Reach them as `jaxlr.Name`; the modules that define them are free to change.
 
-from jaxlr.calls.check_score import check_score
-from jaxlr.calls.compare import compare
-from jaxlr.calls.curves import curves
-from jaxlr.calls.expectation import expectation
-from jaxlr.calls.gradient import gradient
-from jaxlr.calls.likelihood import log_likelihood, score
-from jaxlr.calls.paths import simulate
-from jaxlr.calls.sweep import sweep
-from jaxlr.core.derived import Derived, Mean
-from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Count, Ever, Final, PathFunction, Sum, Total
-from jaxlr.core.observed import Observed
-from jaxlr.core.paths import Paths
-from jaxlr.core.problem import Problem
-from jaxlr.distributions.base import Distribution
-from jaxlr.distributions.continuous import (
-    Deterministic,
-    Exponential,
-    Gamma,
-    LogNormal,
-    Normal,
-    Pareto,
-    Triangular,
-    Uniform,
-    Weibull,
-)
-from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
-from jaxlr.distributions.either import Either
-from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, ScoreMismatchError, SimulationError
-from jaxlr.inputs.fitting import fit
-from jaxlr.inputs.result import Fits
-from jaxlr.models.chains import CTMC, DTMC, SemiMarkov
-from jaxlr.models.events import Event, Events
-from jaxlr.models.queueing.network import Network
-from jaxlr.models.queueing.stations import CustomerClass, Station
-from jaxlr.models.recursion import Recursion
-from jaxlr.models.reliability import Component, Crew, Reliability
-from jaxlr.optimization.gains import robbins_monro
-from jaxlr.optimization.optimize import optimize
-from jaxlr.plots.any_result import plot
-from jaxlr.results.curve_result import Curves
-from jaxlr.results.result import Result
-from jaxlr.stored.files import load_result, save_result
-from jaxlr.study.load import Study, load_study
-from jaxlr.tracing.cpu.settings import tune_cpu
+Every name imported here is public. `X as X` tells type checkers that it is exported.
+"""
 
-__all__ = [
-    "CTMC",
-    "DTMC",
-    "AccuracyWarning",
-    "Average",
-    "Bernoulli",
-    "Binomial",
-    "Categorical",
-    "Component",
-    "Count",
-    "Crew",
-    "Curves",
-    "CustomerClass",
-    "Derived",
-    "Deterministic",
-    "Distribution",
-    "Either",
-    "Event",
-    "Events",
-    "Ever",
-    "Exponential",
-    "Final",
-    "Fits",
-    "Gamma",
-    "Geometric",
-    "Horizon",
-    "InputError",
-    "JaxlrError",
-    "LogNormal",
-    "Mean",
-    "Network",
-    "Normal",
-    "Observed",
-    "Pareto",
-    "PathFunction",
-    "Paths",
-    "Poisson",
-    "Problem",
-    "Recursion",
-    "RefusedError",
-    "Reliability",
-    "Result",
-    "ScoreMismatchError",
-    "SemiMarkov",
-    "SimulationError",
-    "Station",
-    "Study",
-    "Sum",
-    "Total",
-    "Triangular",
-    "Uniform",
-    "Weibull",
-    "check_score",
-    "compare",
-    "curves",
-    "expectation",
-    "fit",
-    "gradient",
-    "load_result",
-    "load_study",
-    "log_likelihood",
-    "optimize",
-    "plot",
-    "robbins_monro",
-    "save_result",
-    "score",
-    "simulate",
-    "sweep",
-    "tune_cpu",
-]
+from jaxlr.calls.check_score import check_score as check_score
+from jaxlr.calls.compare import compare as compare
+from jaxlr.calls.curves import curves as curves
+from jaxlr.calls.expectation import expectation as expectation
+from jaxlr.calls.gradient import gradient as gradient
+from jaxlr.calls.likelihood import log_likelihood as log_likelihood
+from jaxlr.calls.likelihood import score as score
+from jaxlr.calls.paths import simulate as simulate
+from jaxlr.calls.sweep import sweep as sweep
+from jaxlr.core.derived import Derived as Derived
+from jaxlr.core.derived import Mean as Mean
+from jaxlr.core.horizon import Horizon as Horizon
+from jaxlr.core.measures import Average as Average
+from jaxlr.core.measures import Count as Count
+from jaxlr.core.measures import Ever as Ever
+from jaxlr.core.measures import Final as Final
+from jaxlr.core.measures import PathFunction as PathFunction
+from jaxlr.core.measures import Sum as Sum
+from jaxlr.core.measures import Total as Total
+from jaxlr.core.observed import Observed as Observed
+from jaxlr.core.paths import Paths as Paths
+from jaxlr.core.problem import Problem as Problem
+from jaxlr.distributions.base import Distribution as Distribution
+from jaxlr.distributions.continuous import Deterministic as Deterministic
+from jaxlr.distributions.continuous import Exponential as Exponential
+from jaxlr.distributions.continuous import Gamma as Gamma
+from jaxlr.distributions.continuous import LogNormal as LogNormal
+from jaxlr.distributions.continuous import Normal as Normal
+from jaxlr.distributions.continuous import Pareto as Pareto
+from jaxlr.distributions.continuous import Triangular as Triangular
+from jaxlr.distributions.continuous import Uniform as Uniform
+from jaxlr.distributions.continuous import Weibull as Weibull
+from jaxlr.distributions.discrete import Bernoulli as Bernoulli
+from jaxlr.distributions.discrete import Binomial as Binomial
+from jaxlr.distributions.discrete import Categorical as Categorical
+from jaxlr.distributions.discrete import Geometric as Geometric
+from jaxlr.distributions.discrete import Poisson as Poisson
+from jaxlr.distributions.either import Either as Either
+from jaxlr.errors import AccuracyWarning as AccuracyWarning
+from jaxlr.errors import InputError as InputError
+from jaxlr.errors import JaxlrError as JaxlrError
+from jaxlr.errors import RefusedError as RefusedError
+from jaxlr.errors import ScoreMismatchError as ScoreMismatchError
+from jaxlr.errors import SimulationError as SimulationError
+from jaxlr.inputs.fitting import fit as fit
+from jaxlr.inputs.result import Fits as Fits
+from jaxlr.models.chains import CTMC as CTMC
+from jaxlr.models.chains import DTMC as DTMC
+from jaxlr.models.chains import SemiMarkov as SemiMarkov
+from jaxlr.models.events import Event as Event
+from jaxlr.models.events import Events as Events
+from jaxlr.models.queueing.network import Network as Network
+from jaxlr.models.queueing.stations import CustomerClass as CustomerClass
+from jaxlr.models.queueing.stations import Station as Station
+from jaxlr.models.recursion import Recursion as Recursion
+from jaxlr.models.reliability import Component as Component
+from jaxlr.models.reliability import Crew as Crew
+from jaxlr.models.reliability import Reliability as Reliability
+from jaxlr.optimization.gains import robbins_monro as robbins_monro
+from jaxlr.optimization.optimize import optimize as optimize
+from jaxlr.plots.any_result import plot as plot
+from jaxlr.results.curve_result import Curves as Curves
+from jaxlr.results.result import Result as Result
+from jaxlr.stored.files import load_result as load_result
+from jaxlr.stored.files import save_result as save_result
+from jaxlr.study.load import Study as Study
+from jaxlr.study.load import load_study as load_study
+from jaxlr.tracing.cpu.settings import tune_cpu as tune_cpu
