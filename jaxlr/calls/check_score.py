@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxlr.calls.likelihood import score
 from jaxlr.calls.paths import simulate, trimmed
-from jaxlr.core.observed import Observed, by_element
-from jaxlr.core.paths import Paths
+from jaxlr.core.paths import Observed, Paths, by_element
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, ScoreMismatchError, unknown
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxlr.calls.driver import checked_theta, in_users_order
 from jaxlr.core.horizon import Horizon
+from jaxlr.core.parameters import Entry
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.errors import IF_FIXED, InputError, RefusedError, shorten, warn_of
-from jaxlr.estimators.planning.columns import Entry, Term
+from jaxlr.estimators.planning.columns import Term
 from jaxlr.estimators.planning.delta import Delta
 from jaxlr.estimators.planning.options import Options, check_finite_horizon, check_problem
 from jaxlr.estimators.planning.task import Task

@@ -14,12 +14,10 @@ from jaxlr.calls.paths import room_for_paths
 from jaxlr.checkpoints.files import Checkpoint, Identity, locked
 from jaxlr.checkpoints.fingerprints import fingerprint, problem_fingerprint
 from jaxlr.checkpoints.user_input import written, written_problem
-from jaxlr.core.entries import by_name
-from jaxlr.core.parameters import Layout, split
+from jaxlr.core.parameters import Entry, Layout, by_name, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.errors import IF_FIXED, InputError
-from jaxlr.estimators.planning.columns import Entry
 from jaxlr.estimators.planning.conversion import analysis_of_converted, converted
 from jaxlr.estimators.planning.delta import Delta
 from jaxlr.estimators.planning.observed import Retracing, as_rows, as_source

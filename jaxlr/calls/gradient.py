@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxlr.calls.driver import estimate
-from jaxlr.core.observed import Observed
+from jaxlr.core.paths import Observed
 from jaxlr.core.problem import Problem
 from jaxlr.errors import RefusedError, warn_of
 from jaxlr.estimators.planning.options import Options, check_problem, method_of

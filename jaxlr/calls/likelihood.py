@@ -10,9 +10,8 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxlr.calls.paths import unmeasured
-from jaxlr.core.observed import Observed
 from jaxlr.core.parameters import Layout, split
-from jaxlr.core.paths import Paths
+from jaxlr.core.paths import Observed, Paths
 from jaxlr.core.problem import Problem
 from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.faults import diagnose

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlr.calls.driver import checked_theta
 from jaxlr.calls.gradient import gradient
-from jaxlr.core.entries import placed
+from jaxlr.core.parameters import with_values_at
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, SimulationError, printable, quietly, shorten, warn_of
 from jaxlr.estimators.planning.options import check_problem, left_out
@@ -107,7 +107,7 @@ def sweep(
     wrt = [parameter, *([others] if isinstance(others, str) else others)]
 
     def at(value: float) -> Any:
-        return layout.join(placed(leaves, entries, [value]))
+        return layout.join(with_values_at(leaves, entries, [value]))
 
     def run(value: float, origin: float | None) -> Result:
         own = {"wrt": wrt, "inputs": None, "checkpoint": None} | ({} if origin is None else {"importance": at(origin)})

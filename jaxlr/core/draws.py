@@ -60,14 +60,14 @@ class Check(NamedTuple):
 
 
 @dataclasses.dataclass
-class Ledger:
+class StepRecord:
     """What one step drew and required."""
 
     sites: dict[str, Site] = dataclasses.field(default_factory=dict)
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
     """The censorings that take more time than the variance they save is worth."""
-    quotas: dict[str, DrawLimit] = dataclasses.field(default_factory=dict)
+    draw_limits: dict[str, DrawLimit] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     """Warnings about what the model means, for the result to repeat."""
     checks: list[Check] = dataclasses.field(default_factory=list)
@@ -93,7 +93,7 @@ class Draw:
     def __init__(
         self, source: Callable[[str, Distribution, tuple[int, ...]], Any] | None, pathwise: Collection[str] = ()
     ) -> None:
-        self.ledger = Ledger()
+        self.record = StepRecord()
         self.settings: dict[str, Any] = {}
         self.owner: tuple[Array, int] | None = None
         """If one name serves several parts of a model: which part draws now, and how many there are."""
@@ -117,7 +117,7 @@ class Draw:
         name = self._prefix + name
         label = self._label or f"draw {name!r} from {type(law).__name__}"
         self._stay_in_step(label)
-        if name in self.ledger.sites:
+        if name in self.record.sites:
             raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
         law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
         shape = _shape(law, shape, label)
@@ -137,7 +137,7 @@ class Draw:
         if name in self._pathwise and law.has_pathwise:
             value = _pathwise_value(law if made.when is True else gated(law, made.when), value)
         value = made._masked(value)
-        self.ledger.sites[name] = Site(law, shape, made.when, value, label)
+        self.record.sites[name] = Site(law, shape, made.when, value, label)
         return value
 
     def split(self, name: str, law: Distribution, *, at: Any, shape: Any = None, when: Any = True) -> tuple[Any, Any]:
@@ -163,7 +163,7 @@ class Draw:
 
     def watch(self, quantity: Array, cause: str) -> None:
         """Refuse any parameter that moves `quantity`, whose scale is 1. `cause` follows the parameter's name."""
-        self.ledger.watches.append((cause, self._masked(quantity)))
+        self.record.watches.append((cause, self._masked(quantity)))
 
     def handled(self, handler: Handler) -> "Draw":
         """A `draw` whose values come from `handler`."""
@@ -171,10 +171,10 @@ class Draw:
         part._handlers = (*self._handlers, handler)
         return part
 
-    def aside(self) -> "Draw":
+    def trial(self) -> "Draw":
         """A `draw` for a trial step: it is handled as this one is, but its checks and draws are not kept."""
         part = copy.copy(self)
-        part.ledger = Ledger()
+        part.record = StepRecord()
         return part
 
     def check(self, law: Distribution) -> None:
@@ -186,19 +186,19 @@ class Draw:
 
     def censor(self, name: str, law: Distribution, value: Array, elapsed: Array, when: Array, costly: bool) -> None:
         """Let an estimator swap the density of the latest draw called `name` for its survival."""
-        self.ledger.censorings[name] = Censoring(law, value, elapsed, when)
-        self.ledger.costly |= {name} if costly else set()
+        self.record.censorings[name] = Censoring(law, value, elapsed, when)
+        self.record.costly |= {name} if costly else set()
 
-    def ration(self, name: str, quota: DrawLimit) -> None:
+    def limit(self, name: str, quota: DrawLimit) -> None:
         """Say that the draw called `name` falls under a quota, which lets the engine spare work."""
-        self.ledger.quotas[self._prefix + name] = quota._replace(kind=self._prefix + quota.kind)
+        self.record.draw_limits[self._prefix + name] = quota._replace(kind=self._prefix + quota.kind)
 
     def require(self, holds: Any, message: str, *shown: Any, label: str | None = None) -> None:
         """Stop the run with an error unless `holds`. The values `shown` fill the {} in `message`."""
         label = label or self._label or "the model"
         self._stay_in_step(label)
         holds = jnp.all(holds if self._when is True else holds | ~self._when)
-        self.ledger.checks.append(Check(holds, label, message, shown))
+        self.record.checks.append(Check(holds, label, message, shown))
 
     def within(self, prefix: str = "", *, when: Any = True, label: str | None = None) -> "Draw":
         """A `draw` for one part of a step: its names get `prefix`, and it acts only where `when` holds."""

@@ -12,6 +12,9 @@ from jax import Array
 
 from jaxlr.errors import InputError, unknown
 
+Entry = tuple[int, int]
+"""One number of θ: the index of a leaf, and the flat index of an element in it."""
+
 
 def leaf_name(path: Sequence[Any], root: str) -> str:
     """A place in a pytree as a user would write it: `mu[0]`, `policy.layers[1].bias`."""
@@ -81,3 +84,26 @@ def split(theta: Any) -> tuple[list[Array], Layout]:
     names = tuple(leaf_name(path, "theta") for path, _ in numeric)
     leaves = [leaf for _, leaf in numeric]
     return leaves, Layout(structure, others, names, tuple(leaf.shape for leaf in leaves))
+
+
+def values_at(leaves: Sequence[Any], entries: Iterable[Entry]) -> np.ndarray:
+    return np.array([np.asarray(leaves[leaf]).flat[element] for leaf, element in entries])
+
+
+def with_values_at(leaves: Sequence[Any], entries: Iterable[Entry], values: Iterable[float]) -> list[np.ndarray]:
+    """A copy of the leaves, with these values at these entries."""
+    copies = [np.array(leaf) for leaf in leaves]
+    for (leaf, element), value in zip(entries, values, strict=True):
+        copies[leaf].flat[element] = value
+    return copies
+
+
+def names_of(layout: Layout, entries: Iterable[Entry]) -> list[str]:
+    names = [layout.entries(leaf) for leaf in range(len(layout.names))]
+    return [names[leaf][element] for leaf, element in entries]
+
+
+def by_name(layout: Layout, leaves: Sequence[Any]) -> dict[str, float]:
+    """Every number of θ."""
+    entries = layout.select(None)
+    return dict(zip(names_of(layout, entries), values_at(leaves, entries), strict=True))

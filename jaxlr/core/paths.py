@@ -1,9 +1,15 @@
 """Recorded paths."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import numpy as np
 from jax import Array
+
+from jaxlr.core.parameters import element_names, leaf_name
+from jaxlr.errors import InputError
 
 
 class Paths(eqx.Module):
@@ -29,3 +35,97 @@ class Paths(eqx.Module):
     """The draws that made the first state."""
     values: Any = None
     """The problem's measure on each path."""
+
+
+class ObservedPath(NamedTuple):
+    states: Any
+    times: Any
+    events: Any
+    draws: Any
+
+
+class Observed:
+    """Independent paths of a real system. Each argument is a list with one entry per path.
+
+    Each path is taken to have been watched until the problem's horizon. Rows past that are not used.
+
+    Args:
+        states: the first state and each later one: an array, or a dict of arrays by variable.
+        times: in continuous time, when each state was entered, from 0.
+        events: the name of the event that led to each later state. It is needed only where the states
+            do not tell, and must then list the events that left the state as it was, too.
+        draws: for a `Recursion`, a dict of each step's draws by name. `states` is then optional.
+    """
+
+    def __init__(self, states: Any = None, times: Any = None, *, events: Any = None, draws: Any = None) -> None:
+        given = {"states": states, "times": times, "events": events, "draws": draws}
+        columns = {name: _per_path(name, x) for name, x in given.items() if x is not None}
+        if states is None and draws is None:
+            raise InputError("Observed needs states or draws.")
+        if len({len(column) for column in columns.values()}) > 1:
+            counts = ", ".join(f"{name} has {len(column)}" for name, column in columns.items())
+            raise InputError(f"Observed needs one entry per path in each argument, but {counts}.")
+        count = len(next(iter(columns.values())))
+        self.paths = [
+            _checked(index, ObservedPath(*(columns[name][index] if name in columns else None for name in given)))
+            for index in range(count)
+        ]
+        if len({tuple(by_element((path.states, path.draws), 1)) for path in self.paths}) > 1:
+            raise InputError("Every observed path must have the same variables.")
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+
+def by_element(tree: Any, leading: int = 0, root: str = "state") -> dict[str, Any]:
+    """Each number in a pytree, by name. The first `leading` axes are kept."""
+    return {
+        name: leaf[(slice(None),) * leading + index]
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for name, index in zip(
+            element_names(leaf_name(path, root), leaf.shape[leading:]), np.ndindex(leaf.shape[leading:]), strict=True
+        )
+    }
+
+
+def step_count(path: ObservedPath) -> int:
+    return len(jax.tree.leaves(path.draws)[0]) if path.states is None else len(jax.tree.leaves(path.states)[0]) - 1
+
+
+def _per_path(name: str, given: Any) -> list[Any]:
+    if isinstance(given, Mapping) and given:
+        parts = {key: _per_path(name, part) for key, part in given.items()}
+        if len({len(part) for part in parts.values()}) == 1:
+            return [dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True)]
+    elif isinstance(given, Sequence) or getattr(given, "ndim", 0):
+        paths = list(given if isinstance(given, Sequence) else np.asarray(given))
+        if paths and all(hasattr(path, "__len__") and not isinstance(path, str) for path in paths):
+            return paths
+    raise InputError(f"Observed: {name} must have one sequence per path. For a single path, write [path].")
+
+
+def _checked(index: int, path: ObservedPath) -> ObservedPath:
+    def fail(cause: str) -> InputError:
+        return InputError(f"Observed path {index}: {cause}.")
+
+    def numbers(name: str, given: Any) -> Any:
+        if given is None:
+            return None
+        if hasattr(given, "keys"):
+            return {key: numbers(f"{name}[{key!r}]", given[key]) for key in given}
+        try:
+            array = np.asarray(given, float)
+        except (TypeError, ValueError):
+            raise fail(f"{name} must hold numbers") from None
+        if not array.ndim or np.isnan(array).any():
+            raise fail(f"{name} must be a sequence with no missing values")
+        return array
+
+    states, times, draws = (numbers(name, getattr(path, name)) for name in ("states", "times", "draws"))
+    events = None if path.events is None else list(path.events)
+    lengths = {len(x) - 1 for x in jax.tree.leaves((states, times))} | {len(x) for x in jax.tree.leaves(draws)}
+    if len(lengths | (set() if events is None else {len(events)})) != 1 or -1 in lengths:
+        raise fail("states and times must have one length, and events and draws one less")
+    if times is not None and (times.ndim != 1 or times[0] != 0 or (np.diff(times) < 0).any()):
+        raise fail("times must start at 0 and never decrease")
+    return ObservedPath(states, times, events, draws)

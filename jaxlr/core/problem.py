@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxlr.core.derived import Derived
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Measure, PathFunction, Sum
+from jaxlr.core.measures import Average, Derived, Measure, PathFunction, Sum
 from jaxlr.core.model import Model
 from jaxlr.errors import InputError
 

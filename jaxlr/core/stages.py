@@ -20,7 +20,7 @@ from jaxlr.errors import InputError
 from jaxlr.tracing.operations import choose, held
 
 
-class Cursor(NamedTuple):
+class PathState(NamedTuple):
     """Where a path has got to."""
 
     state: Any
@@ -40,14 +40,14 @@ class Interim(NamedTuple):
     levels: list[Any]
 
 
-def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[Cursor, Interim]:
+def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[PathState, Interim]:
     state = _as_arrays(problem.model.start(theta, draw), "The initial state")
     _require_numbers(problem.model.assigned(state), draw)
     require_limits(problem, theta, draw)
     steps = jnp.zeros((), jnp.int32)
     time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
     zeros = [jnp.zeros(()) for _ in problem.measures]
-    cursor = Cursor(state, time, steps, zeros, _until(problem, theta, state, time, draw))
+    cursor = PathState(state, time, steps, zeros, _until(problem, theta, state, time, draw))
     return cursor, Interim(1.0, zeros, zeros)
 
 
@@ -61,7 +61,7 @@ def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
             draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
 
 
-def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[Cursor, Interim]:
+def advance(problem: Problem, theta: Any, cursor: PathState, draw: Draw) -> tuple[PathState, Interim]:
     model, horizon, measures = problem.model, problem.horizon, problem.measures.values()
     end_time, end_steps = horizon.limits(theta)
     remaining = end_time if horizon.time is None else end_time - cursor.time
@@ -93,12 +93,12 @@ def advance(problem: Problem, theta: Any, cursor: Cursor, draw: Draw) -> tuple[C
         earned = choose(step.measured, earned, cursor.earned)
         progress = jnp.where(step.measured, 0.0, 1.0)
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
-    draws = {name: site.value for name, site in draw.ledger.sites.items()}
+    draws = {name: site.value for name, site in draw.record.sites.items()}
     record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
-    return Cursor(state, time, steps, earned, done, record), Interim(1 - progress, so_far, levels)
+    return PathState(state, time, steps, earned, done, record), Interim(1 - progress, so_far, levels)
 
 
-def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, draw: Draw) -> list[Array]:
+def finish(problem: Problem, theta: Any, cursor: PathState, path: Paths | None, draw: Draw) -> list[Array]:
     problem.model.close(theta, cursor.state, cursor.time, draw)
     values = []
     for (name, measure), earned in zip(problem.measures.items(), cursor.earned, strict=True):
@@ -112,7 +112,7 @@ def finish(problem: Problem, theta: Any, cursor: Cursor, path: Paths | None, dra
     return values
 
 
-def as_path(problem: Problem, trail: Cursor, initial_draws: dict[str, Any]) -> Paths:
+def as_path(problem: Problem, trail: PathState, initial_draws: dict[str, Any]) -> Paths:
     """One path, from the cursors after each of its stages, stacked."""
     mask = ~trail.done[:-1]
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlr.core.draws import Named
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import leaf_name
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.loop import Carry, Monitor, Recorded, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
@@ -48,7 +48,7 @@ class _Unpaused(Monitor):
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
         state, was_paused = self._model.resumed(at.cursor.state)
         return at.cursor._replace(state=state, done=at.cursor.done & ~jnp.asarray(was_paused)), notes
 

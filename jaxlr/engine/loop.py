@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.core.streams import path_address, step_stream
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
@@ -38,7 +38,7 @@ class Accumulator(Protocol):
 class Carry(NamedTuple):
     """Where paths have got to, and what they have gathered."""
 
-    cursor: Cursor
+    cursor: PathState
     tangents: Any
     sums: Any
 
@@ -49,7 +49,7 @@ class Monitor:
     needs_last_values = True
     """Whether a path fails if a measure is undefined at its end."""
 
-    def start(self, at: Carry) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[PathState, Any]:
         """The cursors to begin with, and its first notes."""
         return at.cursor, None
 
@@ -60,7 +60,7 @@ class Monitor:
         """Whether the block must end here. None if it never ends early."""
         return None
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
         """The cursors to go on with, and its new notes, after this many blocks of steps."""
         return at.cursor, notes
 

@@ -12,7 +12,7 @@ from jaxlr.core import stages
 from jaxlr.core.draws import Draw
 from jaxlr.core.parameters import Layout, leaf_name
 from jaxlr.core.problem import Problem
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.stage import Replay, Stage, blank_draw, zeros_like
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import without_custom_rules
@@ -82,15 +82,15 @@ class Program:
         draw.settings = self._settings.unflatten(leaves[len(self.layout.shapes) :])
         return draw
 
-    def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[Cursor, Any]:
+    def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[PathState, Any]:
         cursor, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
         return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), interim
 
-    def _advance(self, theta: list[Array], cursor: Cursor, draw: Draw) -> tuple[Cursor, Any]:
+    def _advance(self, theta: list[Array], cursor: PathState, draw: Draw) -> tuple[PathState, Any]:
         cursor, interim = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
         return self._typed(self._recorded(cursor)), interim
 
-    def _finish(self, theta: list[Array], before: tuple[Cursor, Any], draw: Draw) -> tuple[list[Array], None]:
+    def _finish(self, theta: list[Array], before: tuple[PathState, Any], draw: Draw) -> tuple[list[Array], None]:
         (cursor, initial_draws), path = before, None
         if self.length is not None:
             cursor, path = (
@@ -99,19 +99,19 @@ class Program:
             )
         return stages.finish(self.problem, self.theta(theta), cursor, path, self.informed(draw, theta)), None
 
-    def _recorded(self, cursor: Cursor) -> Cursor:
+    def _recorded(self, cursor: PathState) -> PathState:
         return cursor._replace(record=None) if self.length is None else cursor
 
-    def _typed(self, cursor: Cursor) -> Cursor:
+    def _typed(self, cursor: PathState) -> PathState:
         return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), cursor, self.cursor)
 
-    def _settled_cursor(self, theta: list[Any]) -> Cursor:
+    def _settled_cursor(self, theta: list[Any]) -> PathState:
         """The cursor's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
 
-        def begin(theta: list[Array]) -> Cursor:
+        def begin(theta: list[Array]) -> PathState:
             return stages.begin(self.problem, self.theta(theta), self.informed(blank_draw(), theta))[0]
 
-        def advance(theta: list[Array], cursor: Cursor) -> Cursor:
+        def advance(theta: list[Array], cursor: PathState) -> PathState:
             return self._recorded(
                 stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))[0]
             )

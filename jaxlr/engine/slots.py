@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.draws import Ledger, Site
+from jaxlr.core.draws import Site, StepRecord
 from jaxlr.distributions.base import Distribution, log_density
 from jaxlr.distributions.samples import Sample
 
@@ -97,14 +97,15 @@ def _entry_by_a_mask(primals: tuple[Array, Array], tangents: tuple[Array, Any]) 
     return _entry(row, index), jnp.where(np.arange(len(row), dtype=np.int32) == index, tangents[0], 0).sum()
 
 
-def pools_of(ledger: Ledger, pathwise: Any) -> list[Pool]:
+def pools_of(record: StepRecord, pathwise: Any) -> list[Pool]:
     """Those that pay, among the sites that fall under a quota."""
     alike: dict[Any, dict[str, Site]] = {}
-    for name, site in ledger.sites.items():
-        if name in ledger.quotas and _can_be_picked(site):
+    for name, site in record.sites.items():
+        if name in record.draw_limits and _can_be_picked(site):
             alike.setdefault((jax.tree.structure(site.law), name in pathwise), {})[name] = site
     pools = [
-        Pool(sites, sum(quota.most for quota in {ledger.quotas[name] for name in sites})) for sites in alike.values()
+        Pool(sites, sum(quota.most for quota in {record.draw_limits[name] for name in sites}))
+        for sites in alike.values()
     ]
     return [pool for pool in pools if pool.size >= _LEAST_DRAWS_PER_SLOT * pool.slots]
 

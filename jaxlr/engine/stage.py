@@ -121,7 +121,7 @@ class Stage:
 
         def survey(theta: list[Array], before: Any) -> dict[str, Any]:
             function(theta, before, draw := blank_draw())
-            return {name: site.value for name, site in draw.ledger.sites.items()}
+            return {name: site.value for name, site in draw.record.sites.items()}
 
         self.value_shapes = jax.eval_shape(survey, theta, before)
         trace = jax.make_jaxpr(functools.partial(self._trace, function), return_shape=True)
@@ -142,25 +142,25 @@ class Stage:
     def _trace(self, function: StageFunction, theta: list[Array], before: Any, values: dict[str, Any]) -> Replay:
         draw = Draw(lambda name, *_: values[name], self.pathwise)
         after, interim = function(theta, before, draw)
-        self.pools = pools_of(draw.ledger, self.pathwise)
+        self.pools = pools_of(draw.record, self.pathwise)
         for pool in self.pools:
-            whens = [draw.ledger.sites[name].when for name in pool.shapes]
+            whens = [draw.record.sites[name].when for name in pool.shapes]
             draw.require(pool.has_room(whens), "a step made more draws than its quota allows.")
         made = {}
-        for name, site in draw.ledger.sites.items():
+        for name, site in draw.record.sites.items():
             arguments, rest = eqx.partition(site.law, eqx.is_array)
             always = site.when is True
             self.sites[name] = Site(rest, site.shape, always, None, site.label)
             made[name] = Made(arguments, None if always else site.when, site.value)
         censorings = {}
-        for name, censoring in draw.ledger.censorings.items():
+        for name, censoring in draw.record.censorings.items():
             arguments, self.censored[name] = eqx.partition(censoring.law, eqx.is_array)
             censorings[name] = censoring._replace(law=arguments)
-        self.costly, self.notes = draw.ledger.costly, draw.ledger.notes
-        self.faults = [Fault(check.label, check.message) for check in draw.ledger.checks]
-        checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.ledger.checks]
-        self.watch_causes = [cause for cause, _ in draw.ledger.watches]
-        return Replay(after, interim, made, censorings, checks, [x for _, x in draw.ledger.watches])
+        self.costly, self.notes = draw.record.costly, draw.record.notes
+        self.faults = [Fault(check.label, check.message) for check in draw.record.checks]
+        checks = [(c.holds, eqx.filter(c.shown, eqx.is_array_like)) for c in draw.record.checks]
+        self.watch_causes = [cause for cause, _ in draw.record.watches]
+        return Replay(after, interim, made, censorings, checks, [x for _, x in draw.record.watches])
 
     def _leads_to_a_draw(self, pool: Pool) -> bool:
         wanted = jax.tree.leaves([(made.arguments, made.when) for made in self._made_at.values()])

@@ -40,12 +40,12 @@ class Handover(Wrapper):
 
     def start(self, theta: Any, draw: Draw) -> Wrapped:
         state = self.inner.start(theta, draw)
-        return Wrapped(state, jnp.zeros(len(arcs.choices(self._model, theta, self.inner.base_state(state).core))))
+        return Wrapped(state, jnp.zeros(len(arcs.choices(self._model, theta, self.inner.base_state(state).physical))))
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         step = self.inner.step(held(theta), state.inner, held(t), held(remaining), draw)
-        before, z = self.inner.base_state(state.inner), self.inner.base_state(step.state).core
-        x, choices = before.core, arcs.choices(self._model, theta, before.core)
+        before, z = self.inner.base_state(state.inner), self.inner.base_state(step.state).physical
+        x, choices = before.physical, arcs.choices(self._model, theta, before.physical)
         rates, ys = jax.vmap(lambda choice: self._arc(theta, before, x, choice))(choices)
         keys, open_ = jax.vmap(lambda y: _key(flattened(y) - flattened(x)))(ys), held(rates) > 0
         draw.watch(jnp.where(open_, 0, rates), _ZERO_RATE)
@@ -76,16 +76,16 @@ class Handover(Wrapper):
         duration = step.duration + jnp.where(step.event == ENDED, -moved(t), shift)
         return step._replace(state=Wrapped(step.state, budgets), duration=duration)
 
-    def _arc(self, theta: Any, state: GSMPState, core: Any, choice: Array) -> tuple[Array, Any]:
+    def _arc(self, theta: Any, state: GSMPState, physical: Any, choice: Array) -> tuple[Array, Any]:
         """The rate of one of `arcs.choices`, and where it leads."""
         model, zero = self._model, jnp.zeros(())
-        status = model.status(theta, core, Draw(None))
-        rates = model.rates(theta, dataclasses.replace(state, core=core), status, None, Draw(None))[0]
-        rate, arc = jnp.asarray(rates)[choice[0]], arcs.candidate(model, theta, core, zero, choice)
-        after = held(arc.fired.core)
+        status = model.status(theta, physical, Draw(None))
+        rates = model.rates(theta, dataclasses.replace(state, physical=physical), status, None, Draw(None))[0]
+        rate, arc = jnp.asarray(rates)[choice[0]], arcs.candidate(model, theta, physical, zero, choice)
+        after = held(arc.fired.physical)
         # A disabled event's chances may be undefined.
         rate *= jnp.where(held(rate) > 0, arc.chance, jnp.nan_to_num(held(arc.chance)))
-        return jnp.where(self._loops_count | (flattened(after) != flattened(held(core))).any(), rate, 0), after
+        return jnp.where(self._loops_count | (flattened(after) != flattened(held(physical))).any(), rate, 0), after
 
     def _users(self, theta: Any, x: Any, y: Any, z: Any) -> Array:
         rule = self._model.common_successor
@@ -96,11 +96,11 @@ class Handover(Wrapper):
         self, theta: Any, state: GSMPState, y: Any, z: Any, winner: Array, rate: Array, onward: Array
     ) -> Array:
         """K(x, y, z). `onward` is where y's event leads from z, at this `rate`."""
-        model, x = self._model, state.core
+        model, x = self._model, state.physical
         if model.common_successor is not None:
             return self._users(theta, x, y, z)
         both_changes = flattened(y) + flattened(z) - flattened(x)
-        if (own := model.meeting_point(x, y, z)) is not None:
+        if (own := model.builtin_successor(x, y, z)) is not None:
             return jnp.where(own[1], flattened(own[0]), both_changes)
         if not isinstance(model, Events):
             return both_changes

@@ -39,9 +39,9 @@ class Timed(Wrapper):
 
     def start(self, theta: Any, draw: Draw) -> Wrapped:
         state = self._model.start(theta, draw)
-        if state.banks and all(timer.law for timer in self._model.timers):
+        if state.clock_groups and all(timer.law for timer in self._model.timers):
             return Wrapped(state, None)
-        return Wrapped(state, jax.tree.map(jnp.zeros_like, as_weights(self._rates(theta, state, state.core))))
+        return Wrapped(state, jax.tree.map(jnp.zeros_like, as_weights(self._rates(theta, state, state.physical))))
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         before, budgets, winner = state.inner, state.own, jnp.int32(-1)
@@ -68,54 +68,54 @@ class Timed(Wrapper):
     def _watch(
         self, theta: Any, before: GSMPState, step: Step, unit: Array, budgets: Any, t: Array, remaining: Any, draw: Draw
     ) -> None:
-        speeds = self._model.status(theta, before.core, Draw(None)).speeds
+        speeds = self._model.status(theta, before.physical, Draw(None)).speeds
         end = held(t + step.duration)
-        gaps = jnp.zeros(sum(self._model.sizes(before.core))) if budgets is None else jnp.asarray(budgets)
-        for bank, clocks in zip(before.banks, before.clocks, strict=True):
-            speed = 1.0 if speeds is None else bank.take(speeds)
+        gaps = jnp.zeros(sum(self._model.sizes(before.physical))) if budgets is None else jnp.asarray(budgets)
+        for group, clocks in zip(before.clock_groups, before.clocks, strict=True):
+            speed = 1.0 if speeds is None else group.take(speeds)
             left = jnp.where(clocks.running, clocks.left - step.duration * speed, 0)
             gap = left / jnp.where(end + held(left) > 0, end + held(left), 1)
-            gaps = gaps.at[bank.positions].set(gap) if self._checked else gaps
+            gaps = gaps.at[group.positions].set(gap) if self._checked else gaps
             if speeds is not None:
                 draw.watch(jnp.where(clocks.running & (held(speed) == 0), speed, 0), _PAUSED)
-            if not bank.has_density:
+            if not group.has_density:
                 draw.watch(jnp.where(held(left) <= tie_width(end), gap, 0), _TIE)
-        if before.next_clock is not None and not all(bank.has_density for bank in before.banks):
+        if before.next_clock is not None and not all(group.has_density for group in before.clock_groups):
             past_end = before.next_clock.wait - remaining
             draw.watch(jnp.where(jnp.abs(held(past_end)) <= tie_width(end), past_end, 0) / (end + (end == 0)), _TIE)
         if self._checked:
-            harmless = self._harmless(held(theta), held(before), held(step.state.core), unit, end)
+            harmless = self._harmless(held(theta), held(before), held(step.state.physical), unit, end)
             draw.watch(jnp.where(harmless | (step.event < 0), 0, gaps), _ORDER_MATTERS)
 
-    def _rates(self, theta: Any, state: GSMPState, core: Any) -> Any:
-        status = self._model.status(theta, core, Draw(None))
-        return self._model.rates(theta, dataclasses.replace(state, core=core), status, None, Draw(None))[0]
+    def _rates(self, theta: Any, state: GSMPState, physical: Any) -> Any:
+        status = self._model.status(theta, physical, Draw(None))
+        return self._model.rates(theta, dataclasses.replace(state, physical=physical), status, None, Draw(None))[0]
 
     def _harmless(self, theta: Any, state: GSMPState, z: Any, winner: Array, t: Array) -> Array:
         """For each unit, whether all would be the same a moment later had it fired just before the winner."""
-        model, x = self._model, state.core
+        model, x = self._model, state.physical
         units = jnp.arange(sum(model.sizes(x)), dtype=jnp.int32)
-        clocked = jnp.isin(units, jnp.array([unit for bank in state.banks for unit in bank.units], jnp.int32))
+        clocked = jnp.isin(units, jnp.array([unit for group in state.clock_groups for unit in group.units], jnp.int32))
 
-        def status(core: Any) -> tuple[Array, Array]:
+        def status(physical: Any) -> tuple[Array, Array]:
             """Which units keep a clock, and which are under way."""
-            enabled, speeds = model.status(theta, core, Draw(None))
+            enabled, speeds = model.status(theta, physical, Draw(None))
             enabled = jnp.asarray(enabled)
             ticking = enabled if speeds is None else enabled & (jnp.asarray(speeds) > 0)
-            return enabled & clocked, jnp.where(clocked, ticking, jnp.asarray(self._rates(theta, state, core)) > 0)
+            return enabled & clocked, jnp.where(clocked, ticking, jnp.asarray(self._rates(theta, state, physical)) > 0)
 
-        def stops(core: Any) -> Array:
-            return jnp.asarray(self._until is not None and self._until.number(theta, model.shown(core)), bool)
+        def stops(physical: Any) -> Array:
+            return jnp.asarray(self._until is not None and self._until.number(theta, model.view(physical)), bool)
 
-        def after(core: Any, unit: Array) -> Any:
-            return model.fire(theta, core, unit, t, Draw(None)).core
+        def after(physical: Any, unit: Array) -> Any:
+            return model.fire(theta, physical, unit, t, Draw(None)).physical
 
         def swapped(other: Array) -> Array:
             y = after(x, other)
             one_way, other_way = after(z, other), after(y, winner)
             (set_x, on_x), (set_y, on_y), (set_z, on_z) = map(status, (x, y, z))
             third = set_x & status(one_way)[0] & (units != winner) & (units != other)
-            same = (flattened(model.essence(one_way)) == flattened(model.essence(other_way))).all()
+            same = (flattened(model.relevant_state(one_way)) == flattened(model.relevant_state(other_way))).all()
             meet = on_z[other] & on_y[winner] & same & ~(third & (set_y != set_z)).any()
             both_stop = (stops(z) | (on_z[other] & stops(one_way))) & (stops(y) | (on_y[winner] & stops(other_way)))
             return (other == winner) | ~on_x[other] | both_stop | (meet & ~stops(y) & ~stops(z))

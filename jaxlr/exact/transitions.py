@@ -45,7 +45,7 @@ class Transitions:
         problem, state = program.problem, program.cursor.state
         self.problem, self.model, self.long_run, self._theta = problem, problem.model, long_run, program.theta
         self.measures = list(problem.measures.values())
-        self._shapes, self._structure = jax.tree.flatten(state.core if isinstance(self.model, GSMP) else state)
+        self._shapes, self._structure = jax.tree.flatten(state.physical if isinstance(self.model, GSMP) else state)
         self.width = sum(math.prod(leaf.shape) for leaf in self._shapes)
         self.on_arcs = np.array(
             [isinstance(m, Sum) or (isinstance(m, Total) and not self.model.continuous) for m in self.measures]
@@ -55,8 +55,8 @@ class Transitions:
     def start(self, leaves: list[Array], _: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         if isinstance(model, GSMP):
-            state = model.first(theta, choices.draw)
-            _require_memoryless(model, theta, model.shown(state))
+            state = model.start_physical(theta, choices.draw)
+            _require_memoryless(model, theta, model.view(state))
         else:
             state = model.start(theta, choices.draw)
         horizon = self.problem.horizon
@@ -66,7 +66,7 @@ class Transitions:
         numbers = [_discount_rate(measure, theta) for measure in self.measures]
         numbers += [jnp.asarray(jnp.inf)] * 2 if self.long_run else limits
         transition = Transition(self._row(state, choices.draw), numbers, jnp.asarray(False))
-        return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
+        return transition, Checks(checked.record.checks, choices.draw.record.checks)
 
     def leave(self, leaves: list[Array], row: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
@@ -87,21 +87,21 @@ class Transitions:
         now = VisibleStep(model, theta, shown, t, step._replace(state=self._shown(step.state)))
         rewards = [_undiscounted(m).earn(now, jnp.zeros(()))[0] if m.accrues else finals[m] for m in self.measures]
         transition = Transition(self._row(step.state, choices.draw), rewards, stops)
-        return transition, Checks(checked.ledger.checks, choices.draw.ledger.checks)
+        return transition, Checks(checked.record.checks, choices.draw.record.checks)
 
     def describe(self, row: np.ndarray) -> str:
         leaves = jax.tree.leaves_with_path(self._shown(self._state(row)))
         return shorten(", ".join(f"{leaf_name(at, 'state')} = {show(x)}" for at, x in leaves), 160)
 
-    def _jump(self, model: GSMP, theta: Any, core: Any, t: Array, choices: Choices, checked: Draw) -> Step:
+    def _jump(self, model: GSMP, theta: Any, physical: Any, t: Array, choices: Choices, checked: Draw) -> Step:
         if isinstance(model, CTMC):
             # Its own draw divides by the total rate, which hides the arcs out of a state where that is 0.
-            return Step(choices.among(model.rates_from(theta, core, t)), {})
+            return Step(choices.among(model.rates_from(theta, physical, t)), {})
         if isinstance(model, Network):
             # The state forgets customers' times. Set to t, they show which rewards would need them.
-            core = self._canonical(core, t)
-        status = model.status(theta, core, checked)
-        rates = jnp.asarray(model.rates(theta, GSMPState(core, (), [], None, None, None), status, t, checked)[0])
+            physical = self._canonical(physical, t)
+        status = model.status(theta, physical, checked)
+        rates = jnp.asarray(model.rates(theta, GSMPState(physical, (), [], None, None, None), status, t, checked)[0])
         if isinstance(model, Reliability):
             runs = model.like_units()
             run_of = np.repeat(np.arange(len(runs)), runs)
@@ -110,11 +110,11 @@ class Transitions:
         else:
             unit = choices.among(rates)
         unit = unit.astype(jnp.int32)
-        fired = model.fire(theta, core, unit, t, choices.draw)
-        return Step(fired.core, fired.outputs, 1.0, model.event_of(core, unit), fired.details)
+        fired = model.fire(theta, physical, unit, t, choices.draw)
+        return Step(fired.physical, fired.outputs, 1.0, model.event_of(physical, unit), fired.details)
 
     def _shown(self, state: Any) -> Any:
-        return self.model.shown(state) if isinstance(self.model, GSMP) else self.model.visible(state)
+        return self.model.view(state) if isinstance(self.model, GSMP) else self.model.visible(state)
 
     def _canonical(self, state: Any, t: Any) -> Any:
         if isinstance(self.model, Network):
@@ -143,13 +143,13 @@ def _require_memoryless(model: GSMP, theta: Any, shown: Any) -> None:
     for timer in model.timers:
         if timer.law is None:
             continue
-        survey = timer.survey(theta, shown)
+        survey = timer.traits(theta, shown)
         if survey.family is not Exponential:
             raise RefusedError(
                 f"{timer.law.label}: a clock with the {survey.family.__name__} law remembers its age, so the model "
                 f"is not a finite Markov chain, as the exact method needs. {SIMULATE}"
             )
-        if not survey.steady:
+        if not survey.state_independent:
             raise RefusedError(
                 f"{timer.law.label}: this Exponential clock keeps the rate that it had when it was set, which the "
                 f"state does not tell. For the exact method, write it as an event with a rate. {SIMULATE}"

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from jaxlr.calls.likelihood import log_likelihood, score_refusals
-from jaxlr.core.entries import names_of, picked, placed
-from jaxlr.core.observed import Observed, step_count
-from jaxlr.core.parameters import split
+from jaxlr.core.parameters import names_of, split, values_at, with_values_at
+from jaxlr.core.paths import Observed, step_count
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError
 from jaxlr.inputs.newton import NoMaximumError, maximize
@@ -32,10 +31,10 @@ def fit_model(problem: Problem, observed: Observed, start: Any, wrt: str | Itera
         total = jax.jit(jax.value_and_grad(lambda x: log_likelihood(problem, layout.join(x), observed).sum()))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slopes = jax.device_get(total(placed(leaves, chosen, point)))
-            return float(value), picked(slopes, chosen)
+            value, slopes = jax.device_get(total(with_values_at(leaves, chosen, point)))
+            return float(value), values_at(slopes, chosen)
 
-        first = picked(leaves, chosen)
+        first = values_at(leaves, chosen)
         if not np.isfinite(objective(first)[0]):
             # Untraced, it says which path does not fit, and why.
             log_likelihood(problem, start, observed)
@@ -52,7 +51,7 @@ def fit_model(problem: Problem, observed: Observed, start: Any, wrt: str | Itera
     parameters = dict(zip(names, best.point.tolist(), strict=True))
     stderr = np.sqrt(np.diag(best.covariance)).tolist()
     intervals = {name: normal_interval(parameters[name], error) for name, error in zip(names, stderr, strict=True)}
-    theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in placed(leaves, chosen, best.point)])
+    theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in with_values_at(leaves, chosen, best.point)])
     warnings = _unused_rows(problem, observed, theta)
     if (steps := sum(map(step_count, observed.paths))) < _FEW_PER_PARAMETER * len(names):
         warnings.append(f"Only {steps} steps were observed, so the standard errors and intervals are rough.")

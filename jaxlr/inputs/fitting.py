@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxlr.core.observed import Observed
+from jaxlr.core.paths import Observed
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, warn_of
 from jaxlr.inputs.chains import fit_model

@@ -76,10 +76,10 @@ class _Jumping(GSMP):
 
     event_names = ("jump",)
 
-    def event_of(self, core: Any, unit: Array) -> Array:
+    def event_of(self, physical: Any, unit: Array) -> Array:
         return jnp.minimum(unit, 0)
 
-    def order(self, theta: Any, core: Any) -> Order:
+    def order(self, theta: Any, physical: Any) -> Order:
         return Order(never_changes=True)
 
 
@@ -109,22 +109,22 @@ class CTMC(_Jumping):
         row = self._matrix.at(theta, 0.0 if t is None else t)[state]
         return jnp.where(jnp.arange(len(row)) == state, 0, row)
 
-    def first(self, theta: Any, draw: Draw) -> Array:
+    def start_physical(self, theta: Any, draw: Draw) -> Array:
         matrix = self._matrix.at(theta, 0.0)
         rates = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
         valid = ((rates >= 0) & (rates < jnp.inf)).all(axis=1)
         self._matrix.require_rows(valid, "rates must be finite and not negative", matrix, draw)
         balanced = sums_to(matrix.sum(axis=1), 0, rates.sum(axis=1)) | (jnp.diag(matrix) == 0).all()
         self._matrix.require_rows(balanced, "each row must sum to 0", matrix, draw)
-        return self._matrix.as_state(super().first(theta, draw), theta, draw)
+        return self._matrix.as_state(super().start_physical(theta, draw), theta, draw)
 
-    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
+    def status(self, theta: Any, physical: Any, draw: Draw) -> Status:
         return Status([jnp.asarray(True)])
 
-    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        row = self.rates_from(theta, core, t)
+    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        row = self.rates_from(theta, physical, t)
         destination = draw.within(label="a row of the generator")("next", Categorical(row / row.sum()), when=unit >= 0)
-        return Fired(jnp.where(unit >= 0, destination, core), {})
+        return Fired(jnp.where(unit >= 0, destination, physical), {})
 
 
 class SemiMarkov(_Jumping):
@@ -150,15 +150,15 @@ class SemiMarkov(_Jumping):
             Timer(n, UserFunction(law, n, "theta state", "t")) for n, law in zip(names, laws.values(), strict=True)
         ]
 
-    def first(self, theta: Any, draw: Draw) -> Array:
+    def start_physical(self, theta: Any, draw: Draw) -> Array:
         if self._listed not in (None, count := len(self._matrix.at(theta))):
             raise InputError(f"holding lists {self._listed} laws, but the jump matrix has {count} states.")
         self._matrix.require_probabilities(theta, draw)
-        return self._matrix.as_state(super().first(theta, draw), theta, draw)
+        return self._matrix.as_state(super().start_physical(theta, draw), theta, draw)
 
-    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
-        return Status([jnp.asarray(True) if state is None else core == state for state in self._states])
+    def status(self, theta: Any, physical: Any, draw: Draw) -> Status:
+        return Status([jnp.asarray(True) if state is None else physical == state for state in self._states])
 
-    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        destination = self._matrix.next_state(theta, core, t, draw.within(when=unit >= 0))
-        return Fired(jnp.where(unit >= 0, destination, core), {})
+    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        destination = self._matrix.next_state(theta, physical, t, draw.within(when=unit >= 0))
+        return Fired(jnp.where(unit >= 0, destination, physical), {})

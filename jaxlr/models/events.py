@@ -68,28 +68,28 @@ class Events(GSMP):
         self._rules = [_Rule(name, event) for name, event in events.items()]
         self.timers = [rule.timer for rule in self._rules]
 
-    def status(self, theta: Any, core: Any, draw: Draw) -> Status:
-        enabled = [draw.condition(rule.when.number(theta, core), rule.when.label) for rule in self._rules]
+    def status(self, theta: Any, physical: Any, draw: Draw) -> Status:
+        enabled = [draw.condition(rule.when.number(theta, physical), rule.when.label) for rule in self._rules]
         if not any(rule.speed for rule in self._rules):
             return Status(enabled)
         return Status(
-            enabled, [rule.speed_in(theta, core, draw, on) for rule, on in zip(self._rules, enabled, strict=True)]
+            enabled, [rule.speed_in(theta, physical, draw, on) for rule, on in zip(self._rules, enabled, strict=True)]
         )
 
-    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        after, outputs = core, {}
+    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        after, outputs = physical, {}
         for index, rule in enumerate(self._rules):
             fires = unit == index
-            change = rule.then(theta, core, draw.within(f"{rule.name}.", when=fires), t=t)
-            if not isinstance(core, tuple) and isinstance(change, tuple) and len(change) == 2:
+            change = rule.then(theta, physical, draw.within(f"{rule.name}.", when=fires), t=t)
+            if not isinstance(physical, tuple) and isinstance(change, tuple) and len(change) == 2:
                 change, values = change
                 if not isinstance(values, dict):
                     raise InputError(f"{rule.then.label} must give a state, or a state and a dict of values.")
                 values = choose(fires, values, jax.tree.map(jnp.zeros_like, values))
                 outputs |= {f"{rule.name}.{name}": value for name, value in values.items()}
-            changed = updated(core, change, rule.then.label)
-            require_resolved(core, changed, draw.within(when=fires))
-            after = choose(fires, changed, after, unless=core)
+            changed = updated(physical, change, rule.then.label)
+            require_resolved(physical, changed, draw.within(when=fires))
+            after = choose(fires, changed, after, unless=physical)
         return Fired(after, outputs)
 
     def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:

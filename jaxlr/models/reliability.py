@@ -141,15 +141,15 @@ class Reliability(GSMP):
     def countable(self) -> tuple[str, ...]:
         return self.event_names + ("down",) * (self._up is not None)
 
-    def sizes(self, core: _Core) -> list[int]:
+    def sizes(self, physical: _Core) -> list[int]:
         return self._sizes
 
-    def first(self, theta: Any, draw: Draw) -> _Core:
+    def start_physical(self, theta: Any, draw: Draw) -> _Core:
         none = jnp.zeros(len(self._type), bool)
         return self._judged(theta, _Core(~none, none, none, none.astype(jnp.int32), jnp.int32(0), None), draw)
 
-    def shown(self, core: _Core) -> dict[str, Array]:
-        working = core.working.astype(float)
+    def view(self, physical: _Core) -> dict[str, Array]:
+        working = physical.working.astype(float)
         if max(self._counts) == 1:
             counts = jnp.unstack(working)
         else:
@@ -158,37 +158,37 @@ class Reliability(GSMP):
         needs = {name: _least(component.needs) for name, component in self._components.items()}
         for name in graphlib.TopologicalSorter(needs).static_order():
             shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown) if needs[name] else shown[name]
-        return shown if core.up is None else shown | {"up": core.up}
+        return shown if physical.up is None else shown | {"up": physical.up}
 
     def assigned(self, state: Any) -> None:
         return None
 
-    def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
+    def status(self, theta: Any, physical: _Core, draw: Draw) -> Status:
         repairable = slice(None) if self._repairable.all() else np.flatnonzero(self._repairable)
-        enabled = jnp.concatenate([core.working, core.begun[repairable]])
+        enabled = jnp.concatenate([physical.working, physical.begun[repairable]])
         components = self._components.values()
         if not any(c.needs or c.repair_needs for c in components) and not any(c.preemptive for c, _ in self._crews):
             return Status(enabled)
-        ageing = self._allowed(core, [c.needs for c in components])
-        return Status(enabled, jnp.concatenate([ageing, core.in_repair[repairable]]).astype(float))
+        ageing = self._allowed(physical, [c.needs for c in components])
+        return Status(enabled, jnp.concatenate([ageing, physical.in_repair[repairable]]).astype(float))
 
-    def fire(self, theta: Any, core: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
+    def fire(self, theta: Any, physical: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
         units = len(self._type)
         broke = np.arange(units, dtype=np.int32) == unit
         mended = self._repairable & (np.cumsum(self._repairable, dtype=np.int32) + np.int32(units - 1) == unit)
-        caught = self._caught(theta, core, broke, t, draw)
+        caught = self._caught(theta, physical, broke, t, draw)
         after = _Core(
-            (core.working & ~broke & ~caught) | mended,
-            core.begun & ~mended,
-            core.in_repair & ~mended,
-            jnp.where(broke, core.tickets, jnp.where(caught, core.tickets + 1, core.ticket)),
-            core.tickets + 2 * broke.any().astype(jnp.int32),
+            (physical.working & ~broke & ~caught) | mended,
+            physical.begun & ~mended,
+            physical.in_repair & ~mended,
+            jnp.where(broke, physical.tickets, jnp.where(caught, physical.tickets + 1, physical.ticket)),
+            physical.tickets + 2 * broke.any().astype(jnp.int32),
             None,
         )
         in_repair = self._being_repaired(after, draw.within(when=unit >= 0))
         after = self._judged(theta, after._replace(begun=after.begun | in_repair, in_repair=in_repair), draw)
-        went_down = None if core.up is None or after.up is None else core.up & ~after.up
-        return Fired(choose(unit >= 0, after, core), {}, (broke | caught, went_down))
+        went_down = None if physical.up is None or after.up is None else physical.up & ~after.up
+        return Fired(choose(unit >= 0, after, physical), {}, (broke | caught, went_down))
 
     def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
         failed, went_down = step.details
@@ -206,7 +206,7 @@ class Reliability(GSMP):
     def failed_units(self, shown: dict[str, Array]) -> Array:
         return self.units - jnp.stack([shown[name] for name in self._components]).sum()
 
-    def quotas(self, core: _Core) -> dict[str, DrawLimit]:
+    def draw_limits(self, physical: _Core) -> dict[str, DrawLimit]:
         lives, repairs = self.timers[: len(self._counts)], self.timers[len(self._counts) :]
         together = self._spread or any(c.repair_needs for c in self._components.values())
         most = sum(min(crew.repairers, mine.sum()) for crew, mine in self._crews) if together else 1
@@ -214,24 +214,24 @@ class Reliability(GSMP):
             x.name: DrawLimit("repair", max(1, int(most))) for x in repairs
         }
 
-    def order(self, theta: Any, core: _Core) -> Order:
+    def order(self, theta: Any, physical: _Core) -> Order:
         if any(0 < crew.repairers < mine.sum() for crew, mine in self._crews):
             return Order("units wait for a repairer")
-        return Order("a failure can cancel other lives") if self._spread else super().order(theta, core)
+        return Order("a failure can cancel other lives") if self._spread else super().order(theta, physical)
 
-    def essence(self, core: _Core) -> _Core:
-        return self.canonical(core)
+    def relevant_state(self, physical: _Core) -> _Core:
+        return self.canonical(physical)
 
-    def canonical(self, core: _Core) -> _Core:
-        """One core for all that have the same future when every law is exponential."""
+    def canonical(self, physical: _Core) -> _Core:
+        """One physical for all that have the same future when every law is exponential."""
         line, ticket_outlasts_start = self._lines()
-        queued = ~core.working & (line >= 0) & (~core.begun | ticket_outlasts_start)
-        ticket = ranks(queued, line, core.ticket) if (line >= 0).any() else jnp.zeros_like(core.ticket)
+        queued = ~physical.working & (line >= 0) & (~physical.begun | ticket_outlasts_start)
+        ticket = ranks(queued, line, physical.ticket) if (line >= 0).any() else jnp.zeros_like(physical.ticket)
         # Like units are sorted by stage and ticket, as one number: that is much faster than by several keys.
-        units, stage = len(line), 3 * core.working.astype(np.int32) + core.begun + core.in_repair
+        units, stage = len(line), 3 * physical.working.astype(np.int32) + physical.begun + physical.in_repair
         stage, ticket = jnp.divmod(jnp.sort((4 * self._type + stage) * units + ticket) % (4 * units), units)
         begun = (stage == 1) | (stage == 2)
-        return _Core(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), core.up)
+        return _Core(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), physical.up)
 
     def like_units(self) -> list[int]:
         """The sizes of the runs of units of which, up to `canonical`, it does not matter which one fires."""
@@ -253,39 +253,39 @@ class Reliability(GSMP):
                     line[level] = index + len(self._crews) * priority
         return line, pauses & (line >= 0)
 
-    def _judged(self, theta: Any, core: _Core, draw: Draw) -> _Core:
+    def _judged(self, theta: Any, physical: _Core, draw: Draw) -> _Core:
         if self._up is None:
-            return core
-        return core._replace(up=draw.condition(self._up.number(theta, self.shown(core)), self._up.label))
+            return physical
+        return physical._replace(up=draw.condition(self._up.number(theta, self.view(physical)), self._up.label))
 
-    def _allowed(self, core: _Core, needs: list[Any]) -> Array:
+    def _allowed(self, physical: _Core, needs: list[Any]) -> Array:
         """Per unit, whether its component's entry in `needs` is met."""
         allowed = jnp.ones(len(self._type), bool)
-        shown = self.shown(core) if any(needs) else {}
+        shown = self.view(physical) if any(needs) else {}
         for index, own in enumerate(needs):
             if own:
                 allowed &= (self._type != index) | _met(_least(own), shown)
         return allowed
 
-    def _caught(self, theta: Any, core: _Core, broke: Array, t: Array, draw: Draw) -> Array:
+    def _caught(self, theta: Any, physical: _Core, broke: Array, t: Array, draw: Draw) -> Array:
         """The units that fail along with the one that broke."""
         if not self._spread:
             return jnp.zeros_like(broke)
-        shown, types = self.shown(core), self._type[self._exposed]
+        shown, types = self.view(physical), self._type[self._exposed]
         chance, at_risk = jnp.zeros(len(types)), jnp.zeros(len(types), bool)
         for source, target, function in self._spread:
             p, strikes = function.number(theta, shown, t=t), (broke & (self._type == source)).any()
             draw.within(when=strikes, label=function.label).check(Bernoulli(p))
             chance, at_risk = jnp.where(strikes & (types == target), p, chance), at_risk | (strikes & (types == target))
         labelled = draw.within(label=shorten(", ".join(function.label for *_, function in self._spread), 200))
-        hit = labelled("propagates", Bernoulli(chance), when=at_risk & (core.working & ~broke)[self._exposed]) == 1
+        hit = labelled("propagates", Bernoulli(chance), when=at_risk & (physical.working & ~broke)[self._exposed]) == 1
         exposed = np.isin(np.arange(len(broke)), self._exposed)
         return exposed & hit[np.maximum(np.cumsum(exposed) - 1, 0)]
 
-    def _being_repaired(self, core: _Core, draw: Draw) -> Array:
+    def _being_repaired(self, physical: _Core, draw: Draw) -> Array:
         """The units that the repairers now work on."""
-        ready = ~core.working & self._allowed(core, [c.repair_needs for c in self._components.values()])
-        progress = jnp.where(core.in_repair, 0, 2 - core.begun.astype(np.int32))
+        ready = ~physical.working & self._allowed(physical, [c.repair_needs for c in self._components.values()])
+        progress = jnp.where(physical.in_repair, 0, 2 - physical.begun.astype(np.int32))
         random = any(crew.order == "random" for crew, _ in self._crews)
         luck = draw("order", Uniform(0, 1), shape=ready.shape) if random else None
         assigned = jnp.zeros_like(ready)
@@ -294,8 +294,8 @@ class Reliability(GSMP):
                 assigned |= ready & mine
                 continue
             rank = 3 * self._priority + progress
-            rank = rank if crew.preemptive else jnp.where(core.in_repair, -1, rank)
-            keys = rank, luck if crew.order == "random" else core.ticket
+            rank = rank if crew.preemptive else jnp.where(physical.in_repair, -1, rank)
+            keys = rank, luck if crew.order == "random" else physical.ticket
 
             def one_more(_: Any, assigned: Array, among: Array = ready & mine, keys: Any = keys) -> Array:
                 return assigned | first_of(among & ~assigned, *keys)

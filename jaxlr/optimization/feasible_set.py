@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.entries import names_of, picked, placed
-from jaxlr.core.parameters import Layout
+from jaxlr.core.parameters import Entry, Layout, names_of, values_at, with_values_at
 from jaxlr.errors import InputError, shorten
-from jaxlr.estimators.planning.columns import Entry
 
 # A probability of exactly 0 has no derivative, as its outcome is never seen.
 _LEAST_PROBABILITY = 0.001
@@ -35,10 +33,10 @@ class Region(NamedTuple):
     simplices: tuple[tuple[int, ...], ...]
 
     def vector(self, leaves: list[np.ndarray]) -> np.ndarray:
-        return picked(leaves, self.entries)
+        return values_at(leaves, self.entries)
 
     def placed(self, leaves: list[np.ndarray], x: np.ndarray) -> list[np.ndarray]:
-        return placed(leaves, self.entries, x)
+        return with_values_at(leaves, self.entries, x)
 
     def chart(self, x: np.ndarray) -> Chart:
         basis, widest, free = np.eye(len(x)), (self.high - self.low) / 4, np.ones(len(x), bool)

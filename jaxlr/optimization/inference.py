@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from jaxlr.core.entries import picked, placed
+from jaxlr.core.parameters import values_at, with_values_at
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.optimization.curvature import Curvature, curvature, stderr
 from jaxlr.optimization.descent import Descent
@@ -189,7 +189,9 @@ class Inference:
             mixed = []
             for entry, step in zip(fit.entries(name), np.sqrt(np.diag(fit.covariance)) / 2, strict=True):
                 at = search.layout.select(entry)
-                sides = (placed(search.leaves, at, picked(search.leaves, at) + change) for change in (step, -step))
+                sides = (
+                    with_values_at(search.leaves, at, values_at(search.leaves, at) + change) for change in (step, -step)
+                )
                 above, below = (self.fresh.gradients(self._centre, self._paths, x)[0].mean(axis=0) for x in sides)
                 mixed.append((above - below) @ self._chart.basis / (2 * step or 1))
             total += np.transpose(mixed) @ fit.covariance @ np.array(mixed)

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxlr.calls.driver import checked_theta
 from jaxlr.checkpoints.files import Checkpoint, locked
-from jaxlr.core.derived import Derived
-from jaxlr.core.entries import by_name
+from jaxlr.core.measures import Derived
+from jaxlr.core.parameters import by_name
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, unknown, warn_of, whole_number
 from jaxlr.estimators.planning.options import Options, check_problem, method_of

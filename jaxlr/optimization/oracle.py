@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxlr.calls.driver import Driver
+from jaxlr.core.parameters import Entry
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.kernel import in_order
 from jaxlr.engine.loop import BLOCK
 from jaxlr.errors import RefusedError, SimulationError
-from jaxlr.estimators.planning.columns import Entry
 from jaxlr.estimators.planning.planner import Cell
 from jaxlr.estimators.sampling.estimation import Focus, Key
 from jaxlr.estimators.sampling.run import Run

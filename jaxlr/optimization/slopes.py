@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxlr.estimators.planning.columns import Entry
+from jaxlr.core.parameters import Entry
 from jaxlr.estimators.planning.delta import derived_values
 from jaxlr.estimators.sampling.sampler import Sampler
 

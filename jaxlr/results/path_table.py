@@ -9,8 +9,7 @@ from typing import Any, TextIO
 import jax
 import numpy as np
 
-from jaxlr.core.observed import by_element
-from jaxlr.core.paths import Paths
+from jaxlr.core.paths import Paths, by_element
 from jaxlr.errors import printable
 from jaxlr.results.estimates import finite_or_none
 from jaxlr.results.result import FORMAT

@@ -60,7 +60,7 @@ class Cycles(Wrapper):
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         before, cycle = state
-        has_clocks = isinstance(before, GSMPState) and bool(before.banks)
+        has_clocks = isinstance(before, GSMPState) and bool(before.clock_groups)
         if has_clocks:
             # A cycle opens with a step of no length that sets every clock afresh, so their scores are its own.
             before = choose(cycle.is_new, _without_clocks(before), before)
@@ -73,9 +73,11 @@ class Cycles(Wrapper):
         checked.within(when=closes).require(jnp.isclose(essence, cycle.origin, rtol=1e-9, atol=1e-12), _NOT_ONE_STATE)
         size = jnp.where(held(cycle.origin) == 0, 1, jnp.abs(held(cycle.origin)))
         checked.within(when=closes).watch((essence - cycle.origin) / size, _SLOPE_LINGERS)
-        for bank, clocks in zip(step.state.banks, step.state.clocks, strict=True) if has_clocks else ():
-            if not (bank.steady and isinstance(bank.law(theta, self.inner.visible(before), t), Exponential)):
-                checked.within(when=arrives).require(~clocks.running | draw.ledger.sites[bank.name].when, _OLD_CLOCK)
+        for group, clocks in zip(step.state.clock_groups, step.state.clocks, strict=True) if has_clocks else ():
+            if not (
+                group.state_independent and isinstance(group.law(theta, self.inner.visible(before), t), Exponential)
+            ):
+                checked.within(when=arrives).require(~clocks.running | draw.record.sites[group.name].when, _OLD_CLOCK)
         steps = jnp.where(arrives, 0, cycle.steps + 1)
         require_in_time(
             steps < self._limit, self._limit, draw, "a cycle", "the system is stable and returns to that state"
@@ -92,7 +94,7 @@ class Cycles(Wrapper):
         return draw.condition(value, self._condition.label)
 
     def _essence(self, state: Any) -> Array:
-        return flattened(self.inner.essence(state.core) if isinstance(self.inner, GSMP) else state)
+        return flattened(self.inner.relevant_state(state.physical) if isinstance(self.inner, GSMP) else state)
 
 
 def _without_clocks(state: GSMPState) -> GSMPState:

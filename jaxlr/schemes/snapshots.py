@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.loop import Accumulator, Carry, Monitor, PathResults
 from jaxlr.engine.program import Program
 from jaxlr.tracing.operations import choose
@@ -41,7 +41,7 @@ class Snapshots(Monitor):
     def __init__(self, times: Array) -> None:
         self._times = times
 
-    def start(self, at: Carry) -> tuple[Cursor, _Notes]:
+    def start(self, at: Carry) -> tuple[PathState, _Notes]:
         lanes = len(at.cursor.done)
         rows = jnp.zeros((len(self._times), lanes, sum(x.size for x in jax.tree.leaves(at)) // lanes))
         return at.cursor, _Notes(_Files(rows, jnp.zeros(lanes, jnp.int32)), at, at)
@@ -52,7 +52,7 @@ class Snapshots(Monitor):
     def is_due(self, at: Carry, notes: _Notes) -> Array:
         return (_reached(at) > notes.files.filled + 1).any()
 
-    def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[Cursor, _Notes]:
+    def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[PathState, _Notes]:
         # A loop that runs at most once, since a cond would copy the files.
         files = lax.while_loop(
             lambda files: self.is_due(at, notes._replace(files=files)), lambda x: x.with_(notes.aside), notes.files

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxlr.core.derived import Derived, Mean
-from jaxlr.core.measures import Average, Count, Ever, Final, Measure, Sum, Total
+from jaxlr.core.measures import Average, Count, Derived, Ever, Final, Mean, Measure, Sum, Total
 from jaxlr.errors import InputError
 from jaxlr.study.evaluate import Evaluation
 from jaxlr.study.expressions import TOKEN_NAME

@@ -38,7 +38,7 @@ class Synchronised(Wrapper):
         key, counts = _new_key(draw), {}
         state = self.inner.start(theta, draw.handled(self._counted(key, counts)))
         later: dict[str, Any] = {}
-        self.inner.step(theta, state, jnp.zeros(()), jnp.inf, draw.aside().handled(self._counted(key, later)))
+        self.inner.step(theta, state, jnp.zeros(()), jnp.inf, draw.trial().handled(self._counted(key, later)))
         return Wrapped(state, (key, {name: jnp.zeros_like(x) for name, x in later.items()} | counts))
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
@@ -96,13 +96,13 @@ class SplitCoupled(Wrapper):
     def start(self, theta: Any, draw: Draw) -> Wrapped:
         key, zero = _new_key(draw), jnp.zeros((), jnp.int32)
         shared = draw.handled(lambda draw, *site: _sampled(draw, key, zero, *site))
-        twin = self._model.start(self._twin(draw.settings["twin"]), shared.aside())
+        twin = self._model.start(self._twin(draw.settings["twin"]), shared.trial())
         return Wrapped(self._model.start(theta, shared), _Twin(twin, zero, key, zero + 1))
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         model, (own, twin), twins_theta = self._model, state, self._twin(draw.settings["twin"])
         mine = self._rates(theta, own, draw)
-        theirs = jnp.where(self._has_ended(twins_theta, twin), 0, self._rates(twins_theta, twin.state, draw.aside()))
+        theirs = jnp.where(self._has_ended(twins_theta, twin), 0, self._rates(twins_theta, twin.state, draw.trial()))
         require_an_end(jnp.minimum(1 / mine.sum(), remaining), draw)
         is_upper, common = draw.settings["is_upper"] > 0, jnp.minimum(mine, theirs)
         upper, lower = jnp.where(is_upper, mine, theirs), jnp.where(is_upper, theirs, mine)
@@ -113,16 +113,21 @@ class SplitCoupled(Wrapper):
         twins_unit = jnp.where((arc >= 0) & (part != own_part), unit, IDLE)
 
         shared = draw.handled(lambda draw, *site: _sampled(draw, twin.key, twin.rounds, *site))
-        core, outputs, details = model.fire(theta, own.core, own_unit, t + stay, shared)
-        twins_core = model.fire(twins_theta, twin.state.core, twins_unit, t + stay, shared.aside()).core
+        physical, outputs, details = model.fire(theta, own.physical, own_unit, t + stay, shared)
+        twins_core = model.fire(twins_theta, twin.state.physical, twins_unit, t + stay, shared.trial()).physical
         twin = _Twin(
-            dataclasses.replace(twin.state, core=twins_core), twin.steps + (twins_unit >= 0), twin.key, twin.rounds + 1
+            dataclasses.replace(twin.state, physical=twins_core),
+            twin.steps + (twins_unit >= 0),
+            twin.key,
+            twin.rounds + 1,
         )
-        after = Wrapped(dataclasses.replace(own, core=core), twin)
-        return Step(after, outputs, stay, model.event_of(own.core, own_unit), details)
+        after = Wrapped(dataclasses.replace(own, physical=physical), twin)
+        return Step(after, outputs, stay, model.event_of(own.physical, own_unit), details)
 
     def _rates(self, theta: Any, state: GSMPState, draw: Draw) -> Array:
-        return jnp.asarray(self._model.rates(theta, state, self._model.status(theta, state.core, draw), None, draw)[0])
+        return jnp.asarray(
+            self._model.rates(theta, state, self._model.status(theta, state.physical, draw), None, draw)[0]
+        )
 
     def _has_ended(self, theta: Any, twin: _Twin) -> Array:
         horizon, ended = self._horizon, jnp.asarray(False)

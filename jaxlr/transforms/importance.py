@@ -145,11 +145,15 @@ class Weighted(Wrapper):
         other_theta, censored_there = self.proposal.theta(now), None
         if other_theta is not None:
             stage(other_theta, held, draw.handled(propose))
-            censored_there = dict(draw.ledger.censorings)
+            censored_there = dict(draw.record.censorings)
         result = stage(theta, lambda x: x, draw.handled(weigh))
 
-        steady = [bank.name for bank in base.banks if bank.steady] if isinstance(base, GSMPState) else []
-        for name, censoring in held(draw.ledger.censorings).items():
+        steady = (
+            [group.name for group in base.clock_groups if group.state_independent]
+            if isinstance(base, GSMPState)
+            else []
+        )
+        for name, censoring in held(draw.record.censorings).items():
             if name in steady and not censoring.law.moves_support:
                 other = self.proposal.law(name, (censored_there or {name: censoring})[name].law, now)
                 log_weight += proposed_gives(functools.partial(_censored, censoring), name, censoring.law, other)

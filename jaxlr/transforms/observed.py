@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.model import Model, Step
-from jaxlr.core.observed import by_element
+from jaxlr.core.paths import by_element
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, unknown
 from jaxlr.tracing.operations import stop_gradient

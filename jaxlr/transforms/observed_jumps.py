@@ -15,12 +15,12 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import ignores_argument
 from jaxlr.core.model import ENDED, IDLE, Step
-from jaxlr.core.observed import by_element
+from jaxlr.core.paths import by_element
 from jaxlr.distributions.either import gated
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp import arcs, clocks
 from jaxlr.models.gsmp.arcs import Candidates
-from jaxlr.models.gsmp.clocks import UNSET, Bank, Clocks
+from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks
 from jaxlr.models.gsmp.step import GSMP, GSMPState, Status
 from jaxlr.tracing.operations import choose, stop_gradient
 from jaxlr.transforms.base import Wrapped
@@ -42,12 +42,12 @@ class RetracedJumps(Retraced):
 
     def first(self, theta: Any, draw: Draw) -> tuple[GSMPState, Any]:
         model = self.gsmp
-        shown = model.shown(core := model.first(theta, draw))
-        banks = clocks.banks_of(model.timers, model.sizes(core), model.surveys(theta, shown))
-        for bank in banks:
-            if not bank.has_density:
-                raise InputError(f"Observed paths need clocks that have a density, which {bank.name!r} lacks.")
-        return self._restarted(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw), shown
+        shown = model.view(physical := model.start_physical(theta, draw))
+        groups = clocks.group_clocks(model.timers, model.sizes(physical), model.clock_traits(theta, shown))
+        for group in groups:
+            if not group.has_density:
+                raise InputError(f"Observed paths need clocks that have a density, which {group.name!r} lacks.")
+        return self._restarted(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw), shown
 
     def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
         step = self._stay(theta, state.inner, t, remaining, draw)
@@ -62,20 +62,20 @@ class RetracedJumps(Retraced):
         repeats = (gap < remaining - width) & model.repeats_are_events
         fires = in_time & (~agrees(self.gsmp.visible(state), row.state) | (row.event >= 0) | repeats)
 
-        status = model.status(theta, state.core, draw)
+        status = model.status(theta, state.physical, draw)
         hazards = jnp.asarray(model.rates(theta, state, status, t + stay, draw)[0])
         survival, aged = -self._integrated_rate(theta, state, status, t, stay, row, draw), []
-        for bank, ages in zip(state.banks, state.clocks, strict=True):
-            speed = 1.0 if status.speeds is None else bank.take(status.speeds)
-            running, law = ages.left >= 0, bank.law(theta, self.gsmp.visible(state), t)
+        for group, ages in zip(state.clock_groups, state.clocks, strict=True):
+            speed = 1.0 if status.speeds is None else group.take(status.speeds)
+            running, law = ages.left >= 0, group.law(theta, self.gsmp.visible(state), t)
             law = gated(law if ages.arguments is None else eqx.combine(ages.arguments, law), running)
             age = jnp.where(running, ages.left + stay * speed, UNSET)
             survival += jnp.where(running, law.log_survival(age) - law.log_survival(ages.left), 0).sum()
             hazard = jnp.where(running, speed * jnp.exp(law.log_prob(age) - law.log_survival(age)), 0)
-            hazards = hazards.at[bank.positions].set(hazard)
+            hazards = hazards.at[group.positions].set(hazard)
             aged.append(ages._replace(left=age))
 
-        candidates = arcs.candidates(model, theta, state.core, t + stay, self.counted)
+        candidates = arcs.candidates(model, theta, state.physical, t + stay, self.counted)
         weights = hazards[candidates.unit] * candidates.chance
         pick, matches = self._explain(state, candidates, stop_gradient(weights) > 0, row, fires, draw)
         jump = jnp.log(jnp.where(fires, jnp.where(matches, weights, 0).sum(), 1))
@@ -84,42 +84,44 @@ class RetracedJumps(Retraced):
 
         nothing = jnp.where(in_time, IDLE, ENDED)
         unit = jnp.where(fires, candidates.unit[pick], nothing)
-        unchanged = model.fire(theta, state.core, jnp.int32(ENDED), t, Draw(None).forced(lambda _: 0))
-        core, outputs, details = choose(fires, jax.tree.map(lambda x: x[pick], candidates.fired), unchanged)
+        unchanged = model.fire(theta, state.physical, jnp.int32(ENDED), t, Draw(None).forced(lambda _: 0))
+        physical, outputs, details = choose(fires, jax.tree.map(lambda x: x[pick], candidates.fired), unchanged)
         aged = [
             a._replace(left=jnp.where(b.positions == unit, UNSET, a.left))
-            for b, a in zip(state.banks, aged, strict=True)
+            for b, a in zip(state.clock_groups, aged, strict=True)
         ]
-        after = self._restarted(theta, core, state.banks, aged, t + stay, draw)
+        after = self._restarted(theta, physical, state.clock_groups, aged, t + stay, draw)
         return Step(after, outputs, stay, jnp.where(fires, candidates.event[pick], nothing), details)
 
     def _restarted(
-        self, theta: Any, core: Any, banks: tuple[Bank, ...], old: list[Any], t: Array, draw: Draw
+        self, theta: Any, physical: Any, groups: tuple[ClockGroup, ...], old: list[Any], t: Array, draw: Draw
     ) -> GSMPState:
-        status, ages = self.gsmp.status(theta, core, draw), []
-        for bank, before in zip(banks, old, strict=True):
-            enabled = bank.take(status.enabled)
+        status, ages = self.gsmp.status(theta, physical, draw), []
+        for group, before in zip(groups, old, strict=True):
+            enabled = group.take(status.enabled)
             fresh = enabled if before is None else enabled & (before.left < 0)
-            law = bank.law(theta, self.gsmp.shown(core), t, draw, fresh)
-            draw.within(when=fresh, label=bank.name).check(law)
+            law = group.law(theta, self.gsmp.view(physical), t, draw, fresh)
+            draw.within(when=fresh, label=group.name).check(law)
             new = Clocks(
-                jnp.zeros(enabled.shape), None, None if bank.steady else clocks.kept_arguments(law, enabled.shape)
+                jnp.zeros(enabled.shape),
+                None,
+                None if group.state_independent else clocks.kept_arguments(law, enabled.shape),
             )
             kept = new if before is None else choose(fresh, new, before)
             ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
-        return GSMPState(core, banks, ages, None, None, None)
+        return GSMPState(physical, groups, ages, None, None, None)
 
     def _unseen(self, state: GSMPState, candidates: Candidates, row: Row) -> Array:
         """The candidates that would leave no trace in the observations."""
         now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.gsmp.visible(state)))
         now = {name: stop_gradient(x) for name, x in now.items() if name in row.state}
-        return jax.vmap(lambda shown: agrees(shown, now))(candidates.shown) & (not self.sees_repeats)
+        return jax.vmap(lambda shown: agrees(shown, now))(candidates.visible) & (not self.sees_repeats)
 
     def _explain(
         self, state: GSMPState, candidates: Candidates, possible: Array, row: Row, fires: Array, draw: Draw
     ) -> tuple[Array, Array]:
         """The candidates that match the row, and one of them. They must not differ in anything that matters."""
-        matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.shown) & possible
+        matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.visible) & possible
         matches &= (row.event < 0) | (candidates.event == row.event)
         pick = matches.argmax()
 
@@ -131,13 +133,15 @@ class RetracedJumps(Retraced):
         def as_picked(tree: Any) -> Array:
             return as_in(tree, jax.tree.map(lambda x: x[pick], tree))
 
-        clocked = jnp.isin(candidates.unit, np.array([u for bank in state.banks for u in bank.units], np.int32))
+        clocked = jnp.isin(
+            candidates.unit, np.array([u for group in state.clock_groups for u in group.units], np.int32)
+        )
         # Like units with no memory are interchangeable; a clock is not.
-        alike = as_picked(candidates.fired.core) | as_picked((candidates.event, candidates.shown))
-        same = jnp.where(clocked | clocked[pick], as_picked((candidates.unit, candidates.fired.core)), alike)
+        alike = as_picked(candidates.fired.physical) | as_picked((candidates.event, candidates.visible))
+        same = jnp.where(clocked | clocked[pick], as_picked((candidates.unit, candidates.fired.physical)), alike)
         harmless = (
             ~clocked
-            & as_in(candidates.fired.core, state.core)
+            & as_in(candidates.fired.physical, state.physical)
             & as_in(candidates.counted, jax.tree.map(lambda _: 0, candidates.counted))
         )
         draw = draw.within(label="the observations")
@@ -158,7 +162,7 @@ class RetracedJumps(Retraced):
         """The integral over the stay of the rate at which something would have been seen."""
 
         def rate(time: Array) -> Array:
-            candidates = arcs.candidates(self.gsmp, theta, state.core, time, self.counted)
+            candidates = arcs.candidates(self.gsmp, theta, state.physical, time, self.counted)
             rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
             return jnp.where(
                 self._unseen(state, candidates, row) | (stop_gradient(rates) == 0), 0, rates * candidates.chance

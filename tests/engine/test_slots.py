@@ -102,7 +102,7 @@ class InParts(jaxlr.Distribution):
 
 def rationed(made, chained, law=lambda theta: jaxlr.Exponential(mean=theta)):
     def step(theta, state, draw):
-        draw.ration("x", DrawLimit("x", 1))
+        draw.limit("x", DrawLimit("x", 1))
         x = draw("x", law(theta), shape=4, when=jnp.arange(4) < made).sum()
         return draw("y", jaxlr.Normal(x, 1.0)) if chained else x, {}
 

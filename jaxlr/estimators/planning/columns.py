@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr.core.parameters import Entry
 from jaxlr.engine.program import Program
 from jaxlr.estimators.planning.delta import Delta
-
-Entry = tuple[int, int]
-"""One number of θ, as (leaf, element)."""
 
 Term = tuple[Entry, ...]
 """The one or two entries that a derivative is in."""

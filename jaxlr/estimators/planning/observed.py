@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlr.core.measures import Sum
 from jaxlr.core.model import Model
-from jaxlr.core.observed import Observed, ObservedPath, by_element, step_count
+from jaxlr.core.paths import Observed, ObservedPath, by_element, step_count
 from jaxlr.core.problem import Problem
 from jaxlr.engine.loop import Recorded
 from jaxlr.engine.program import Program

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxlr.core.observed import Observed
+from jaxlr.core.paths import Observed
 from jaxlr.core.problem import Problem
 from jaxlr.engine.kernel import available_cores
 from jaxlr.errors import InputError, unknown, whole_number

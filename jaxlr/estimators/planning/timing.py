@@ -30,13 +30,13 @@ class Timing:
         self._model = program.problem.model
         self.matters = isinstance(self._model, GSMP)
         """Whether the model has events whose times could move."""
-        self.has_clocks = self.matters and bool(program.cursor.state.banks)
+        self.has_clocks = self.matters and bool(program.cursor.state.clock_groups)
 
     def _of_model(self, read: Any) -> Any:
         found = []
         program = self._program
         jax.eval_shape(
-            lambda x: found.append(read(program.theta(x), zeros_like(program.cursor.state).core)), program.inputs
+            lambda x: found.append(read(program.theta(x), zeros_like(program.cursor.state).physical)), program.inputs
         )
         return found[0]
 
@@ -47,9 +47,9 @@ class Timing:
         order: Order = self._of_model(model.order)
         if order.matters or order.commutes or order.never_changes:
             return order
-        if not all(bank.steady for bank in self._program.cursor.state.banks):
+        if not all(group.state_independent for group in self._program.cursor.state.clock_groups):
             return Order("a clock's law depends on the state or the time")
-        if self._of_model(lambda theta, core: len(arcs.draws_of_events(model, theta, core))):
+        if self._of_model(lambda theta, physical: len(arcs.draws_of_events(model, theta, physical))):
             return Order("events make draws of their own")
         if self.units > _MOST_CHECKED_UNITS:
             return Order(f"more than {_MOST_CHECKED_UNITS} events can be under way")
@@ -58,7 +58,7 @@ class Timing:
     @functools.cached_property
     def units(self) -> int:
         model = self._model
-        return self._of_model(lambda _, core: sum(model.sizes(core))) if isinstance(model, GSMP) else 0
+        return self._of_model(lambda _, physical: sum(model.sizes(physical))) if isinstance(model, GSMP) else 0
 
     @property
     def by_units(self) -> str | None:
@@ -98,10 +98,10 @@ class Timing:
         model = self._model
         if not isinstance(model, GSMP) or self.has_clocks or model.idles or self.uses_time(rewards=False):
             return None
-        if not self._of_model(lambda _, core: model.essence(core) is core):
+        if not self._of_model(lambda _, physical: model.relevant_state(physical) is physical):
             return None
         try:
-            count = self._of_model(lambda theta, core: len(arcs.choices(model, theta, core)))
+            count = self._of_model(lambda theta, physical: len(arcs.choices(model, theta, physical)))
         except InputError:
             return None
         return count if count <= _MOST_ARCS else None

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
-from jaxlr.core.entries import picked, placed
 from jaxlr.core.model import Model
+from jaxlr.core.parameters import values_at, with_values_at
 from jaxlr.engine.kernel import Chunk
 from jaxlr.errors import RefusedError
 from jaxlr.estimators.planning.columns import Columns
@@ -50,9 +50,9 @@ class Differences(Sampler):
         if centre.failed_path is not None or centre.unfinished_path is not None:
             return centre
         for column, entry in enumerate(self.columns.entries):
-            [value] = picked(theta, [entry])
+            [value] = values_at(theta, [entry])
             step = self._step * (abs(value) or 1)
-            upper, lower = (placed(theta, [entry], [value + change]) for change in (step, -step))
+            upper, lower = (with_values_at(theta, [entry], [value + change]) for change in (step, -step))
             sides = _paired(job.arguments, upper, lower, True), _paired(job.arguments, lower, upper, False)
             high, low = (Sampler.run(self, job._replace(arguments=side)) for side in sides)
             if high.failed_path is None and low.failed_path is None:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr.core.parameters import Entry
 from jaxlr.errors import JaxlrError, shorten
-from jaxlr.estimators.planning.columns import Entry, Term
+from jaxlr.estimators.planning.columns import Term
 from jaxlr.estimators.planning.planner import Cell, Option
 from jaxlr.estimators.planning.validity import Analysis, Plan
 from jaxlr.estimators.sampling.progress import Progress

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.core.parameters import Layout
+from jaxlr.core.parameters import Entry, Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.program import Program
-from jaxlr.estimators.planning.columns import Columns, Entry
+from jaxlr.estimators.planning.columns import Columns
 from jaxlr.estimators.planning.task import finite
 from jaxlr.estimators.planning.validity import edge_reason
 from jaxlr.estimators.sampling.estimation import Outcome

@@ -111,7 +111,7 @@ def _first_failures(task: Task, leaves: list[Any]) -> float:
     def count(leaves: list[Any]) -> Any:
         theta, draw = task.analysis.program.theta(leaves), Draw(None)
         state = model.start(theta, draw)
-        rates = model.rates(theta, state, model.status(theta, state.core, draw), None, draw)[0]
+        rates = model.rates(theta, state, model.status(theta, state.physical, draw), None, draw)[0]
         return jnp.asarray(rates).sum() * task.problem.horizon.limits(theta)[0]
 
     return float(jax.jit(count)(leaves))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.model import Model
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import BLOCK, Carry, Monitor, ValueOnly, run_paths, source_of
 from jaxlr.engine.program import Program
@@ -71,13 +71,13 @@ class _Recorder(Monitor):
     def __init__(self, model: Model) -> None:
         self._watched = across(functools.partial(watched, model))
 
-    def _row(self, cursor: Cursor) -> list[Array]:
+    def _row(self, cursor: PathState) -> list[Array]:
         return [cursor.steps.astype(float), cursor.time.astype(float), jnp.stack(cursor.earned), self._now(cursor)]
 
-    def _now(self, cursor: Cursor) -> Array:
+    def _now(self, cursor: PathState) -> Array:
         return self._watched(cursor.state)
 
-    def start(self, at: Carry) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[PathState, Any]:
         rows = [jnp.zeros((SEGMENTS + 2, *x.shape)).at[0].set(x) for x in self._row(at.cursor)]
         return at.cursor, (rows, jnp.ones((), int), self._now(at.cursor), jnp.zeros(rows[-1].shape[1:], bool))
 
@@ -85,7 +85,7 @@ class _Recorder(Monitor):
         rows, segment, first, changed = notes
         return rows, segment, first, changed | (self._now(at.cursor) != first)
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
         (rows, segment, *rest), ended = notes, at.cursor.done.all()
         rows = [row.at[segment].set(x) for row, x in zip(rows, self._row(at.cursor), strict=True)]
         return at.cursor._replace(done=at.cursor.done & ~(ended & (segment < SEGMENTS))), (rows, segment + ended, *rest)

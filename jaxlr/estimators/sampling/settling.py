@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.loop import Carry, Monitor
 from jaxlr.estimators.sampling.reading import Reading
@@ -39,7 +39,7 @@ class SettlingCheck(Monitor):
         self._step = {i: x * jnp.where(theta[i] == 0, 1, theta[i]) for i, x in derivatives.probe().items()}
 
     def _watched(self, at: Carry) -> Array:
-        def of_one_run(cursor: Cursor, tangents: Any) -> Array:
+        def of_one_run(cursor: PathState, tangents: Any) -> Array:
             leaves, structure = jax.tree.flatten(cursor)
 
             def variables(live: dict[int, Array]) -> Array:
@@ -51,11 +51,11 @@ class SettlingCheck(Monitor):
 
         return across(of_one_run)(at.cursor, at.tangents)
 
-    def start(self, at: Carry) -> tuple[Cursor, _Notes]:
+    def start(self, at: Carry) -> tuple[PathState, _Notes]:
         (cursor, inner), first = self._inner.start(at), self._watched(at)
         return cursor, _Notes(inner, first, first, first)
 
-    def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[Cursor, _Notes]:
+    def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[PathState, _Notes]:
         (cursor, inner), now = self._inner.after_block(at, notes.inner, blocks), self._watched(at)
         state, was_paused = self._derivatives.program.problem.model.resumed(cursor.state)
         notes = _Notes(inner, notes.first, jnp.where(was_paused, now, notes.paused), now)

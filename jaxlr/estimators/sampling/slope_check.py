@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxlr.core.entries import picked, placed
-from jaxlr.estimators.planning.columns import Entry, Rows
+from jaxlr.core.parameters import Entry, values_at, with_values_at
+from jaxlr.estimators.planning.columns import Rows
 from jaxlr.estimators.sampling.sampler import Arguments, Job, Sampler
 
 _PATHS, _MOST_STEPS, _LEAST_WRONG = 64, 256, 4
@@ -30,12 +30,12 @@ def wrong_slopes(sampler: Sampler, arguments: Arguments, entries: Sequence[Entry
     centre = rows(arguments.theta)
 
     def wrong_among(entries: Sequence[Entry]) -> set[Entry]:
-        at = picked(arguments.theta, entries)
+        at = values_at(arguments.theta, entries)
         direction = np.where(at == 0, 1, at) * np.random.default_rng(0).uniform(0.5, 1, len(at))
         with np.errstate(all="ignore"):
             slopes = np.einsum("mep,e->mp", centre.derivatives[:, [columns.column((x,)) for x in entries]], direction)
             fine, coarse = (
-                (rows(placed(arguments.theta, entries, at + step * direction)).values - centre.values) / step
+                (rows(with_values_at(arguments.theta, entries, at + step * direction)).values - centre.values) / step
                 for step in _STEPS
             )
             # Two steps that agree are free of rounding, and have no kink between them.

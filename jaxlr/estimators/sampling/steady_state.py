@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.core.stages import Cursor
+from jaxlr.core.stages import PathState
 from jaxlr.engine.derivatives import Gradient
 from jaxlr.engine.loop import BLOCK, Carry, Monitor, PathResults
 from jaxlr.engine.stage import Replay, Stage
@@ -32,15 +32,15 @@ class Permits(Monitor):
     def __init__(self, cycles: Array) -> None:
         self._cycles = cycles.astype(jnp.int32)
 
-    def start(self, at: Carry) -> tuple[Cursor, Any]:
+    def start(self, at: Carry) -> tuple[PathState, Any]:
         return self._shared(at.cursor, self._cycles - (~at.cursor.done).sum(dtype=jnp.int32)), None
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[Cursor, Any]:
+    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
         unused = jnp.where(at.cursor.done, 0, at.cursor.state.own.permits)
         return self._shared(at.cursor, unused.sum(dtype=jnp.int32)), None
 
     @staticmethod
-    def _shared(cursor: Cursor, permits: Array) -> Cursor:
+    def _shared(cursor: PathState, permits: Array) -> PathState:
         rank = jnp.cumsum(~cursor.done, dtype=jnp.int32)
         each, spare = jnp.divmod(permits, jnp.maximum(rank[-1], 1))
         cycle = cursor.state.own._replace(permits=each + (rank <= spare))
@@ -119,13 +119,13 @@ class Forgetting(Monitor):
     def __init__(self, window: Window) -> None:
         self._window = window
 
-    def start(self, at: Carry) -> tuple[Cursor, _Memory]:
+    def start(self, at: Carry) -> tuple[PathState, _Memory]:
         cursor, _, sums = at
         zeros = jax.tree.map(jnp.zeros_like, sums.score)
         ring = jax.tree.map(lambda x: jnp.zeros((self._RING, *x.shape)), zeros)
         return cursor, _Memory(ring, cursor.earned, [[zeros] * len(cursor.earned)] * 2)
 
-    def after_block(self, at: Carry, notes: _Memory, blocks: Array) -> tuple[Cursor, _Memory]:
+    def after_block(self, at: Carry, notes: _Memory, blocks: Array) -> tuple[PathState, _Memory]:
         (cursor, _, sums), (lag, per_segment) = at, self._window
         blocks = blocks.astype(int)
         segment, forgotten = (blocks - 1) // per_segment, []

@@ -23,8 +23,8 @@ def _by_name(model: Model, state: Any) -> dict[str, Array]:
     found = {f"the state variable {shorten(leaf_name(path, 'state'))!r}": x for path, x in shown}
     if isinstance(base := model.base_state(state), GSMPState):
         # Under IPA, a clock's tangent holds its phase, which may rightly wander for ever.
-        for bank, clocks in zip(base.banks, base.clocks, strict=True):
-            found[f"the clock {shorten(bank.name)!r}"] = stop_gradient(clocks.left)
+        for group, clocks in zip(base.clock_groups, base.clocks, strict=True):
+            found[f"the clock {shorten(group.name)!r}"] = stop_gradient(clocks.left)
     return found
 
 

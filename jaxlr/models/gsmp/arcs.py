@@ -24,27 +24,29 @@ class Candidates(NamedTuple):
     event: Array
     chance: Array
     fired: Fired
-    shown: Any
+    visible: Any
     counted: Any
     valid: Array
 
 
-def draws_of_events(model: GSMP, theta: Any, core: Any) -> dict[str, Site]:
-    model.fire(theta, core, jnp.int32(0), jnp.zeros(()), survey := Draw(None).forced(lambda _: 0))
-    return survey.ledger.sites
+def draws_of_events(model: GSMP, theta: Any, physical: Any) -> dict[str, Site]:
+    model.fire(theta, physical, jnp.int32(0), jnp.zeros(()), survey := Draw(None).forced(lambda _: 0))
+    return survey.record.sites
 
 
-def choices(model: GSMP, theta: Any, core: Any) -> Array:
+def choices(model: GSMP, theta: Any, physical: Any) -> Array:
     """One row per candidate: its unit, and then the values of the draws."""
-    sites = draws_of_events(model, theta, core).values()
-    ranges = [range(sum(model.sizes(core)))]
+    sites = draws_of_events(model, theta, physical).values()
+    ranges = [range(sum(model.sizes(physical)))]
     ranges += [range(_outcomes(site)) for site in sites for _ in range(math.prod(site.shape))]
     if math.prod(map(len, ranges)) > _MOST_CANDIDATES:
         raise InputError(f"More than {_MOST_CANDIDATES:,} things can happen at a jump, which is too many to list.")
     return jnp.asarray(np.array(list(itertools.product(*ranges)), np.int32))
 
 
-def candidate(model: GSMP, theta: Any, core: Any, t: Array, choice: Array, counted: tuple[str, ...] = ()) -> Candidates:
+def candidate(
+    model: GSMP, theta: Any, physical: Any, t: Array, choice: Array, counted: tuple[str, ...] = ()
+) -> Candidates:
     """What one of the `choices` leads to. `counted` names the events whose occurrences are wanted."""
     values, used = {}, [1]
 
@@ -54,20 +56,24 @@ def candidate(model: GSMP, theta: Any, core: Any, t: Array, choice: Array, count
         return values[name]
 
     draw = Draw(next_values)
-    fired, event = model.fire(theta, core, choice[0], t, draw), model.event_of(core, choice[0])
-    chance = math.prod(_chance(site, values[name]) for name, site in draw.ledger.sites.items())
+    fired, event = model.fire(theta, physical, choice[0], t, draw), model.event_of(physical, choice[0])
+    chance = math.prod(_chance(site, values[name]) for name, site in draw.record.sites.items())
     step = Step(None, fired.outputs, 0, event, fired.details)
     occurrences = [
         (times, jax.tree.map(lambda x, times=times: times * x, carried))
         for name in counted
         for times, carried in model.occurrences(name, step)
     ]
-    valid = jnp.stack([jnp.asarray(True), *(check.holds for check in draw.ledger.checks)]).all()
-    return Candidates(choice[0], event, jnp.asarray(chance, float), fired, model.shown(fired.core), occurrences, valid)
+    valid = jnp.stack([jnp.asarray(True), *(check.holds for check in draw.record.checks)]).all()
+    return Candidates(
+        choice[0], event, jnp.asarray(chance, float), fired, model.view(fired.physical), occurrences, valid
+    )
 
 
-def candidates(model: GSMP, theta: Any, core: Any, t: Array, counted: tuple[str, ...] = ()) -> Candidates:
-    return jax.vmap(lambda choice: candidate(model, theta, core, t, choice, counted))(choices(model, theta, core))
+def candidates(model: GSMP, theta: Any, physical: Any, t: Array, counted: tuple[str, ...] = ()) -> Candidates:
+    return jax.vmap(lambda choice: candidate(model, theta, physical, t, choice, counted))(
+        choices(model, theta, physical)
+    )
 
 
 def _outcomes(site: Site) -> int:

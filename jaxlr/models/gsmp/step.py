@@ -22,7 +22,7 @@ from jaxlr.distributions.continuous import Exponential
 from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.errors import InputError, unknown
 from jaxlr.models.gsmp import clocks
-from jaxlr.models.gsmp.clocks import UNSET, Bank, Clocks, NextClock, Survey, Timer
+from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks, LawTraits, NextClock, Timer
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.tracing.origins import place
 
@@ -44,16 +44,16 @@ class Status(NamedTuple):
 
 
 class Fired(NamedTuple):
-    core: Any
+    physical: Any
     outputs: dict[str, Any]
     details: Any = None
 
 
 class GSMPState(eqx.Module):
-    """A family's own state, its `core`, with the clocks."""
+    """A family's own state, its `physical`, with the clocks."""
 
-    core: Any
-    banks: tuple[Bank, ...] = eqx.field(static=True)
+    physical: Any
+    clock_groups: tuple[ClockGroup, ...] = eqx.field(static=True)
     clocks: list[Clocks]
     next_clock: NextClock | None
     """Carried, or XLA would work it out for every consumer."""
@@ -93,105 +93,109 @@ class GSMP(Model):
     def idles(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return any(timer.max_rate for timer in self.timers)
 
-    def first(self, theta: Any, draw: Draw) -> Any:
-        """The core at the start."""
+    def start_physical(self, theta: Any, draw: Draw) -> Any:
+        """The physical at the start."""
         return super().start(theta, draw)
 
-    def sizes(self, core: Any) -> list[int]:
+    def sizes(self, physical: Any) -> list[int]:
         """How many units each timer has. Units are numbered through the timers, in order."""
         return [1] * len(self.timers)
 
-    def shown(self, core: Any) -> Any:
-        """What users' functions see of the core."""
-        return core
+    def view(self, physical: Any) -> Any:
+        """What users' functions see of the physical."""
+        return physical
 
     @abc.abstractmethod
-    def status(self, theta: Any, core: Any, draw: Draw) -> Status: ...
+    def status(self, theta: Any, physical: Any, draw: Draw) -> Status: ...
 
     @abc.abstractmethod
-    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        """What happens when `unit` fires at time t. A negative unit must leave the core as it is."""
+    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        """What happens when `unit` fires at time t. A negative unit must leave the physical as it is."""
 
-    def event_of(self, core: Any, unit: Array) -> Array:
+    def event_of(self, physical: Any, unit: Array) -> Array:
         """The index in `event_names` of a unit's event. A negative unit stays as it is."""
-        sizes = self.sizes(core)
+        sizes = self.sizes(physical)
         if max(sizes) == 1:
             return unit
         return jnp.where(unit < 0, unit, (unit >= np.cumsum(sizes)).sum(dtype=jnp.int32))
 
-    def quotas(self, core: Any) -> Mapping[str, DrawLimit]:
+    def draw_limits(self, physical: Any) -> Mapping[str, DrawLimit]:
         """By a timer's name, how many clocks of its kind one event can set, where that is known."""
         return {}
 
-    def order(self, theta: Any, core: Any) -> Order:
-        return Order(never_changes=sum(self.sizes(core)) == 1)
+    def order(self, theta: Any, physical: Any) -> Order:
+        return Order(never_changes=sum(self.sizes(physical)) == 1)
 
-    def essence(self, core: Any) -> Any:
-        """All of the core that bears on what happens next, in a form that two like states share."""
-        return core
+    def relevant_state(self, physical: Any) -> Any:
+        """All of the physical that bears on what happens next, in a form that two like states share."""
+        return physical
 
-    def meeting_point(self, x: Any, y: Any, z: Any) -> tuple[Any, Array] | None:
+    def builtin_successor(self, x: Any, y: Any, z: Any) -> tuple[Any, Array] | None:
         """The family's own common successor of the cores y and z, which follow x, and whether it has one."""
         return None
 
     def visible(self, state: GSMPState) -> Any:
-        return self.shown(state.core)
+        return self.view(state.physical)
 
-    def surveys(self, theta: Any, shown: Any) -> dict[int, Survey]:
+    def clock_traits(self, theta: Any, shown: Any) -> dict[int, LawTraits]:
         """The laws of the timers that need clocks, by their index."""
         clocked = [timer for timer in self.timers if timer.law]
         steady = bool(clocked) and clocks.are_steady(clocked, theta, shown)
-        found = {index: timer.survey(theta, shown, steady) for index, timer in enumerate(self.timers) if timer.law}
-        markov = all(survey.family is Exponential and survey.steady for survey in found.values())
+        found = {index: timer.traits(theta, shown, steady) for index, timer in enumerate(self.timers) if timer.law}
+        markov = all(survey.family is Exponential and survey.state_independent for survey in found.values())
         return {} if self.exponentials_as_rates and markov else found
 
     def start(self, theta: Any, draw: Draw) -> GSMPState:
         # With plain numbers, a choice between laws would be settled once and for all.
-        core = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.generic) else x, self.first(theta, draw))
-        surveys = self.surveys(theta, self.shown(core))
+        physical = jax.tree.map(
+            lambda x: jnp.asarray(x) if isinstance(x, np.generic) else x, self.start_physical(theta, draw)
+        )
+        surveys = self.clock_traits(theta, self.view(physical))
         for index, survey in surveys.items() if self.exponentials_as_rates else ():
-            if survey.family is Exponential and not survey.steady and (law := self.timers[index].law):
-                draw.ledger.notes.append(
+            if survey.family is Exponential and not survey.state_independent and (law := self.timers[index].law):
+                draw.record.notes.append(
                     f"{law.label} is read once, when its clock is set, and does not follow the state or the time "
                     "after that. For a rate that does, write the model as events with rates."
                 )
-        draw.ledger.notes += [*self.notes, *clocks.likely_slips(self.timers, surveys)]
-        banks = clocks.banks_of(self.timers, self.sizes(core), surveys)
+        draw.record.notes += [*self.notes, *clocks.likely_slips(self.timers, surveys)]
+        groups = clocks.group_clocks(self.timers, self.sizes(physical), surveys)
         zero = jnp.zeros((), jnp.int32)
         rejections = zero if self.idles else None
-        readings, next_clock = self._set_clocks(theta, core, banks, [None] * len(banks), jnp.zeros(()), draw)
-        return GSMPState(core, banks, readings, next_clock, zero if banks else None, rejections)
+        readings, next_clock = self._set_clocks(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw)
+        return GSMPState(physical, groups, readings, next_clock, zero if groups else None, rejections)
 
     def step(self, theta: Any, state: GSMPState, t: Array, remaining: Any, draw: Draw) -> Step:
-        status = self.status(theta, state.core, draw)
+        status = self.status(theta, state.physical, draw)
         stay, unit = self._next_event(theta, state, status, t, remaining, draw)
         require_an_end(stay, draw)
-        core, outputs, details = self.fire(theta, state.core, unit, t + stay, draw)
-        event = self.event_of(state.core, unit)
+        physical, outputs, details = self.fire(theta, state.physical, unit, t + stay, draw)
+        event = self.event_of(state.physical, unit)
 
         run_down = []
-        for bank, reading in zip(state.banks, state.clocks, strict=True):
-            used = stay if status.speeds is None else stay * bank.take(status.speeds)
+        for group, reading in zip(state.clock_groups, state.clocks, strict=True):
+            used = stay if status.speeds is None else stay * group.take(status.speeds)
             left = jnp.where(reading.running, not_below_zero(reading.left - used), UNSET)
-            run_down.append(reading._replace(left=jnp.where(bank.positions == unit, UNSET, left)))
-        readings, next_clock = self._set_clocks(theta, core, state.banks, run_down, t + stay, draw)
-        clocks.ration(state.banks, self.quotas(core), draw)
+            run_down.append(reading._replace(left=jnp.where(group.positions == unit, UNSET, left)))
+        readings, next_clock = self._set_clocks(theta, physical, state.clock_groups, run_down, t + stay, draw)
+        clocks.ration(state.clock_groups, self.draw_limits(physical), draw)
         stalls = self._count_stalls(state, stop_gradient(t + stay) == stop_gradient(t), event, draw)
-        return Step(GSMPState(core, state.banks, readings, next_clock, *stalls), outputs, stay, event, details)
+        return Step(
+            GSMPState(physical, state.clock_groups, readings, next_clock, *stalls), outputs, stay, event, details
+        )
 
     def close(self, theta: Any, state: GSMPState, t: Array, draw: Draw) -> None:
-        for bank, reading in zip(state.banks, state.clocks, strict=True):
-            clocks.cut_short(bank, reading, True, bank.law(theta, self.shown(state.core), t), draw)
+        for group, reading in zip(state.clock_groups, state.clocks, strict=True):
+            clocks.cut_short(group, reading, True, group.law(theta, self.view(state.physical), t), draw)
 
     def rates(self, theta: Any, state: GSMPState, status: Status, t: Any, draw: Draw) -> tuple[Any, tuple[str, ...]]:
         """Each unit's rate at time t, or its bound if t is None; 0 for a clock. And what to call each."""
-        shown, rates, labels = self.shown(state.core), [], []
-        sizes = self.sizes(state.core)
+        shown, rates, labels = self.view(state.physical), [], []
+        sizes = self.sizes(state.physical)
         for timer, first, size in zip(self.timers, np.cumsum([0, *sizes]), sizes, strict=False):
             source = (timer.max_rate if t is None else None) or timer.rate or timer.law
             assert source is not None
             labels += [source.label] * size
-            if timer.law and state.banks:
+            if timer.law and state.clock_groups:
                 rates += [0.0] * size
                 continue
             if timer.law:
@@ -232,22 +236,28 @@ class GSMP(Model):
         for index, timer in enumerate(self.timers):
             if timer.max_rate:
                 tried = draw.within(when=status.enabled[index] & (stop_gradient(stay) < jnp.inf))
-                kept = _thinned(timer, theta, self.shown(state.core), t + stay, unit == index, tried)
+                kept = _thinned(timer, theta, self.view(state.physical), t + stay, unit == index, tried)
                 unit = jnp.where((unit == index) & ~kept, IDLE, unit)
         return Jump(stay, unit if state.next_clock is None else jnp.where(unit == ENDED, at_limit, unit))
 
     def _set_clocks(
-        self, theta: Any, core: Any, banks: tuple[Bank, ...], old: Sequence[Clocks | None], t: Array, draw: Draw
+        self,
+        theta: Any,
+        physical: Any,
+        groups: tuple[ClockGroup, ...],
+        old: Sequence[Clocks | None],
+        t: Array,
+        draw: Draw,
     ) -> tuple[list[Clocks], NextClock | None]:
-        if not banks:
+        if not groups:
             return [], None
-        status, shown, censor = self.status(theta, core, draw), self.shown(core), self.likelihood != "set"
+        status, shown, censor = self.status(theta, physical, draw), self.view(physical), self.likelihood != "set"
         readings = [
-            clocks.renewed(bank, reading, bank.take(status.enabled), theta, shown, t, draw, censor)
-            for bank, reading in zip(banks, old, strict=True)
+            clocks.renewed(group, reading, group.take(status.enabled), theta, shown, t, draw, censor)
+            for group, reading in zip(groups, old, strict=True)
         ]
         with place("the race of the clocks"):
-            return readings, clocks.soonest(banks, readings, status.speeds, t, draw)
+            return readings, clocks.soonest(groups, readings, status.speeds, t, draw)
 
     def _count_stalls(self, state: GSMPState, at_once: Array, event: Array, draw: Draw) -> tuple[Any, Any]:
         instant, rejections = state.at_this_instant, state.rejections

@@ -77,14 +77,14 @@ class Network(GSMP):
         timed._timed = True
         return timed
 
-    def shown(self, core: _Core) -> dict[str, Array]:
-        counts = [core.counts[index].astype(float) for index in range(len(self._topology.queues))]
+    def view(self, physical: _Core) -> dict[str, Array]:
+        counts = [physical.counts[index].astype(float) for index in range(len(self._topology.queues))]
         return {name: sum(counts[q] for q in queues) for name, queues in self._topology.variables.items()}  # pyright: ignore
 
     def assigned(self, state: Any) -> None:
         return None
 
-    def first(self, theta: Any, draw: Draw) -> _Core:
+    def start_physical(self, theta: Any, draw: Draw) -> _Core:
         topology, counts = self._topology, []
         for queue in topology.queues:
             count = queue.initial(theta, checked := draw.within(label=queue.initial.label))
@@ -92,8 +92,8 @@ class Network(GSMP):
             valid = (count >= 0) & (count == jnp.floor(count)) & (count < 2**31)
             checked.require(valid, "it must be a whole number of customers, but is {}.", count)
             counts.append(count)
-        core = _Core(jnp.asarray(counts).astype(jnp.int32), None)
-        shown = self.shown(core)
+        physical = _Core(jnp.asarray(counts).astype(jnp.int32), None)
+        shown = self.view(physical)
         for name, capacity in zip(topology.names, topology.capacities, strict=True):
             if capacity is not None:
                 limit = capacity.number(theta, shown)
@@ -107,19 +107,19 @@ class Network(GSMP):
                 )
         one_queue_each = len(topology.queues) == len(topology.names)
         # One clock per station will do if it has one server, or if servers have no memory.
-        if one_queue_each and not self._timed and (topology.servers.max() == 1 or not self.surveys(theta, shown)):
-            return core
-        return core._replace(floor=self._servers().opened(core.counts, draw))
+        if one_queue_each and not self._timed and (topology.servers.max() == 1 or not self.clock_traits(theta, shown)):
+            return physical
+        return physical._replace(floor=self._servers().opened(physical.counts, draw))
 
-    def sizes(self, core: _Core) -> list[int]:
-        if core.floor is None:
+    def sizes(self, physical: _Core) -> list[int]:
+        if physical.floor is None:
             return [1] * len(self.timers)
         return [int(self._topology.places[queue]) if serves else 1 for queue, serves in self._owners]
 
-    def status(self, theta: Any, core: _Core, draw: Draw) -> Status:
-        queues, serves = self._units(core)
-        if core.floor is None:
-            busy = jnp.minimum(core.counts, self._topology.servers.astype(np.int32))
+    def status(self, theta: Any, physical: _Core, draw: Draw) -> Status:
+        queues, serves = self._units(physical)
+        if physical.floor is None:
+            busy = jnp.minimum(physical.counts, self._topology.servers.astype(np.int32))
             several = self._topology.servers.max() > 1
             if len(queues) > SEPARATE_RATES_UP_TO:
                 load = jnp.where(serves, busy if serves.all() else busy[queues], 1)
@@ -127,13 +127,13 @@ class Network(GSMP):
             loads = [busy[queue] if serving else jnp.int32(1) for queue, serving in zip(queues, serves, strict=True)]
             return Status([load > 0 for load in loads], [load.astype(float) for load in loads] if several else None)
         place = np.maximum(np.cumsum(serves) - 1, 0)
-        running = core.floor.running
+        running = physical.floor.running
         speeds = None if running is None else (~serves | running[place]).astype(float)
-        return Status(~serves | core.floor.occupied[place], speeds)
+        return Status(~serves | physical.floor.occupied[place], speeds)
 
-    def fire(self, theta: Any, core: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
-        topology, shown = self._topology, self.shown(core)
-        queues, serves = self._units(core)
+    def fire(self, theta: Any, physical: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
+        topology, shown = self._topology, self.view(physical)
+        queues, serves = self._units(physical)
         owner = jnp.asarray(queues, jnp.int32)[unit]
         served = (unit >= 0) & jnp.asarray(serves)[unit]
         source = jnp.where(served, owner, -1)
@@ -142,7 +142,7 @@ class Network(GSMP):
         )
 
         everyone = np.arange(len(topology.queues), dtype=np.int32)
-        counts = core.counts - (everyone == source)
+        counts = physical.counts - (everyone == source)
         full = jnp.asarray(False)
         for station, capacity in enumerate(topology.capacities):
             if capacity is not None:
@@ -152,11 +152,11 @@ class Network(GSMP):
         target = jnp.where(full, -1, heading)
         counts += everyone == target
 
-        floor, customer, starts = core.floor, None, []
+        floor, customer, starts = physical.floor, None, []
         if floor is None:
             # A service starts where a server is free, or has just been freed, and someone waits.
             most = jnp.asarray(topology.servers, jnp.int32)
-            waited = core.counts[source] > most[source]
+            waited = physical.counts[source] > most[source]
             at_once = counts[target] <= most[target]
             starts = [(jnp.where(waited, source, -1), None), (jnp.where(at_once, target, -1), None)]
         else:
@@ -172,13 +172,13 @@ class Network(GSMP):
         }
         return Fired(_Core(counts, floor), {}, happened)
 
-    def quotas(self, core: _Core) -> dict[str, DrawLimit]:
+    def draw_limits(self, physical: _Core) -> dict[str, DrawLimit]:
         # A service starts where the customer left, and where it went.
         kinds = DrawLimit("arrival", 1), DrawLimit("service", 2)
         return {timer.name: kinds[serves] for timer, (_, serves) in zip(self.timers, self._owners, strict=True)}
 
-    def order(self, theta: Any, core: _Core) -> Order:
-        topology, shown = self._topology, self.shown(core)
+    def order(self, theta: Any, physical: _Core) -> Order:
+        topology, shown = self._topology, self.view(physical)
         if len(topology.queues) > len(topology.names):
             return Order("classes share a station")
         if any(topology.capacities):
@@ -189,16 +189,18 @@ class Network(GSMP):
             return Order("the routing depends on the state or the time")
         return Order(commutes=True)
 
-    def essence(self, core: _Core) -> Any:
-        if core.floor is None:
-            return core
+    def relevant_state(self, physical: _Core) -> Any:
+        if physical.floor is None:
+            return physical
         # Customers who are timed carry their arrivals into what follows.
         arrivals = (
-            0.0 if core.floor.customers is None else jnp.where(core.floor.occupied, core.floor.customers.entered, 0)
+            0.0
+            if physical.floor.customers is None
+            else jnp.where(physical.floor.occupied, physical.floor.customers.entered, 0)
         )
-        return core.counts, self._servers().canonical(core.floor, jnp.zeros(())), arrivals
+        return physical.counts, self._servers().canonical(physical.floor, jnp.zeros(())), arrivals
 
-    def meeting_point(self, x: _Core, y: _Core, z: _Core) -> tuple[_Core, Array]:
+    def builtin_successor(self, x: _Core, y: _Core, z: _Core) -> tuple[_Core, Array]:
         """Two departures from one station meet where both of their targets can send the customer on."""
         outside = len(x.counts)
         leaves = (y.counts < x.counts) & (z.counts < x.counts)
@@ -221,14 +223,18 @@ class Network(GSMP):
             return {"sojourn": t - customer.entered}
         return {"sojourn": t - customer.arrived, "wait": customer.started - customer.arrived}
 
-    def _units(self, core: _Core) -> tuple[np.ndarray, np.ndarray]:
+    def _units(self, physical: _Core) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's queue, and whether it serves rather than brings customers."""
-        queues, serves = np.repeat(np.array(self._owners), self.sizes(core), axis=0).T
+        queues, serves = np.repeat(np.array(self._owners), self.sizes(physical), axis=0).T
         return queues, serves.astype(bool)
 
-    def canonical(self, core: Any, t: Any) -> Any:
-        """One core for all that have the same future when every law is exponential. Its customers' times are all t."""
-        return core if core.floor is None else core._replace(floor=self._servers().canonical(core.floor, t))
+    def canonical(self, physical: Any, t: Any) -> Any:
+        """One state for all that have the same future when every law is exponential. Its customers' times are all t."""
+        return (
+            physical
+            if physical.floor is None
+            else physical._replace(floor=self._servers().canonical(physical.floor, t))
+        )
 
     def _servers(self) -> Servers:
         if self._topology.places.sum() > Servers.MOST_PLACES:

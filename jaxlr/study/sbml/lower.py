@@ -79,7 +79,7 @@ class Sbml:
         notes = self._notes
 
         def initial(theta: Any, draw: Draw) -> dict[str, Any]:
-            draw.ledger.notes += notes
+            draw.record.notes += notes
             return {name: settle(read(theta, {}), 0, draw) for name, (read, settle) in first.items()} | first_flags(
                 theta
             )

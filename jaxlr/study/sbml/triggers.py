@@ -84,19 +84,19 @@ class Triggered(Events):
         super().__init__(initial, {**events, **{trigger.name: trigger.event() for trigger in triggers}})
         self._triggers = triggers
 
-    def first(self, theta: Any, draw: Draw) -> Any:
-        return super().first(theta, draw) | {name: jnp.asarray(x) for name, x in self._memory.items()}
+    def start_physical(self, theta: Any, draw: Draw) -> Any:
+        return super().start_physical(theta, draw) | {name: jnp.asarray(x) for name, x in self._memory.items()}
 
-    def shown(self, core: Any) -> Any:
-        return {name: x for name, x in core.items() if name not in self._memory}
+    def view(self, physical: Any) -> Any:
+        return {name: x for name, x in physical.items() if name not in self._memory}
 
-    def fire(self, theta: Any, core: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        fired, memory = super().fire(theta, core, unit, t, draw), {}
+    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+        fired, memory = super().fire(theta, physical, unit, t, draw), {}
         for trigger in self._triggers:
             own = unit == self.event_names.index(trigger.name)
-            memory |= trigger.remembered(theta, core, t, own, draw.within(when=unit >= 0))
+            memory |= trigger.remembered(theta, physical, t, own, draw.within(when=unit >= 0))
         return fired._replace(
-            core=fired.core | {name: jnp.where(unit >= 0, x, core[name]) for name, x in memory.items()}
+            physical=fired.physical | {name: jnp.where(unit >= 0, x, physical[name]) for name, x in memory.items()}
         )
 
 
