@@ -47,8 +47,8 @@ from jaxlr.errors import JaxlrError as JaxlrError
 from jaxlr.errors import RefusedError as RefusedError
 from jaxlr.errors import ScoreMismatchError as ScoreMismatchError
 from jaxlr.errors import SimulationError as SimulationError
+from jaxlr.inputs.fits import Fits as Fits
 from jaxlr.inputs.fitting import fit as fit
-from jaxlr.inputs.result import Fits as Fits
 from jaxlr.models.chains import CTMC as CTMC
 from jaxlr.models.chains import DTMC as DTMC
 from jaxlr.models.chains import SemiMarkov as SemiMarkov
@@ -63,7 +63,7 @@ from jaxlr.models.reliability import Crew as Crew
 from jaxlr.models.reliability import Reliability as Reliability
 from jaxlr.optimization.gains import robbins_monro as robbins_monro
 from jaxlr.optimization.optimize import optimize as optimize
-from jaxlr.plots.any_result import plot as plot
+from jaxlr.plots.plot import plot as plot
 from jaxlr.results.curve_result import Curves as Curves
 from jaxlr.results.result import Result as Result
 from jaxlr.stored.files import load_result as load_result

@@ -14,12 +14,12 @@ import jaxlr
 from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
 from jaxlr.cli.main import app
-from jaxlr.inputs.result import Fit
+from jaxlr.core.path_table import PathTable
+from jaxlr.inputs.fits import Fit
 from jaxlr.optimization.result import History, Optimum
 from jaxlr.results.curve_result import Curve
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate
-from jaxlr.results.path_table import PathTable
 
 HERE = Path(__file__).parent
 RETURNED = [jaxlr.Result, jaxlr.Curves, jaxlr.Fits, jaxlr.Paths, jaxlr.Study, Comparison, Sweep, Optimum, History]

@@ -6,11 +6,11 @@ from typing import Any
 
 from jaxlr.calls.gradient import gradient
 from jaxlr.core.problem import Problem
+from jaxlr.display import FORMAT, Shown, Table
 from jaxlr.errors import InputError, RefusedError, SimulationError, printable, quietly, warn_of
 from jaxlr.estimators.planning.options import left_out
 from jaxlr.results.estimates import Estimate, rounded, row_label
-from jaxlr.results.result import FORMAT, Result, estimates_of, warnings_of
-from jaxlr.results.tables import Shown, Table
+from jaxlr.results.result import Result, estimates_of, warnings_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

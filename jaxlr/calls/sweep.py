@@ -11,11 +11,11 @@ from jaxlr.calls.driver import checked_theta
 from jaxlr.calls.gradient import gradient
 from jaxlr.core.parameters import with_values_at
 from jaxlr.core.problem import Problem
+from jaxlr.display import FORMAT, Shown, Table
 from jaxlr.errors import InputError, SimulationError, printable, quietly, shorten, warn_of
 from jaxlr.estimators.planning.options import check_problem, left_out
 from jaxlr.results.estimates import refusals, rounded
-from jaxlr.results.result import FORMAT, Result, estimates_of, warnings_of
-from jaxlr.results.tables import Shown, Table
+from jaxlr.results.result import Result, estimates_of, warnings_of
 
 # Paths serve another value while they keep this share of their effective size, and their weights a mean near 1.
 _LEAST_SHARE, _MEAN_WEIGHT_SLACK = 0.25, 0.05

@@ -24,7 +24,7 @@ def simulate(
     """Print sample paths as CSV: the first of those that grad runs with the same seed."""
     import jax
 
-    from jaxlr.results.path_table import PathTable
+    from jaxlr.core.path_table import PathTable
     from jaxlr.study.load import read_study
 
     with reporting_errors():

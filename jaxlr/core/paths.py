@@ -36,6 +36,12 @@ class Paths(eqx.Module):
     values: Any = None
     """The problem's measure on each path."""
 
+    def _repr_html_(self) -> str | None:
+        from jaxlr.core.path_table import PathTable  # It imports this module.
+
+        # None asks for plain text: one path without its leading axis, or a batch of batches, has no table.
+        return PathTable.of(self)._repr_html_() if np.ndim(self.mask) == 2 and len(self.mask) else None
+
 
 class ObservedPath(NamedTuple):
     states: Any

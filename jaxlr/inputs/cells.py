@@ -1,16 +1,15 @@
-"""Read a column's cells as numbers, durations, dates or flags. What could mean two things is refused."""
+"""Parse a column's cells as numbers, durations, dates or censoring flags. An ambiguous cell is refused."""
 
 import datetime
 import math
 import re
 import unicodedata
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxlr.errors import InputError, shorten
+from jaxlr.inputs.columns import Column
 from jaxlr.inputs.sheets import Cell
-from jaxlr.inputs.table import Column
 
 _DURATION = re.compile(r"(-?)(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?", re.ASCII)
@@ -25,52 +24,46 @@ _NUMBERS = {
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
-class Numbers(NamedTuple):
-    values: np.ndarray
-    unit: str
-    warnings: list[str]
-
-
-def numbers(column: Column, *, decimal: str | None = None, dates: bool = False) -> Numbers:
-    """The column's values. Durations, and `dates` if they are allowed, come as seconds."""
+def numbers(column: Column, *, decimal: str | None = None, dates: bool = False) -> tuple[np.ndarray, str, list[str]]:
+    """The column's values, their unit, and warnings. Durations, and `dates` if allowed, become seconds."""
     if decimal not in (None, *_NUMBERS):
         raise InputError(f'decimal must be "." or ",", not {shorten(repr(decimal))}.')
-    cells = list(map(_plain, column.cells))
+    cells = list(map(_normalized, column.cells))
     if empty := [i for i, cell in enumerate(cells) if cell == ""]:
         raise column.error(empty, "is empty. Fill it in, or delete the row.")
     if dates and _DATE.fullmatch(str(cells[0])):
-        return Numbers(_dates(column, cells), "seconds", [])
+        return _dates(column, cells), "seconds", []
     if _DURATION.fullmatch(str(cells[0])):
-        return Numbers(_durations(column, cells), "seconds", [])
+        return _durations(column, cells), "seconds", []
 
     readings = {mark: np.array([_number(cell, mark) for cell in cells]) for mark in decimal or _NUMBERS}
     unread = {mark: ~np.isfinite(values) for mark, values in readings.items()}
-    if hopeless := np.flatnonzero(np.all(list(unread.values()), axis=0)).tolist():
-        raise column.error(hopeless, _why_no_number(str(cells[hopeless[0]]), decimal))
+    if invalid := np.flatnonzero(np.all(list(unread.values()), axis=0)).tolist():
+        raise column.error(invalid, _why_no_number(str(cells[invalid[0]]), decimal))
     complete = [mark for mark in readings if not unread[mark].any()]
     if not complete:
         fewest = min(unread.values(), key=np.count_nonzero)
         raise column.error(np.flatnonzero(fewest).tolist(), "has another decimal mark than other rows. Use just one.")
     if len(complete) == 2 and (differing := np.flatnonzero(readings["."] != readings[","]).tolist()):
         mark, warnings = _decimal_mark(column, list(map(str, cells)), differing)
-        return Numbers(readings[mark], "", warnings)
-    return Numbers(readings[complete[0]], "", [])
+        return readings[mark], "", warnings
+    return readings[complete[0]], "", []
 
 
 def flags(column: Column) -> np.ndarray:
-    """Whether each row's value was seen in full."""
-    words = [re.sub(r"[.,]0*$", "", str(_plain(cell)).lower()) for cell in column.cells]
+    """For each row, True if its value was seen in full and False if it was censored."""
+    words = [re.sub(r"[.,]0*$", "", str(_normalized(cell)).lower()) for cell in column.cells]
     if others := [i for i, word in enumerate(words) if word not in _FLAGS]:
         raise column.error(others, "must be 1 for a value seen in full, or 0 for a censored one.")
     return np.array([_FLAGS[word] for word in words])
 
 
-def _plain(cell: Cell) -> Cell:
-    """A cell without typographic signs, or the ways that spreadsheets mark a number as text."""
+def _normalized(cell: Cell) -> Cell:
+    """Replace typographic characters, and remove the quoting by which spreadsheets mark a number as text."""
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
-        # Not every character: 10² must not become 102.
+        # Superscripts and fractions are kept: 10² must not become 102.
         cell = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell)
     return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell).replace("−", "-").strip("' ")
 
@@ -98,7 +91,7 @@ def _why_no_number(text: str, decimal: str | None) -> str:
 
 
 def _decimal_mark(column: Column, cells: list[str], differing: list[int]) -> tuple[str, list[str]]:
-    """Settle a column in which every mark has three digits after it, as in 1.250."""
+    """Choose the decimal mark when it could also separate thousands in every row, as in 1.250."""
     example = cells[differing[0]]
     mark = "," if "," in example else "."
     usual = "," if column.delimiter == ";" else "."

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +11,27 @@ from jaxlr.distributions import continuous, discrete
 from jaxlr.distributions.base import Distribution
 from jaxlr.inputs.sample import Sample
 from jaxlr.results.input_error import SupportEnd
+from jaxlr.typing import Real
 
 
 class Link(NamedTuple):
-    """A map from the whole line, where the search runs, on to a parameter's valid values."""
+    """A link function: a map from the real line, where the search runs, onto a parameter's valid values."""
 
-    forward: Callable[[Any, Any], Any]
-    """It takes NumPy or jax.numpy, and the point."""
-    inverse: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
+    forward: Callable[[ModuleType, Real], Real]
+    """Takes the array module, NumPy or jax.numpy, and the point."""
+    inverse: Callable[[float], float]
+    derivative: Callable[[float], float]
     """The derivative of `forward`, in terms of the parameter."""
 
 
 REAL = Link(lambda _, z: z, lambda x: x, lambda x: 1.0)
 POSITIVE = Link(lambda xp, z: xp.exp(z), np.log, lambda x: x)
-CHANCE = Link(lambda xp, z: 1 / (1 + xp.exp(-z)), lambda p: np.log(p) - np.log1p(-p), lambda p: p * (1 - p))
+LOGISTIC = Link(lambda xp, z: 1 / (1 + xp.exp(-z)), lambda p: np.log(p) - np.log1p(-p), lambda p: p * (1 - p))
 
 
 class Support(NamedTuple):
     holds: Callable[[np.ndarray], np.ndarray]
-    words: str
+    description: str
 
 
 _ANY = Support(np.isfinite, "finite")
@@ -45,10 +47,10 @@ class Family:
     law: type[Distribution]
     support: Support
     links: dict[str, Link]
-    """The parameters that are searched for."""
+    """The parameters that are found by Newton's method."""
     start: Callable[[np.ndarray], tuple[float, ...]]
-    edges: Callable[[Sample], dict[str, SupportEnd]] | None = None
-    """The other parameters: ends of the support, whose likelihood is greatest at the most extreme value."""
+    support_ends: Callable[[Sample], dict[str, SupportEnd]] | None = None
+    """Estimates the other parameters, which are ends of the support, by the most extreme values."""
     censorable: bool = True
     location: str | None = None
     """A parameter that moves with a shift of the data."""
@@ -64,13 +66,13 @@ def _weibull_start(x: np.ndarray) -> tuple[float, float]:
     return shape, x.max() * np.mean((x / x.max()) ** shape) ** (1 / shape)
 
 
-def _uniform_edges(sample: Sample) -> dict[str, SupportEnd]:
+def _uniform_ends(sample: Sample) -> dict[str, SupportEnd]:
     low, high, count = float(sample.values.min()), float(sample.values.max()), len(sample.values)
     return {"low": SupportEnd(low, low - high, count), "high": SupportEnd(high, high - low, count)}
 
 
-def _pareto_edges(sample: Sample) -> dict[str, SupportEnd]:
-    """The logs are exponential above log(scale), so their mean excess says how far off the least value is."""
+def _pareto_ends(sample: Sample) -> dict[str, SupportEnd]:
+    """The logs are exponential above log(scale), so their mean excess sets the error of the least value."""
     scale = float(sample.exact.min())
     excess = float(np.log(sample.values[sample.values >= scale] / scale).mean())
     return {"scale": SupportEnd(scale, -scale * excess, len(sample.exact), logarithmic=True)}
@@ -98,17 +100,17 @@ FAMILIES = {
             lambda x: (x.mean(), x.std()),
             location="mean",
         ),
-        Family("uniform", continuous.Uniform, _ANY, {}, lambda x: (), _uniform_edges, censorable=False),
+        Family("uniform", continuous.Uniform, _ANY, {}, lambda x: (), _uniform_ends, censorable=False),
         Family(
             "pareto",
             continuous.Pareto,
             _LIFETIME,
             {"shape": POSITIVE},
             lambda x: (1 / np.log(x / x.min()).mean(),),
-            _pareto_edges,
+            _pareto_ends,
         ),
         Family("poisson", discrete.Poisson, _COUNT, {"mean": POSITIVE}, lambda x: (x.mean(),)),
-        Family("geometric", discrete.Geometric, _TRIALS, {"p": CHANCE}, lambda x: (1 / x.mean(),)),
-        Family("bernoulli", discrete.Bernoulli, _BINARY, {"p": CHANCE}, lambda x: (x.mean(),), censorable=False),
+        Family("geometric", discrete.Geometric, _TRIALS, {"p": LOGISTIC}, lambda x: (1 / x.mean(),)),
+        Family("bernoulli", discrete.Bernoulli, _BINARY, {"p": LOGISTIC}, lambda x: (x.mean(),), censorable=False),
     )
 }

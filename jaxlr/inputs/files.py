@@ -1,4 +1,4 @@
-"""What reading any of a user's files takes: its bytes, its encoding, and its text without stray marks."""
+"""Read and decode users' text files: data, studies and SBML."""
 
 import codecs
 import re
@@ -25,10 +25,10 @@ def read_bytes(path: Path, most: int, what: str, remedy: str = "") -> bytes:
 
 
 def encoding_by_mark(data: bytes) -> str:
-    """The one that a byte order mark names, or else `UTF8`."""
+    """The encoding that the byte order mark names, or `UTF8` if there is no mark."""
     return next((name for mark, name in _MARKS if data.startswith(mark)), UTF8)
 
 
 def tidied(text: str) -> str:
-    """Invisible marks come with pasted text, and old programs end a file with Ctrl-Z."""
+    """Normalise line ends, and remove the invisible characters of pasted text and the Ctrl-Z of old programs."""
     return re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")

@@ -1,27 +1,35 @@
-"""The entry point for fits."""
+"""Maximum-likelihood fitting: of laws to data, or of a model's parameters to paths observed on a real system."""
 
 from collections.abc import Iterable
-from typing import Any
 
-from jaxlr.core.paths import Observed
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlr.calls.likelihood import log_likelihood, score_refusals
+from jaxlr.core.parameters import names_of, split, values_at, with_values_at
+from jaxlr.core.paths import Observed, step_count
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError, warn_of
-from jaxlr.inputs.chains import fit_model
+from jaxlr.errors import InputError, RefusedError, warn_of
+from jaxlr.inputs.fits import Fit, Fits, normal_interval
+from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.ranking import rank
-from jaxlr.inputs.result import Fits
-from jaxlr.inputs.sample import load_sample
+from jaxlr.inputs.sample import Data, load_sample
+from jaxlr.typing import Theta
+
+_FEW_PER_PARAMETER = 20
 
 
 def fit(
-    data: Any,
+    data: Data | Problem,
     column: str | Observed | None = None,
     *,
     family: str | Iterable[str] | None = None,
-    observed: Any = None,
+    observed: ArrayLike | Observed | None = None,
     instants: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
-    start: Any = None,
+    start: Theta = None,
     wrt: str | Iterable[str] | None = None,
 ) -> Fits:
     """Fit laws to data by maximum likelihood, or with `fit(problem, observed, start=theta)` a model to its paths.
@@ -36,18 +44,76 @@ def fit(
         sheet: the sheet's name, where a workbook leaves that open.
         start: for a problem, a θ at which the paths are possible.
         wrt: for a problem, the parameters to fit. The others stay as in `start`.
+
+    Returns:
+        The fits, with standard errors and intervals, in order of AIC.
+
+    Example:
+        >>> fits = jaxlr.fit([1.2, 0.4, 3.1, 2.2, 0.9] * 4, family=["exponential", "gamma"])
+        >>> round(fits["exponential"].parameters["mean"], 2)
+        1.56
     """
     if isinstance(data, Problem):
         given = [x for x in (column, observed) if x is not None]
         of_data = instants or any(x is not None for x in (family, decimal, sheet))
         if len(given) != 1 or not isinstance(given[0], Observed) or of_data:
             raise InputError("Fit a problem with fit(problem, jaxlr.Observed(...), start=theta), and optionally wrt.")
-        fits = fit_model(data, given[0], start, wrt)
-    elif start is not None or wrt is not None or isinstance(column, Observed):
+        fits = _fit_model(data, given[0], start, wrt)
+    elif start is not None or wrt is not None or isinstance(column, Observed) or isinstance(observed, Observed):
         raise InputError("Observed paths, start and wrt need a jaxlr.Problem as the first argument.")
     else:
-        fits = rank(
-            load_sample(data, column, observed=observed, instants=instants, decimal=decimal, sheet=sheet), family
-        )
+        sample = load_sample(data, column, observed=observed, instants=instants, decimal=decimal, sheet=sheet)
+        fits = rank(sample, family)
     warn_of(fits.warnings)
     return fits
+
+
+def _fit_model(problem: Problem, observed: Observed, start: Theta, wrt: str | Iterable[str] | None) -> Fits:
+    with jax.enable_x64(True):
+        leaves, layout = split(start)
+        chosen = layout.select(wrt)
+        if not chosen:
+            raise InputError("There is nothing to fit. Give start: a θ at which the observed paths are possible.")
+        names = names_of(layout, chosen)
+        reasons = score_refusals(problem, layout)
+        if refused := [f"{layout.names[at]!r} {reasons[at]}" for at in dict(chosen) if at in reasons]:
+            raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
+
+        total = jax.jit(jax.value_and_grad(lambda x: log_likelihood(problem, layout.join(x), observed).sum()))
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = jax.device_get(total(with_values_at(leaves, chosen, point)))
+            return float(value), values_at(gradient, chosen)
+
+        first = values_at(leaves, chosen)
+        if not np.isfinite(objective(first)[0]):
+            # Outside jit, this raises an error that says which path is impossible, and why.
+            log_likelihood(problem, start, observed)
+            raise InputError("The observed paths are impossible at start. Start from other values.")
+        try:
+            best = maximize(objective, first, 0.1 * np.where(first == 0, 1, np.abs(first)))
+        except NoMaximumError as error:
+            raise InputError(
+                f"The paths do not settle {names[error.index]!r}: the search ended at {error.point[error.index]:.3g} "
+                "with no peak. Its events may never have been seen, or it may be tied to another parameter. "
+                "Hold it fixed by naming only the others in wrt, or observe more."
+            ) from None
+
+    parameters = dict(zip(names, best.point.tolist(), strict=True))
+    stderr = np.sqrt(np.diag(best.covariance)).tolist()
+    intervals = {name: normal_interval(parameters[name], error) for name, error in zip(names, stderr, strict=True)}
+    theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in with_values_at(leaves, chosen, best.point)])
+    warnings = _unused_rows(problem, observed, theta)
+    if (steps := sum(map(step_count, observed.paths))) < _FEW_PER_PARAMETER * len(names):
+        warnings.append(f"Only {steps} steps were observed, so the standard errors and intervals are rough.")
+    fitted = Fit("model", parameters, best.covariance, intervals, best.value, None, theta)
+    return Fits([fitted.warned(*warnings)], warnings)
+
+
+def _unused_rows(problem: Problem, observed: Observed, theta: Theta) -> list[str]:
+    time, steps = problem.horizon.limits(problem.with_constants(theta))
+    longer = sum(
+        bool(step_count(path) > steps or (path.times is not None and path.times[-1] > time)) for path in observed.paths
+    )
+    cause = f"{longer} of the {len(observed)} observed paths have rows past the horizon, which were not used."
+    return [f"{cause} Lengthen the horizon to use them."] * bool(longer)

@@ -1,30 +1,28 @@
-"""Fit several families to a sample, rank them, and say what is doubtful about the best."""
+"""Fit several families to a sample, rank them by AIC, and warn of poor fits and doubtful data."""
 
 import math
 from collections.abc import Iterable
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlr.errors import InputError, shorten, unknown
-from jaxlr.inputs.compiling import quickly_compiled
 from jaxlr.inputs.families import FAMILIES, Family
-from jaxlr.inputs.laws import fit_family
-from jaxlr.inputs.result import Fit, Fits
+from jaxlr.inputs.fits import Fit, Fits
+from jaxlr.inputs.maximum_likelihood import fit_family, survival
 from jaxlr.inputs.sample import Sample
 
 _FEW = 20
 _CLEAR_LEAD = 10
-# Kolmogorov's 1% point. A law that was fitted to the same data passes it more easily still.
-_MOST_DISTANCE = 1.63
+# The 1% critical value of the Kolmogorov-Smirnov test, which is conservative for a law fitted to the same data.
+_KS_CRITICAL = 1.63
 _MOST_SERIAL_SCORE = 4
 
 
 def rank(sample: Sample, family: str | Iterable[str] | None) -> Fits:
-    """Families that the user names must all fit. Of the default ones, those that do not are left out."""
-    families = _named(family) if family is not None else _for_durations(sample)
+    """A named family that cannot be fitted is an error. A default one is left out, with a warning."""
+    families = _named_families(family) if family is not None else _default_families(sample)
     fits, left_out = [], {}
     with jax.enable_x64(True):
         for candidate in families:
@@ -36,32 +34,14 @@ def rank(sample: Sample, family: str | Iterable[str] | None) -> Fits:
                 left_out.setdefault(str(error), []).append(candidate.name)
         if not fits:
             raise sample.error(next(iter(left_out)))
-        about_data = [*sample.warnings, *_doubts_about_data(sample)]
-        fits = [fit.warned(*about_data, *_doubts(fit, sample)) for fit in sorted(fits, key=lambda fit: fit.aic)]
+        about_data = [*sample.warnings, *_data_warnings(sample)]
+        fits = [fit.warned(*about_data, *_fit_warnings(fit, sample)) for fit in sorted(fits, key=lambda fit: fit.aic)]
         fits[0] = fits[0].warned(*_misfit(fits[0], sample), *_narrow_lead(fits))
     omissions = [f"Left out {', '.join(names)}: {cause}" for cause, names in left_out.items()]
     return Fits(fits, [*fits[0].warnings, *omissions], sample)
 
 
-def log_survival(law: Any, x: np.ndarray) -> np.ndarray:
-    """In one compiled call, padded so that arrays of like size share it."""
-    padded = np.resize(x, max(1024, 1 << (len(x) - 1).bit_length()))
-    with jax.enable_x64(True):
-        return np.asarray(quickly_compiled(_log_survival)(law, padded))[: len(x)]
-
-
-def survival_steps(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Kaplan and Meier's estimate of P(X > x) at each value seen in full. Uncensored, it is the plain share."""
-    points, ended = np.unique(sample.exact, return_counts=True)
-    at_risk = len(sample.values) - np.searchsorted(np.sort(sample.values), points)
-    return points, np.cumprod(1 - ended / at_risk)
-
-
-def _log_survival(law: Any, x: Any) -> Any:
-    return law.log_survival(x)
-
-
-def _named(family: Any) -> list[Family]:
+def _named_families(family: str | Iterable[str]) -> list[Family]:
     names = [family] if isinstance(family, str) or not isinstance(family, Iterable) else list(family)
     for name in names or [""]:
         if str(name).strip().lower() not in FAMILIES:
@@ -75,15 +55,15 @@ def _named(family: Any) -> list[Family]:
     return families
 
 
-def _for_durations(sample: Sample) -> list[Family]:
+def _default_families(sample: Sample) -> list[Family]:
     remedy = "Correct it or, if these are not durations, name a family such as normal or poisson."
     sample.require(sample.values > 0, f"is not positive, as a duration must be. {remedy}")
-    # With few failures, a law that starts right at the first of them would win on no merit.
-    allowed = (family for family in FAMILIES.values() if not (family.edges and len(sample.censored)))
+    # With few failures, a law that starts right at the first of them would win undeservedly.
+    allowed = (family for family in FAMILIES.values() if not (family.support_ends and len(sample.censored)))
     return [family for family in allowed if family.law.continuous]
 
 
-def _doubts_about_data(sample: Sample) -> Iterable[str]:
+def _data_warnings(sample: Sample) -> Iterable[str]:
     if (count := len(sample.exact)) < _FEW:
         yield f"Only {count} values were seen in full, so the standard errors and intervals are rough."
     # A sorted file says nothing of the order in which its values came.
@@ -99,7 +79,7 @@ def _doubts_about_data(sample: Sample) -> Iterable[str]:
             )
 
 
-def _doubts(fit: Fit, sample: Sample) -> Iterable[str]:
+def _fit_warnings(fit: Fit, sample: Sample) -> Iterable[str]:
     if fit.edges:
         yield (
             f"The {fit.family} fit is not asymptotically normal in {' and '.join(fit.edges)}: an end of the support "
@@ -120,16 +100,17 @@ def _narrow_lead(fits: list[Fit]) -> Iterable[str]:
 
 
 def _misfit(fit: Fit, sample: Sample) -> Iterable[str]:
-    """The best of several families may still be a poor one."""
+    """Test the goodness of fit by Kolmogorov-Smirnov, as the best of several families may still be a poor one."""
     if len(sample.censored) or fit.law is None:
         return
-    points, after = survival_steps(sample)
-    # Half way to the next value that could have been recorded, so that rounding is not held against the law.
+    points, counts = np.unique(sample.values, return_counts=True)
+    after = 1 - np.cumsum(counts) / len(sample.values)
+    # Compare half way to the next value that could have been recorded, so that rounding is not held against the law.
     tick = 1.0 if not fit.law.continuous else np.diff(points).min() if len(points) > 1 else 0.0
     at = np.concatenate([points - tick / 2, points + tick / 2])
-    shares = np.concatenate([[1], after[:-1], after])
-    distance = np.abs(np.exp(log_survival(fit.law, at)) - shares).max()
-    if distance > _MOST_DISTANCE / math.sqrt(len(sample.values)):
+    empirical = np.concatenate([[1], after[:-1], after])
+    distance = np.abs(survival(fit.law, at) - empirical).max()
+    if distance > _KS_CRITICAL / math.sqrt(len(sample.values)):
         yield (
             f"The {fit.family} law does not describe these data: its distribution function is off by up to "
             f"{distance:.2f}. The standard errors leave that out. Plot the fit, and try other families."

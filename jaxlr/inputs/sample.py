@@ -3,22 +3,25 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlr.errors import InputError, printable, shorten
 from jaxlr.inputs import cells
-from jaxlr.inputs.table import also, read_columns
+from jaxlr.inputs.columns import read_columns, see_also
 
 _LARGEST = 1e100
+
+Data = ArrayLike | os.PathLike[str]
+"""Numbers, or the name of a file that holds them."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
     values: np.ndarray
     observed: np.ndarray
-    """False where the true value is only known to be larger."""
+    """False for a right-censored value: the true value is only known to be larger."""
     places: np.ndarray
     """Each value's row in the file, or its index in the array."""
     name: str = "values"
@@ -40,24 +43,21 @@ class Sample:
         return InputError(f"{printable(self.file)}: {cause}" if self.file else cause)
 
     def fault(self, wrong: np.ndarray, cause: str) -> str:
-        """Quote the first of the `wrong` values, and point to the others."""
+        """A message that quotes the first of the `wrong` values, and lists the places of the others."""
         first, *others = self.places[wrong].tolist()
         where = f"row {first}, column {shorten(self.name)!r}" if self.file else f"index {first}"
-        return f"{where}: {self.values[wrong][0]:.12g} {cause}{also('row' if self.file else 'position', others)}"
+        return f"{where}: {self.values[wrong][0]:.12g} {cause}{see_also('row' if self.file else 'position', others)}"
 
     def require(self, valid: np.ndarray, cause: str) -> None:
         if not valid.all():
             raise self.error(self.fault(~valid, cause))
 
-    def warned(self, *warnings: str) -> "Sample":
-        return dataclasses.replace(self, warnings=(*self.warnings, *warnings))
-
 
 def load_sample(
-    data: Any,
+    data: Data,
     column: str | None = None,
     *,
-    observed: Any = None,
+    observed: ArrayLike | None = None,
     instants: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -81,31 +81,31 @@ def load_sample(
 
 
 def _from_file(
-    path: Path, column: str | None, observed: Any, instants: bool, decimal: str | None, sheet: str | None
+    path: Path, column: str | None, observed: object, instants: bool, decimal: str | None, sheet: str | None
 ) -> Sample:
-    names = [name for name in (column, observed) if name is not None]
-    if not all(isinstance(name, str) for name in names) or (column is None and names):
+    names = [name for name in (column, observed) if isinstance(name, str)]
+    if len(names) != sum(x is not None for x in (column, observed)) or (column is None and names):
         raise InputError("With a file, column and observed are the names of two of its columns.")
     try:
         (first, *status), warnings = read_columns(path, names, sheet)
-        read = cells.numbers(first, decimal=decimal, dates=instants)
+        values, unit, assumptions = cells.numbers(first, decimal=decimal, dates=instants)
         seen = cells.flags(status[0]) if status else np.ones(len(first.rows), bool)
     except InputError as error:
         raise InputError(f"{printable(str(path))}: {error}") from None
-    if read.unit:
-        warnings.append(f"The times were read as {read.unit}, so that is the unit of the fitted law.")
-    *rest, last = read.values
+    if unit:
+        warnings.append(f"The times were read as {unit}, so that is the unit of the fitted law.")
+    *rest, last = values
     if len(rest) > 4 and not instants and len(set(rest)) > 2 and np.isclose(last, sum(rest), rtol=1e-9, atol=0):
         warnings.append(f"Row {first.rows[-1]} is the sum of the rows above. If it is a total, delete it.")
-    sample = Sample(read.values, seen, np.array(first.rows), first.name, str(path), read.unit)
-    return sample.warned(*warnings, *read.warnings)
+    rows = np.array(first.rows)
+    return Sample(values, seen, rows, first.name, str(path), unit, warnings=(*warnings, *assumptions))
 
 
-def _from_array(data: Any, observed: Any) -> Sample:
-    def as_numbers(name: str, given: Any) -> np.ndarray:
+def _from_array(data: Data, observed: object) -> Sample:
+    def as_numbers(name: str, given: object) -> np.ndarray:
         try:
             # Casting would turn dates into counts of some unit, and bring masked entries back.
-            if np.asarray(given).dtype.kind in "biufO" and np.ndim(given) == 1 and not np.ma.is_masked(given):
+            if (array := np.asarray(given)).dtype.kind in "biufO" and array.ndim == 1 and not np.ma.is_masked(given):
                 return np.array(given, float)
         except (TypeError, ValueError):
             pass
@@ -119,13 +119,13 @@ def _from_array(data: Any, observed: Any) -> Sample:
 
 
 def _gaps(instants: Sample) -> Sample:
-    """The times between arrivals. When the watch began is unknown, so the first instant ends no gap."""
+    """The interarrival times. The start of observation is unknown, so n instants give n - 1 gaps."""
     gaps = np.diff(instants.values)
     instants.require(
         np.append(True, gaps >= 0)[: len(instants.values)],
         "is earlier than the instant before it. Sort the instants, and give dates if they pass midnight.",
     )
-    ties, warnings = int((gaps == 0).sum()), []
+    ties, warnings = int((gaps == 0).sum()), list(instants.warnings)
     if ties and ties == len(gaps):
         raise instants.error("the instants are all the same. Record them with a finer clock.")
     if ties:
@@ -140,4 +140,4 @@ def _gaps(instants: Sample) -> Sample:
             "other gap, which keeps the mean gap. If customers truly come in groups, fit the groups' instants."
         )
     changes = {"values": gaps, "observed": instants.observed[1:], "places": instants.places[1:], "ties": ties}
-    return dataclasses.replace(instants, name=f"gaps in {instants.name}", **changes).warned(*warnings)
+    return dataclasses.replace(instants, name=f"gaps in {instants.name}", warnings=tuple(warnings), **changes)

@@ -1,4 +1,4 @@
-"""Turn a data file into rows of cells, however it was saved."""
+"""Read a CSV file in any encoding, or an .xlsx workbook, as rows of cells."""
 
 import csv
 import datetime
@@ -6,15 +6,10 @@ import io
 import unicodedata
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlr.errors import InputError, missing_extra, shorten
-from jaxlr.inputs.files import UTF8, encoding_by_mark, read_bytes, tidied
-
-MOST_BYTES = 200_000_000
-# The comma is last, so that the decimal commas of a lone column do not split it.
-DELIMITERS = "\t;|,"
+from jaxlr.inputs.files import UTF8, encoding_by_mark, tidied
 
 _CODE_PAGES = (*(f"cp{n}" for n in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "macroman")
 
@@ -23,29 +18,18 @@ Cell = str | float
 
 class Row(NamedTuple):
     number: int
-    """As an editor or a spreadsheet shows it, from 1."""
+    """Counted from 1, as an editor or a spreadsheet shows it."""
     cells: list[Cell]
 
 
 def folded(name: Cell) -> str:
-    """A name without its letter case and stray spaces."""
+    """Normalise a name for comparison, ignoring letter case and extra spaces."""
     text = name if isinstance(name, str) else f"{name:g}"
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def read_data(path: Path) -> bytes:
-    data = read_bytes(path, MOST_BYTES, "data", "Save only the columns to fit.")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an .xls workbook, or has a password. Save it as .xlsx or CSV, with none.")
-    return data
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
-
-
 def decoded(data: bytes, names: list[str]) -> str:
-    """The text of a file that should hold the column `names`."""
+    """Detect a file's encoding and decode it. The columns' `names` tell code pages apart."""
     encoding = encoding_by_mark(data)
     if encoding == UTF8 and data[:2000].count(0) > len(data[:2000]) / 8:
         encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
@@ -68,7 +52,7 @@ def _in_code_page(data: bytes, names: list[str]) -> str:
 
 
 def text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty."""
+    """The non-empty rows of a CSV file."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
@@ -82,44 +66,44 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def workbook_rows(data: bytes) -> dict[str, list[Row]]:
-    """The rows that are not empty, by sheet."""
+    """The non-empty rows of a workbook, by sheet."""
     try:
         import openpyxl
     except ImportError:
         raise missing_extra("reading .xlsx needs openpyxl", "xlsx") from None
 
-    def sheets(*, computed: bool) -> dict[str, list[Any]]:
+    def sheets(*, computed: bool) -> dict[str, list[list[object]]]:
         found = {}
         for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
             # The size that a sheet declares can be too small, which would hide rows.
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-            found[sheet.title] = [list(map(_saved, row)) for row in sheet.iter_rows()]
+            found[sheet.title] = [list(map(_saved_value, row)) for row in sheet.iter_rows()]
         return found
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            values, typed = sheets(computed=True), sheets(computed=False)
+            values, formulas = sheets(computed=True), sheets(computed=False)
     except Exception as error:  # openpyxl has no one error for a damaged file.
         raise InputError(f"it is not a readable .xlsx workbook ({shorten(str(error))}). Save it as CSV.") from None
     return {
         name: [
             Row(number, cells)
-            for number, pair in enumerate(zip(rows, typed[name], strict=True), 1)
+            for number, pair in enumerate(zip(rows, formulas[name], strict=True), 1)
             if (cells := list(map(_as_cell, *pair))).count("") < len(cells)
         ]
         for name, rows in values.items()
     }
 
 
-def _saved(cell: Any) -> Any:
+def _saved_value(cell: Any) -> object:
     """openpyxl reads a formula's saved "" as None, and only the cell's type tells it from no result at all."""
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
-def _as_cell(value: Any, typed: Any) -> Cell:
+def _as_cell(value: object, formula: object) -> Cell:
     if value is None:
         # A formula that was never computed must not pass for an empty cell.
-        return "" if typed is None else str(typed)
+        return "" if formula is None else str(formula)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

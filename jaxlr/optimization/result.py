@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.core.parameters import Layout
+from jaxlr.display import FORMAT, Shown, Table, finite_or_none
 from jaxlr.errors import SimulationError
 from jaxlr.optimization.feasible_set import Region
 from jaxlr.optimization.inference import Answer
 from jaxlr.results.confidence import CONFIDENCE, NORMAL_QUANTILE
-from jaxlr.results.estimates import Estimate, finite_or_none, rounded
+from jaxlr.results.estimates import Estimate, rounded
 from jaxlr.results.input_error import InputUncertainty
-from jaxlr.results.result import FORMAT
-from jaxlr.results.tables import Shown, Table
 
 SIDES = {-1: "low", 0: None, 1: "high"}
 

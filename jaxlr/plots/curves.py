@@ -1,18 +1,19 @@
-"""Curves with their bands: over a sweep, or over a grid of times."""
+"""Plot estimates with confidence bands, over a swept parameter or over time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxlr.calls.sweep import Sweep
-from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
+from jaxlr.plots.figures import MOST_PANELS, literal, note_omitted, panels
 from jaxlr.results.curve_result import Curve, Curves
 from jaxlr.results.result import estimates_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_MEASURES, _MOST_SLOPES = 12, 6
+_MOST_MEASURES, _MOST_DERIVATIVES = 12, 6
 
 
 def sweep_figure(sweep: Sweep) -> "Figure":
@@ -27,11 +28,11 @@ def sweep_figure(sweep: Sweep) -> "Figure":
         measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}
         note = "\n(refused)" * all(e.refused for e in curve) + "\n(fd, biased)" * ("fd" in methods)
         wrt = literal(curve[0].parameter or "", 30)
-        slope = f"d {measure}{chr(10) if len(measure + wrt) > 25 else ' '}/ d {wrt}{note}"
+        derivative = f"d {measure}{chr(10) if len(measure + wrt) > 25 else ' '}/ d {wrt}{note}"
         axis.locator_params(axis="x", nbins=6)
-        axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else slope)
+        axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else derivative)
     axes[0].legend(fontsize="small")
-    first_of(figure, len(axes), len(curves), "curves")
+    note_omitted(figure, len(axes), len(curves), "curves")
     return figure
 
 
@@ -41,47 +42,40 @@ def curves_figure(curves: Curves) -> "Figure":
     figure, axes = panels(columns * len(means), height=2.9, columns=columns)
     for row, (name, mean) in enumerate(means):
         axis = axes[columns * row]
-        _band(axis, curves.times, mean, "mean", "k")
+        _draw_band(axis, curves.times, mean, "mean", "k")
         if name in curves.sd:
-            _band(axis, curves.times, curves.sd[name], "standard deviation", "0.55")
+            _draw_band(axis, curves.times, curves.sd[name], "standard deviation", "0.55")
         axis.set(xlabel="t", ylabel=literal(name, 30))
         axis.legend(fontsize="x-small")
         if columns == 2:
-            _slopes(axes[2 * row + 1], curves, name)
+            _draw_derivatives(axes[2 * row + 1], curves, name)
     figure.suptitle("Bands are 95% intervals at each time", fontsize="medium")
-    first_of(figure, len(means), len(curves.mean), "measures")
+    note_omitted(figure, len(means), len(curves.mean), "measures")
     return figure
 
 
-def _slopes(axis: Any, curves: Curves, measure: str) -> None:
-    slopes = curves.gradient[measure]
+def _draw_derivatives(axis: "Axes", curves: Curves, measure: str) -> None:
+    derivatives = curves.gradient[measure]
     # A command's JSON has no θ to scale by.
-    scales = {name: curves.theta.get(name, 1) for name, x in slopes.items() if not x.refused}
-    ranked = sorted(scales, key=lambda name: -np.abs(np.nan_to_num(scales[name] * slopes[name].value)).mean())
-    shown = ranked[:_MOST_SLOPES]
+    scales = {name: curves.theta.get(name, 1) for name, x in derivatives.items() if not x.refused}
+    ranked = sorted(scales, key=lambda name: -np.abs(np.nan_to_num(scales[name] * derivatives[name].value)).mean())
+    shown = ranked[:_MOST_DERIVATIVES]
     for name in shown:
         # With few parameters, each keeps its colour from panel to panel.
-        colour = (list(slopes) if len(slopes) <= 10 else shown).index(name)
-        label = literal(name, 25) + " (θ = 0: not scaled)" * (scales[name] == 0)
-        _band(axis, curves.times, slopes[name], label, f"C{colour}", scales[name] or 1)
-    notes = [f"the {_MOST_SLOPES} largest of {len(ranked):,}"] * (len(ranked) > _MOST_SLOPES)
-    if refused := [name for name in slopes if name not in scales]:
+        colour = (list(derivatives) if len(derivatives) <= 10 else shown).index(name)
+        # Without the space, a legend would leave out a name that starts with _.
+        label = f" {literal(name, 25)}" + " (θ = 0: not scaled)" * (scales[name] == 0)
+        _draw_band(axis, curves.times, derivatives[name], label, f"C{colour}", scales[name] or 1)
+    notes = [f"the {_MOST_DERIVATIVES} largest of {len(ranked):,}"] * (len(ranked) > _MOST_DERIVATIVES)
+    if refused := [name for name in derivatives if name not in scales]:
         notes.append(f"refused: {literal(', '.join(refused), 30)}")
     axis.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     axis.set(xlabel="t", ylabel="θ × " * bool(curves.theta) + f"d {literal(measure, 20)} / dθ")
     axis.set_title("; ".join(notes), fontsize="small")
     if ranked:
-        # Given outright, as matplotlib would leave out a label that starts with _.
-        lines = axis.lines[:-1]
-        axis.legend(
-            lines,
-            [f" {line.get_label()}" for line in lines],
-            fontsize="x-small",
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
+        axis.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _band(axis: Any, times: np.ndarray, curve: Curve, label: str, colour: str, scale: float = 1) -> None:
+def _draw_band(axis: "Axes", times: np.ndarray, curve: Curve, label: str, colour: str, scale: float = 1) -> None:
     axis.plot(times, scale * curve.value, ".-", markersize=2, linewidth=1, label=label, color=colour)
     axis.fill_between(times, scale * curve.low, scale * curve.high, color=colour, alpha=0.25, linewidth=0)

@@ -1,4 +1,4 @@
-"""Make and save figures. They never touch pyplot, so they need no display and leave no global state."""
+"""Make and save figures without pyplot, so that they need no display and leave no global state."""
 
 import os
 import textwrap
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlr.errors import InputError, missing_extra, printable, shorten
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "webp", "tif", "tiff")
@@ -21,12 +22,12 @@ def new_figure(**options: Any) -> "Figure":
         import matplotlib.figure  # noqa: F401
     except ImportError:
         raise missing_extra("Plots need matplotlib", "plot") from None
-    from jaxlr.plots.notebook import ShownFigure
+    from jaxlr.plots.notebook import NotebookFigure
 
-    return ShownFigure(**{"layout": "constrained", "dpi": 150} | options)
+    return NotebookFigure(**{"layout": "constrained", "dpi": 150} | options)
 
 
-def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list[Any]]:
+def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list["Axes"]]:
     """A figure with a grid of this many axes, each `height` inches tall."""
     columns = max(1, min(columns, count))
     rows = max(1, -(-count // columns))
@@ -35,20 +36,20 @@ def panels(count: int, height: float, columns: int = 3) -> tuple["Figure", list[
 
 
 def literal(text: str, width: int = 60) -> str:
-    """A user's text as a label, which matplotlib will not read as mathematics. A long one keeps its end: its index."""
+    """Escape a user's text, lest matplotlib read it as mathematics. A long name keeps its end, which is its index."""
     line, end = printable(" ".join(text.split())), width // 3
     return (line if len(line) <= width else f"{line[: width - end - 1]}…{line[-end:]}").replace("$", r"\$")
 
 
-def first_of(figure: "Figure", shown: int, count: int, things: str) -> None:
-    """Say so in the title, if some were left out."""
+def note_omitted(figure: "Figure", shown: int, count: int, things: str) -> None:
+    """If only some of the `things` are shown, say so in the title."""
     if shown < count:
         parts = figure.get_suptitle(), f"The first {shown} of {count:,} {things}"
         figure.suptitle(". ".join(filter(None, parts)), fontsize="medium")
 
 
 def add_warnings(figure: "Figure", doubts: list[str]) -> None:
-    """A picture is passed on without what was printed beside it, so it carries the first warning itself."""
+    """Write the first warning under the figure, which may be passed on without the printed output."""
     width, height = figure.get_size_inches()
     more = f" (and {len(doubts) - 1} more)" * (len(doubts) > 1)
     lines = textwrap.wrap(f"Warning: {shorten(doubts[0], 240)}{more}", int(15 * width))
@@ -72,7 +73,7 @@ def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
     check_target(path)
     try:
         with warnings.catch_warnings():
-            # A letter that the font lacks shows as a box, which says as much.
+            # A letter that the font lacks shows as a box, which is warning enough.
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure.savefig(path)
     except OSError as error:

@@ -1,12 +1,12 @@
-"""The data against the laws that were fitted to them."""
+"""Plot fitted laws against their data."""
 
 import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.inputs.ranking import log_survival, survival_steps
-from jaxlr.inputs.result import Fits
+from jaxlr.inputs.fits import Fits
+from jaxlr.inputs.maximum_likelihood import survival
 from jaxlr.inputs.sample import Sample
 from jaxlr.plots.figures import literal, new_figure
 from jaxlr.plots.intervals import Chart, Row, charts_figure
@@ -28,18 +28,17 @@ def fit_figure(fits: Fits) -> "Figure":
         return _parameters_figure(fits)
     figure = new_figure(figsize=(10, 4.2))
     body, tail = figure.subplots(1, 2)
-    shown = list(fits)[:_MOST_LAWS]
-    continuous = all(fit.law is not None and fit.law.continuous for fit in shown)
+    shown = [(fit, fit.law) for fit in fits if fit.law is not None][:_MOST_LAWS]
+    continuous = all(law.continuous for _, law in shown)
     edges = _bin_edges(sample, continuous)
-    points, survival = survival_steps(sample)
-    _draw_data(body, tail, sample, edges, points, survival)
+    _draw_data(body, tail, sample, edges)
 
     grid = np.linspace(edges[0], edges[-1], 400)
     # Counts are drawn at the middles of the bars, and densities between the points of the grid.
     cuts = grid if continuous else edges
-    for rank, (fit, dashes) in enumerate(zip(shown, _DASHES, strict=False)):
-        above = np.exp(log_survival(fit.law, np.concatenate([grid, cuts])))
-        style = {"color": f"C{rank}", "linestyle": dashes, "zorder": 10 - rank}
+    for rank, (fit, law) in enumerate(shown):
+        above = survival(law, np.concatenate([grid, cuts]))
+        style = {"color": f"C{rank}", "linestyle": _DASHES[rank], "zorder": 10 - rank}
         density = -np.diff(above[len(grid) :]) / np.diff(cuts)
         body.plot((cuts[1:] + cuts[:-1]) / 2, density, marker="" if continuous else "o", **style)
         tail.plot(grid, above[: len(grid)], label=f"{fit.family}, AIC {fit.aic:.1f}", **style)
@@ -55,7 +54,7 @@ def fit_figure(fits: Fits) -> "Figure":
 
 
 def _parameters_figure(fits: Fits) -> "Figure":
-    """With no values to draw: for a model's fit, or one that was loaded from a command's JSON."""
+    """The parameters' intervals, for a fit with no sample: a model's, or one loaded from a command's JSON."""
     charts = []
     for fit in fits:
         found = [Estimate(x, None, fit.parameters[x], error, *fit.interval[x]) for x, error in fit.stderr.items()]
@@ -76,30 +75,24 @@ def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:
     return np.linspace(low, high, int(np.clip((high - low) / width if width else 0, 5, 60)) + 1)
 
 
-def _survival_band(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Greenwood's interval at each value, on the log-log scale. It is NaN where the estimate is 0 or 1."""
-    # It takes a second to import, and nothing else needs it.
+def _draw_data(body: "Axes", tail: "Axes", sample: Sample, edges: np.ndarray) -> None:
+    """Draw a histogram, and the Kaplan-Meier survival curve with Greenwood's band."""
+    # This takes a second to import, and nothing else needs it.
     from scipy import stats
 
     curve = stats.ecdf(stats.CensoredData(sample.exact, right=sample.censored)).sf
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        low, high = curve.confidence_interval(CONFIDENCE, method="log-log")
-    # Each interval is held up to the next value, even if that has none.
-    low, high = (np.repeat(x.probabilities, 2)[:-1] for x in (low, high))
-    return np.repeat(curve.quantiles, 2)[1:], low, high
-
-
-def _draw_data(
-    body: "Axes", tail: "Axes", sample: Sample, edges: np.ndarray, points: np.ndarray, survival: np.ndarray
-) -> None:
-    # The bars hold the drops of the Kaplan-Meier curve: plain counts would put censored mass too early.
-    levels = np.append(1, survival)
+    points, levels = curve.quantiles, np.append(1, curve.probabilities)
+    # The bars hold the drops of the curve: plain counts would put censored mass too early.
     heights = np.histogram(points, edges, weights=-np.diff(levels))[0] / np.diff(edges)
     body.stairs(heights, edges, fill=True, color="0.82")
     body.set_ylim(0, 1.5 * heights.max())
     label = "data (Kaplan-Meier)" if len(sample.censored) else "data"
     tail.step([edges[0], *points, sample.values.max()], [*levels, levels[-1]], where="post", color="black", label=label)
-    tail.fill_between(*_survival_band(sample), color="0.88", linewidth=0, label="its 95% interval")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        band = curve.confidence_interval(CONFIDENCE, method="log-log")
+    # The band is NaN where the curve is 0 or 1. Each interval is still drawn up to the next point.
+    low, high = (np.repeat(x.probabilities, 2)[:-1] for x in band)
+    tail.fill_between(np.repeat(points, 2)[1:], low, high, color="0.88", linewidth=0, label="its 95% interval")
     if len(marks := np.unique(sample.censored)):
         marks = marks[:: 1 + len(marks) // _MOST_MARKS]
         tail.plot(marks, levels[np.searchsorted(points, marks, "right")], "k|", label="censored")

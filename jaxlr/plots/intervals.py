@@ -1,23 +1,26 @@
-"""Estimates as points with their 95% intervals."""
+"""Plot estimates as points with their 95% intervals."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxlr.calls.compare import Comparison
-from jaxlr.plots.figures import MOST_PANELS, first_of, literal, panels
+from jaxlr.plots.figures import MOST_PANELS, literal, note_omitted, panels
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, rounded
 from jaxlr.results.result import Result, estimates_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PANEL_INCHES, _MOST_ROWS = 9.1, 150
 _MOST_COMPARED_APART = 12
-_MOST_SQUEEZED = 5
+_MOST_SCALE_RATIO = 5
 _COLOURS = {"lr": "C0", "ipa": "C1", "hybrid": "C2", "fd": "C3", "exact": "k"}
 _COLOURS |= {"lr, plain": "C9", "lr, converted": "C4", "ipa, converted": "C5"}
+_SPARE_COLOURS = ("C6", "C8", "C7", "navy", "lime", "gold")
 
 
 class Row(NamedTuple):
@@ -28,27 +31,33 @@ class Row(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """Many rows are continued in further panels, on one scale unless that would squeeze a panel's."""
+    """Rows of estimates. A long chart spans several panels, which share a scale if their magnitudes are alike."""
 
     title: str
     quantity: str
     rows: list[Row]
     mark: float | None = 0
     """Where a vertical line is drawn."""
+    colours: Mapping[str, str] = _COLOURS
+    """By method."""
 
 
 def result_figure(result: Result) -> "Figure":
     """A chart for each measure, with a row for each first derivative."""
+
+    def row(e: Estimate) -> Row:
+        method = f" ({_method_label(e.method, e.method == 'fd')})" if e.method else ""
+        return Row(literal(e.parameter or "", 30) + method, [e])
+
     estimates = estimates_of(result)
     totals = {name: x.get("total_interval") for name, x in result.to_dict()["measures"].items()}
     charts = []
     for value in (e for e in estimates if e.parameter is None):
-        slopes = [e for e in estimates if e.measure == value.measure and e.parameter and not e.second]
         mean, _, low, high = rounded(value)
         title = f"{literal(value.measure, 24)} = {mean}" + f"  [{low}, {high}]" * (value.stderr > 0)
         if total := totals[value.measure]:
             title += f"\nwith the data's error: [{total[0]:.4g}, {total[1]:.4g}]"
-        rows = [Row(literal(e.parameter or "", 30) + f" ({_method(e.method)})" * bool(e.method), [e]) for e in slopes]
+        rows = [row(e) for e in estimates if e.measure == value.measure and e.parameter and not e.second]
         charts.append(Chart(title, "derivative", rows) if rows else Chart(title, "value", [Row("", [value])], None))
     return charts_figure(charts, "measures")
 
@@ -67,42 +76,46 @@ def elasticities_figure(elasticities: Elasticities) -> "Figure":
 def comparison_figure(comparison: Comparison) -> "Figure":
     """A chart for each first derivative, with a row for each method; or if there are many, one for each measure."""
     cells: dict[tuple[str, str | None], list[Estimate]] = {}
-    for method, result in comparison.results.items():
+    labels = {name: _method_label(name, name == "fd") for name in [*comparison.results, *comparison.reasons]}
+    for name, result in comparison.results.items():
+        if any(e.method == "fd" for e in estimates_of(result)):
+            labels[name] = _method_label(name, biased=True)
         for e in (e for e in estimates_of(result) if not e.second):
-            cells.setdefault((e.measure, e.parameter), []).append(e._replace(method=method))
+            cells.setdefault((e.measure, e.parameter), []).append(e._replace(method=name))
+    colours = _colours(comparison.results)
     keys = [key for key in cells if key[1]] or list(cells)
     if len(keys) > _MOST_COMPARED_APART and keys[0][1]:
         by_measure: dict[str, list[Row]] = {}
         for measure, parameter in keys:
             by_measure.setdefault(measure, []).append(Row(literal(parameter or "", 30), cells[measure, parameter]))
-        figure = charts_figure(
-            [Chart(literal(name, 30), "derivative", x) for name, x in by_measure.items()], "measures"
-        )
-        for method in comparison.results:
-            figure.axes[0].plot([], [], "o", color=_COLOURS.get(method), label=literal(_method(method)))
+        charts = [Chart(literal(name, 30), "derivative", rows, 0, colours) for name, rows in by_measure.items()]
+        figure = charts_figure(charts, "measures")
+        for name in comparison.results:
+            # Without the space, a legend would leave out a name that starts with _.
+            figure.axes[0].plot([], [], "o", color=colours[name], label=" " * name.startswith("_") + labels[name])
         figure.legend(loc="outside right upper", fontsize="small")
         return figure
 
-    charts = []
+    charts, exact = [], [name for name, result in comparison.results.items() if "states" in result.details]
     for measure, parameter in keys:
         found = cells[measure, parameter]
         absent = [Estimate(measure, parameter, method=name, refused=why) for name, why in comparison.reasons.items()]
-        rows = [Row(literal(_method(e.method)), [e]) for e in found + absent]
+        rows = [Row(labels[e.method or ""], [e]) for e in found + absent]
         title = literal(measure, 40) if parameter is None else f"d {literal(measure, 18)} / d {literal(parameter, 18)}"
-        truth = next((e.value for e in found if e.method == "exact" and not e.refused), None)
-        charts.append(Chart(title, "estimate", rows, truth))
+        truth = next((e.value for e in found if e.method in exact and not e.refused), None)
+        charts.append(Chart(title, "estimate", rows, truth, colours))
     return charts_figure(charts or [Chart("No method applies", "estimate", [], None)], "estimates")
 
 
 def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Figure":
-    """`things` says what each chart is of, for the note that there were too many. A `spare` panel comes last."""
+    """Lay out the charts. `things` names them in the title if some do not fit. `spare` adds an empty panel."""
     shown: list[tuple[Chart, list[list[Row]]]] = []
     for chart in charts:
-        parts = _parts(chart.rows)
+        parts = _split_into_panels(chart.rows)
         if sum(len(x) for _, x in shown) + len(parts) > MOST_PANELS:
             break
         shown.append((chart, parts))
-    tallest = max(sum(_height(row) for row in part) for _, parts in shown for part in parts)
+    tallest = max(sum(_inches(row) for row in part) for _, parts in shown for part in parts)
     widest = max(len(parts) for _, parts in shown)
     count = sum(len(parts) for _, parts in shown)
     columns = count + 1 if spare else widest if widest > 1 else 2 if count == 4 else 3
@@ -112,27 +125,27 @@ def charts_figure(charts: list[Chart], things: str, spare: bool = False) -> "Fig
     free = iter(axes)
     for chart, parts in shown:
         own = [next(free) for _ in parts]
-        reaches = list(map(_reach, parts))
-        alike = max(reaches) <= _MOST_SQUEEZED * min(reaches)
+        magnitudes = list(map(_magnitude, parts))
+        alike = max(magnitudes) <= _MOST_SCALE_RATIO * min(magnitudes)
         for axis in own[1:] if alike else ():
             axis.sharex(own[0])
         continued = "continued" if alike else "continued, on its own scale"
         drawn = sum(map(len, parts))
         left_out = f"\nthe {drawn} largest of {len(chart.rows):,}" * (drawn < len(chart.rows))
         for axis, part in zip(own, parts, strict=True):
-            _draw(axis, part)
+            _draw(axis, part, chart.colours)
             axis.set_title(chart.title if axis is own[0] else continued, fontsize="medium")
             axis.set_xlabel(f"{chart.quantity} and 95% interval{left_out}")
             if chart.mark is not None:
                 axis.axvline(chart.mark, color="0.5", linewidth=0.8, zorder=0)
-    first_of(figure, len(shown), len(charts), things)
+    note_omitted(figure, len(shown), len(charts), things)
     return figure
 
 
-def _draw(axis: Any, rows: Sequence[Row]) -> None:
+def _draw(axis: "Axes", rows: list[Row], colours: Mapping[str, str]) -> None:
     for place, (_, estimates, if_refused) in enumerate(rows):
         for k, e in enumerate(estimates):
-            y, colour = place + 0.8 * ((k + 0.5) / len(estimates) - 0.5), _COLOURS.get(e.method or "", "C0")
+            y, colour = place + 0.8 * ((k + 0.5) / len(estimates) - 0.5), colours.get(e.method or "", "C0")
             if not e.refused and math.isfinite(e.stderr):
                 axis.plot([e.low, e.high], [y, y], "|-", color=colour, markersize=4 if len(estimates) == 1 else 0)
             if not e.refused:
@@ -147,8 +160,8 @@ def _draw(axis: Any, rows: Sequence[Row]) -> None:
     axis.grid(axis="y", color="0.92")
 
 
-def _parts(rows: list[Row]) -> list[list[Row]]:
-    """The largest rows, in their own order, shared evenly among as few panels as hold them."""
+def _split_into_panels(rows: list[Row]) -> list[list[Row]]:
+    """Keep the largest rows, in their order, and divide them evenly among as few panels as possible."""
 
     def size(index: int) -> float:
         return max((abs(e.value) for e in rows[index].estimates if not e.refused), default=0)
@@ -156,19 +169,24 @@ def _parts(rows: list[Row]) -> list[list[Row]]:
     kept = [rows[index] for index in sorted(sorted(range(len(rows)), key=size, reverse=True)[:_MOST_ROWS])]
     if not kept:
         return [[]]
-    each = math.ceil(len(kept) / math.ceil(sum(map(_height, kept)) / _PANEL_INCHES))
+    each = math.ceil(len(kept) / math.ceil(sum(map(_inches, kept)) / _PANEL_INCHES))
     return [kept[start : start + each] for start in range(0, len(kept), each)]
 
 
-def _reach(rows: list[Row]) -> float:
+def _magnitude(rows: list[Row]) -> float:
     ends = (abs(x) for row in rows for e in row.estimates for x in (e.value, e.low, e.high))
     return max(filter(math.isfinite, ends), default=0)
 
 
-def _height(row: Row) -> float:
-    """In inches."""
+def _inches(row: Row) -> float:
     return max(0.18, 0.055 * len(row.estimates))
 
 
-def _method(name: str | None) -> str:
-    return "fd, biased" if name == "fd" else literal(name or "")
+def _method_label(name: str, biased: bool) -> str:
+    return literal(name, 30) + ", biased" * biased
+
+
+def _colours(methods: Iterable[str]) -> dict[str, str]:
+    """A built-in method has its own colour in every figure. Other names take the spare ones in turn."""
+    spare = itertools.cycle(_SPARE_COLOURS)
+    return {name: _COLOURS.get(name) or next(spare) for name in methods}

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlr.display import Shown, Table
 from jaxlr.results.confidence import CONFIDENCE
 from jaxlr.results.estimates import Estimate, refusals, rounded
 from jaxlr.results.result import run_to_dict, summary
-from jaxlr.results.tables import Shown, Table
 
 _TABLE_WIDTH = 120
 

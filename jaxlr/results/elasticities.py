@@ -1,21 +1,19 @@
-"""Elasticities: the share by which a measure changes, per share of change in a parameter."""
+"""Elasticities: the relative change in a measure per relative change in a parameter."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+from jaxlr.display import Shown, Table
 from jaxlr.results.confidence import CONFIDENCE
-from jaxlr.results.estimates import Estimate, numbers_of, rounded
-from jaxlr.results.tables import Shown, Table
+from jaxlr.results.estimates import Estimate, as_refused, json_entry, rounded
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Elasticities(Shown):
-    """θ / value × derivative. It prints as a table."""
+    """θ / value × derivative, for each measure and parameter."""
 
     ranked: dict[str, list[Estimate]]
-    """By measure, from the largest in size to the smallest. Those that have none come last, with the reason."""
+    """By measure, in falling order of magnitude. Refused elasticities come last."""
 
     @classmethod
     def of(cls, estimates: Sequence[Estimate], theta: Mapping[str, float]) -> "Elasticities":
@@ -28,11 +26,8 @@ class Elasticities(Shown):
             {name: sorted(rows, key=lambda e: 1 if e.refused else -abs(e.value)) for name, rows in found.items()}
         )
 
-    def to_dict(self) -> dict[str, list[dict[str, Any]]]:
-        def entry(e: Estimate) -> dict[str, Any]:
-            return {"parameter": e.parameter} | ({"refused": e.refused} if e.refused else numbers_of(e))
-
-        return {name: list(map(entry, rows)) for name, rows in self.ranked.items()}
+    def to_dict(self) -> dict[str, list[dict[str, object]]]:
+        return {name: [{"parameter": e.parameter} | json_entry(e) for e in rows] for name, rows in self.ranked.items()}
 
     def _blocks(self) -> list[Table | str]:
         rows = [("", "elasticity", f"{CONFIDENCE:.0%} interval", "")]
@@ -49,20 +44,20 @@ class Elasticities(Shown):
         return [Table(rows, "<><<"), key]
 
 
-def _reach(estimate: Estimate) -> float:
+def _half_width(estimate: Estimate) -> float:
     return max(estimate.high - estimate.value, estimate.value - estimate.low)
 
 
-def _elasticity(value: Estimate, slope: Estimate, theta: float) -> Estimate:
-    if slope.refused:
-        return slope
+def _elasticity(value: Estimate, derivative: Estimate, theta: float) -> Estimate:
+    if derivative.refused:
+        return derivative
     if value.low <= 0 <= value.high:
         reason = "The measure's interval includes 0, so it has no relative change. Use the derivative."
-        return slope._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=reason)
-    # The two errors are added, not their squares: that holds whatever their correlation, which is not kept.
-    scale, ratio = abs(theta / value.value), abs(slope.value / value.value)
-    half = scale * (_reach(slope) + ratio * _reach(value))
-    # Dividing by the end of the interval that is nearer to 0 covers a value that is poorly known.
+        return as_refused(derivative, reason)
+    # The correlation of the two errors is unknown, so they are added as if it were perfect.
+    scale, ratio = abs(theta / value.value), abs(derivative.value / value.value)
+    half = scale * (_half_width(derivative) + ratio * _half_width(value))
+    # To allow for a poorly known value, divide by the end of its interval that is nearer to 0.
     half *= abs(value.value) / min(abs(value.low), abs(value.high))
-    centre, stderr = theta * slope.value / value.value + 0.0, scale * (slope.stderr + ratio * value.stderr)
-    return slope._replace(value=centre, stderr=stderr, low=centre - half, high=centre + half)
+    centre, stderr = theta * derivative.value / value.value + 0.0, scale * (derivative.stderr + ratio * value.stderr)
+    return derivative._replace(value=centre, stderr=stderr, low=centre - half, high=centre + half)

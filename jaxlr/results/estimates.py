@@ -1,4 +1,4 @@
-"""One estimate with its interval, and how any result writes it."""
+"""One estimate with its interval, and its formatting for tables and JSON."""
 
 import math
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Estimate(NamedTuple):
-    """One row of a result: a measure's value, or its derivative in a `parameter`, and perhaps a `second`."""
+    """One row of a result: a measure's value, its derivative in `parameter`, or that one's derivative in `second`."""
 
     measure: str
     parameter: str | None
@@ -18,20 +18,20 @@ class Estimate(NamedTuple):
     refused: str | None = None
     second: str | None = None
     why: str | None = None
-    """Why that method. What follows a colon is left out of the table."""
+    """Why the method was chosen. The table shows only the part before a colon."""
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, float | str | None]:
         return {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in self._asdict().items()}
 
 
-def numbers_of(estimate: Estimate) -> dict[str, Any]:
-    """Its entry in a JSON result."""
+def as_refused(estimate: Estimate, reason: str) -> Estimate:
+    return estimate._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=reason)
+
+
+def json_entry(estimate: Estimate) -> dict[str, object]:
+    if estimate.refused:
+        return {"refused": estimate.refused}
     return {"value": estimate.value, "stderr": estimate.stderr, "interval": [estimate.low, estimate.high]}
-
-
-def finite_or_none(x: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    return None if isinstance(x, float) and not math.isfinite(x) else x
 
 
 def row_label(estimate: Estimate) -> str:
@@ -43,12 +43,12 @@ def row_label(estimate: Estimate) -> str:
 
 
 def refusals(rows: Iterable[Any]) -> list[str]:
-    """Each reason once."""
+    """The distinct reasons for which estimates or curves were refused."""
     return [reason for reason in dict.fromkeys(row.refused for row in rows) if reason]
 
 
 def rounded(estimate: Estimate) -> list[str]:
-    """The value, standard error and interval, down to the second digit of the standard error."""
+    """The value, standard error and interval ends as text, rounded to two digits of the standard error."""
     numbers = estimate.value, estimate.stderr, estimate.low, estimate.high
     size = max(abs(estimate.low), abs(estimate.high))
     if estimate.stderr <= 1e-12 * size:

@@ -1,8 +1,8 @@
-"""The error that fitted inputs put on a measure: its gradient times the error of the fits (Glynn 1987, §2)."""
+"""Input uncertainty by the delta method: a measure's gradient times the error of the fits (Glynn 1987, §2)."""
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,19 +16,19 @@ _MOST_RELATIVE_ERROR = 0.25
 
 
 class SupportEnd(NamedTuple):
-    """An end of a law's support, estimated by the most extreme of `size` values. The truth is always further out.
+    """An end of a law's support, estimated by the most extreme of `size` values.
 
-    It is at `value + reach * L`, where P(L > c) = (1 + c) ** (1 - size): off by about 1/n, and not normal.
+    The true end is `value + reach * L`, where P(L > c) = (1 + c) ** (1 - size). So the error is one-sided and O(1/n).
     """
 
     value: float
     reach: float
     size: int
     logarithmic: bool = False
-    """Whether that law is exact for the log of the edge, and only close for the edge itself."""
+    """Whether that formula holds on the log scale."""
 
-    def offset(self, tail: Any) -> Any:
-        """How far out the truth lies with probability `tail`."""
+    def offset(self, tail: np.ndarray | float) -> np.ndarray:
+        """The signed distance from `value` that the true end exceeds with probability `tail`."""
         linear = self.reach * np.expm1(np.log(tail) / (1 - self.size))
         return self.value * np.expm1(linear / self.value) if self.logarithmic else linear
 
@@ -39,7 +39,7 @@ class SupportEnd(NamedTuple):
 
 
 class Fitted(Protocol):
-    """What is needed of a fit."""
+    """The part of `inputs.Fit` that is needed here."""
 
     @property
     def covariance(self) -> np.ndarray: ...
@@ -51,12 +51,12 @@ class Fitted(Protocol):
     def warnings(self) -> Collection[str]: ...
 
     def entries(self, name: str) -> list[str]:
-        """What θ calls the parameters, if the input is called `name`."""
+        """The parameters' names in θ, for an input called `name`."""
         ...
 
 
 class Measured(NamedTuple):
-    """A simulated measure. Its derivatives are by entry of θ; a refused one is NaN or absent."""
+    """A measure's estimate, with its derivatives by entry of θ. A refused derivative is NaN or absent."""
 
     value: float
     stderr: float
@@ -67,7 +67,7 @@ class Measured(NamedTuple):
 
 
 class InputUncertainty(NamedTuple):
-    """What the data add to a measure's error. All is None, or empty, if a derivative that it needs is missing."""
+    """The error in a measure that comes from the inputs' data. The fields are empty if a derivative is missing."""
 
     input_stderr: float | None
     total_interval: tuple[float, float] | None
@@ -76,7 +76,7 @@ class InputUncertainty(NamedTuple):
     needs_data: str | None
     """The input with the largest share."""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The keys that a measure gains in a JSON result."""
         return {
             "input_stderr": self.input_stderr,
@@ -86,8 +86,8 @@ class InputUncertainty(NamedTuple):
         }
 
 
-def checked_inputs(inputs: Any, theta: Mapping[str, float]) -> dict[str, Fitted]:
-    """Each input's fit, or the best of its fits, once θ (by entry) is seen to hold the fitted values."""
+def checked_inputs(inputs: object, theta: Mapping[str, float]) -> dict[str, Fitted]:
+    """Take each input's best fit, and check that θ, given by entry, holds the fitted values."""
     if not isinstance(inputs, Mapping):
         raise InputError('inputs must be a dict of what jaxlr.fit returns, as in {"repair": fits}.')
     fits: dict[str, Fitted] = {name: getattr(given, "best", given) for name, given in inputs.items()}
@@ -110,38 +110,39 @@ def input_uncertainty(
     warnings = [f"Input {name!r}: {warning}" for name, fit in inputs.items() for warning in fit.warnings]
     found = {}
     for name, measured in measures.items():
-        found[name], doubts = _of_measure(measured, inputs)
-        for doubt in doubts:
-            warnings.append(f"The data's error in {name!r} {doubt}")
+        found[name], doubts = _delta_method(measured, inputs)
+        warnings += [f"The data's error in {name!r} {doubt}" for doubt in doubts]
     return found, warnings
 
 
-def _of_measure(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[InputUncertainty, list[str]]:
+def _delta_method(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[InputUncertainty, list[str]]:
     entries = {name: fit.entries(name) for name, fit in inputs.items()}
     needed = [entry for names in entries.values() for entry in names]
     if missing := [entry for entry in needed if not math.isfinite(measured.gradient.get(entry, math.nan))]:
         cause = f"is unknown, as it has no derivative in {shorten(', '.join(missing))}."
         return InputUncertainty(None, None, {}, None), [f"{cause} Its interval covers the simulation's error alone."]
 
-    variances, normal_variance, noise, edges = {}, 0.0, 0.0, []
+    variances, normal_variance, noise, ends = {}, 0.0, 0.0, []
     for name, fit in inputs.items():
-        slopes = np.array([measured.gradient[entry] for entry in entries[name]])
-        variances[name] = max(0.0, float(slopes @ fit.covariance @ slopes))
-        regular = np.where([parameter in fit.edges for parameter in fit.parameters], 0, slopes)
+        gradient = np.array([measured.gradient[entry] for entry in entries[name]])
+        variances[name] = max(0.0, float(gradient @ fit.covariance @ gradient))
+        regular = np.where([parameter in fit.edges for parameter in fit.parameters], 0, gradient)
         normal_variance += max(0.0, float(regular @ fit.covariance @ regular))
         noise += np.square([measured.gradient_stderr[entry] for entry in entries[name]]) @ np.diag(fit.covariance)
-        by_parameter = dict(zip(fit.parameters, slopes, strict=True))
-        edges += [(by_parameter[at], edge) for at, edge in fit.edges.items() if by_parameter[at]]
+        by_parameter = dict(zip(fit.parameters, gradient, strict=True))
+        ends += [(by_parameter[at], end) for at, end in fit.edges.items() if by_parameter[at]]
 
     variance = sum(variances.values())
-    own = measured.stderr
+    simulation_stderr = measured.stderr
     if measured.interval:
-        own = max(own, *(abs(end - measured.value) / NORMAL_QUANTILE for end in measured.interval))
-    below, above = _error_quantiles(math.sqrt(own**2 + normal_variance), edges)
+        simulation_stderr = max(
+            simulation_stderr, *(abs(end - measured.value) / NORMAL_QUANTILE for end in measured.interval)
+        )
+    below, above = _error_quantiles(math.sqrt(simulation_stderr**2 + normal_variance), ends)
     shares = {name: part / variance if variance else 0.0 for name, part in variances.items()}
     largest = max(shares, key=shares.__getitem__) if variance else None
     doubts = []
-    if noise > _MOST_NOISE * (variance + own**2):
+    if noise > _MOST_NOISE * (variance + simulation_stderr**2):
         doubts.append("rests on noisy derivatives, which tend to overstate it. Run more paths.")
     elif math.sqrt(variance) > _MOST_RELATIVE_ERROR * abs(measured.value):
         doubts.append(f"is too large for its linear approximation to be trusted. Gather more data on {largest!r}.")
@@ -149,14 +150,14 @@ def _of_measure(measured: Measured, inputs: Mapping[str, Fitted]) -> tuple[Input
     return InputUncertainty(math.sqrt(variance), interval, shares, largest), doubts
 
 
-def _error_quantiles(normal_stderr: float, edges: list[tuple[float, SupportEnd]]) -> tuple[float, float]:
-    """The central 95% of the truth minus the estimate: a normal error, plus each edge's times its slope."""
-    if not edges:
+def _error_quantiles(normal_stderr: float, ends: list[tuple[float, SupportEnd]]) -> tuple[float, float]:
+    """The central 95% of the truth minus the estimate: a normal error, plus derivative × error for each end."""
+    if not ends:
         return -NORMAL_QUANTILE * normal_stderr, NORMAL_QUANTILE * normal_stderr
     # The sum has no closed form. A fixed seed keeps the digits the same from run to run.
     random = np.random.default_rng(0)
     errors = normal_stderr * random.standard_normal(_DRAWS)
-    for slope, edge in edges:
-        errors += slope * edge.offset(1 - random.random(_DRAWS))
+    for derivative, end in ends:
+        errors += derivative * end.offset(1 - random.random(_DRAWS))
     below, above = np.quantile(errors, [_TAIL, 1 - _TAIL])
     return float(below), float(above)

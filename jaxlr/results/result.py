@@ -1,20 +1,25 @@
-"""Estimates with their intervals: as pytrees, a table, plain records or JSON."""
+"""The result of `gradient`: estimates with their intervals, as pytrees, a table, plain records or JSON."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlr.core.parameters import Layout
+from jaxlr.display import FORMAT, Shown, Table
 from jaxlr.results.confidence import CONFIDENCE
 from jaxlr.results.elasticities import Elasticities
-from jaxlr.results.estimates import Estimate, numbers_of, refusals, rounded, row_label
+from jaxlr.results.estimates import Estimate, json_entry, refusals, rounded, row_label
 from jaxlr.results.input_error import InputUncertainty
-from jaxlr.results.tables import Shown, Table
+from jaxlr.typing import PyTree, Real, Theta
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from jaxlr.results.curve_result import Curves
+
+_NO_INPUT_ERROR = InputUncertainty(None, None, {}, None)
 _DETAILS = {
     "warmup": "warm-up {:,g}",
     "window": "window {:,} steps",
@@ -38,45 +43,45 @@ class Result(Shown):
     _layout: Layout
     _keyed: bool
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """What only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
+    """Facts that only some runs have: warmup, window, effective_paths, mean_weight, states, fd_step, unchecked."""
     _from_data: dict[str, InputUncertainty] = dataclasses.field(default_factory=dict)
     _theta: dict[str, float] = dataclasses.field(default_factory=dict)
     _elasticities: Elasticities | None = None
-    """Those of a loaded result, whose file need not hold θ."""
+    """Set when a result is loaded, because its file may lack the θ to compute them from."""
 
     @property
-    def value(self) -> Any:
+    def value(self) -> PyTree:
         """The measure's mean."""
-        return self._of_values(lambda e: e.value)
+        return self._by_measure(lambda e: e.value)
 
     @property
-    def value_stderr(self) -> Any:
-        return self._of_values(lambda e: e.stderr)
+    def value_stderr(self) -> PyTree:
+        return self._by_measure(lambda e: e.stderr)
 
     @property
-    def value_interval(self) -> Any:
+    def value_interval(self) -> PyTree:
         """The 95% interval of `value`, as (low, high)."""
-        return self._of_values(lambda e: (e.low, e.high))
+        return self._by_measure(lambda e: (e.low, e.high))
 
     @property
-    def gradient(self) -> Any:
+    def gradient(self) -> PyTree:
         """The derivatives, shaped like θ. Those that were refused or not asked for are NaN."""
-        return self._of_gradients(lambda column: column("value"))
+        return self._gradients("value")
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> PyTree:
         """The standard errors of `gradient`."""
-        return self._of_gradients(lambda column: column("stderr"))
+        return self._gradients("stderr")
 
     @property
-    def interval(self) -> Any:
+    def interval(self) -> PyTree:
         """The 95% intervals of `gradient`, with (low, high) in place of each leaf."""
-        return self._of_gradients(lambda column: (column("low"), column("high")))
+        return self._gradients("low", "high")
 
     @property
-    def method(self) -> Any:
-        """The method that gave each of `gradient`."""
-        return self._of_gradients(lambda column: column("method"))
+    def method(self) -> PyTree:
+        """The name of the estimator of each derivative, shaped like `gradient`."""
+        return self._gradients("method")
 
     @property
     def elasticities(self) -> Elasticities:
@@ -84,26 +89,23 @@ class Result(Shown):
         return self._elasticities or Elasticities.of(self._estimates, self._theta)
 
     @property
-    def hessian(self) -> Any:
+    def hessian(self) -> PyTree:
         """With order 2, the second derivatives, shaped as `jax.hessian` shapes them."""
-        return self._of_hessians("value")
+        return self._hessians("value")
 
     @property
-    def hessian_stderr(self) -> Any:
-        return self._of_hessians("stderr")
+    def hessian_stderr(self) -> PyTree:
+        return self._hessians("stderr")
 
     @property
-    def input_stderr(self) -> Any:
-        """With inputs, the standard error that their data put on `value`."""
-        return self._of_values(lambda e: self._data_error(e).input_stderr)
+    def input_stderr(self) -> PyTree:
+        """With inputs, the standard error of `value` that comes from fitting them to finite data."""
+        return self._by_measure(lambda e: self._from_data.get(e.measure, _NO_INPUT_ERROR).input_stderr)
 
     @property
-    def total_interval(self) -> Any:
+    def total_interval(self) -> PyTree:
         """With inputs, the 95% interval of `value` for the errors of the simulation and of the data together."""
-        return self._of_values(lambda e: self._data_error(e).total_interval)
-
-    def _data_error(self, estimate: Estimate) -> InputUncertainty:
-        return self._from_data.get(estimate.measure, InputUncertainty(None, None, {}, None))
+        return self._by_measure(lambda e: self._from_data.get(e.measure, _NO_INPUT_ERROR).total_interval)
 
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values per row of the table, as `pandas.DataFrame` and `csv` take them."""
@@ -113,12 +115,12 @@ class Result(Shown):
         """The object that `jaxlr grad --json` prints."""
         measures: dict[str, Any] = {}
         for e in self._estimates:
-            entry = numbers_of(e)
+            entry = json_entry(e)
             if e.parameter is None:
-                from_data = self._data_error(e).to_dict() if self._from_data else {}
+                from_data = self._from_data.get(e.measure, _NO_INPUT_ERROR).to_dict() if self._from_data else {}
                 measures[e.measure] = entry | from_data | {"gradient": {}}
                 continue
-            entry = {"refused": e.refused} if e.refused else entry | {"method": e.method, "why": e.why}
+            entry |= {} if e.refused else {"method": e.method, "why": e.why}
             if e.second is None:
                 measures[e.measure]["gradient"][e.parameter] = entry
                 continue
@@ -129,7 +131,7 @@ class Result(Shown):
         return run_to_dict(self, self.details, measures)
 
     def _blocks(self) -> list[Table | str]:
-        rows = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
+        rows: list[tuple[str, ...]] = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
         for e in self._estimates:
             if e.refused:
                 rows.append((row_label(e), "refused", "", "", "", ""))
@@ -138,14 +140,14 @@ class Result(Shown):
                 why = "biased" if e.method == "fd" else "" if e.why == "asked for" else (e.why or "").partition(":")[0]
                 rows.append((row_label(e), value, stderr, f"[{low}, {high}]", e.method or "", why and f"({why})"))
             if e.parameter is None:
-                rows += self._data_rows(e)
+                rows += self._input_error_rows(e)
         return [Table(rows, "<>><<<"), "\n".join(self._footer())]
 
     def _refusals(self) -> list[str]:
         return refusals(self._estimates)
 
-    def _data_rows(self, estimate: Estimate) -> list[Any]:
-        stderr, interval, shares, largest = self._data_error(estimate)
+    def _input_error_rows(self, estimate: Estimate) -> list[tuple[str, ...]]:
+        stderr, interval, shares, largest = self._from_data.get(estimate.measure, _NO_INPUT_ERROR)
         if stderr is None or interval is None or largest is None:
             return []
         _, own, *_ = rounded(estimate._replace(stderr=stderr))
@@ -162,71 +164,60 @@ class Result(Shown):
         notes = [words.format(self.details[name]) for name, words in _DETAILS.items() if name in self.details]
         return lines + [", ".join(notes)] * bool(notes)
 
-    def _by_measure(self, values: dict[str, Any]) -> Any:
-        return values if self._keyed else next(iter(values.values()))
+    def _by_measure(self, read: Callable[[Estimate], PyTree]) -> PyTree:
+        """Apply `read` to the estimate of each measure's value."""
+        found = {e.measure: read(e) for e in self._estimates if e.parameter is None}
+        return found if self._keyed else next(iter(found.values()))
 
-    def _of_values(self, read: Callable[[Estimate], Any]) -> Any:
-        return self._by_measure({e.measure: read(e) for e in self._estimates if e.parameter is None})
+    def _like_theta(self, leaf: Callable[[list[str], tuple[int, ...]], PyTree]) -> Theta:
+        """A pytree shaped like θ. `leaf` makes each leaf from its entries' names and its shape."""
+        leaves = [leaf(self._layout.entries(index), shape) for index, shape in enumerate(self._layout.shapes)]
+        return self._layout.join(leaves, keep_others=False)
 
-    def _of_gradients(self, read: Callable[[Callable[[str], Any]], Any]) -> Any:
+    def _gradients(self, *fields: str) -> PyTree:
         found = {(e.measure, e.parameter): e for e in self._estimates if e.second is None}
 
-        def leaf(measure: str, index: int) -> Any:
-            shape = self._layout.shapes[index]
-            rows = [found.get((measure, name), Estimate(measure, name)) for name in self._layout.entries(index)]
+        def leaf(measure: str, names: list[str], shape: tuple[int, ...]) -> PyTree:
+            rows = [found.get((measure, name), Estimate(measure, name)) for name in names]
+            columns = ([getattr(row, field) for row in rows] for field in fields)
+            arrays = tuple(np.reshape(column, shape) if shape else column[0] for column in columns)
+            return arrays if len(fields) > 1 else arrays[0]
 
-            def column(field: str) -> Any:
-                return np.reshape([getattr(row, field) for row in rows], shape) if shape else getattr(rows[0], field)
+        return self._by_measure(lambda e: self._like_theta(functools.partial(leaf, e.measure)))
 
-            return read(column)
-
-        indices = range(len(self._layout.names))
-        measures = [measure for measure, parameter in found if parameter is None]
-        return self._by_measure(
-            {m: self._layout.join([leaf(m, i) for i in indices], keep_others=False) for m in measures}
-        )
-
-    def _of_hessians(self, field: str) -> Any:
-        layout, found = self._layout, {}
+    def _hessians(self, field: str) -> PyTree:
+        found = {}
         for e in (e for e in self._estimates if e.second):
             found[e.measure, e.parameter, e.second] = found[e.measure, e.second, e.parameter] = getattr(e, field)
         if not found:
             raise AttributeError("This result has no second derivatives. Ask for order=2.")
 
-        def block(measure: str, i: int, j: int) -> Any:
-            rows = [found.get((measure, a, b), math.nan) for a in layout.entries(i) for b in layout.entries(j)]
-            return np.reshape(rows, layout.shapes[i] + layout.shapes[j])[()]
+        def blocks(measure: str, rows: list[str], row_shape: tuple[int, ...]) -> Theta:
+            def block(columns: list[str], shape: tuple[int, ...]) -> Real:
+                entries = [found.get((measure, a, b), math.nan) for a in rows for b in columns]
+                return np.reshape(entries, row_shape + shape)[()]
 
-        def like_theta(leaf: Callable[[int], Any]) -> Any:
-            return layout.join([leaf(i) for i in range(len(layout.names))], keep_others=False)
+            return self._like_theta(block)
 
-        def hessian(measure: str) -> Any:
-            return like_theta(lambda i: like_theta(lambda j: block(measure, i, j)))
-
-        return self._by_measure({e.measure: hessian(e.measure) for e in self._estimates if e.parameter is None})
+        return self._by_measure(lambda e: self._like_theta(functools.partial(blocks, e.measure)))
 
 
 def estimates_of(result: Result) -> list[Estimate]:
     return result._estimates
 
 
-def theta_of(result: Result) -> Any:
+def theta_of(result: Result) -> Theta:
     """The numbers of θ in its own shape, with NaN for those that the result does not hold."""
-    layout = result._layout
-    leaves = [
-        np.reshape([result._theta.get(name, np.nan) for name in layout.entries(leaf)], shape)
-        for leaf, shape in enumerate(layout.shapes)
-    ]
-    return layout.join(leaves, keep_others=False)
+    return result._like_theta(lambda names, shape: np.reshape([result._theta.get(x, np.nan) for x in names], shape))
 
 
 def is_keyed(result: Result) -> bool:
-    """Whether its estimates are dicts by measure."""
+    """Whether the result's properties are dicts by measure."""
     return result._keyed
 
 
 def warnings_of(results: Iterable[tuple[str, Result]]) -> dict[str, list[str]]:
-    """Each warning once, with the names of the results that have it."""
+    """Each distinct warning, with the names of the results that have it."""
     names: dict[str, list[str]] = {}
     for name, result in results:
         for warning in result.warnings:
@@ -234,13 +225,15 @@ def warnings_of(results: Iterable[tuple[str, Result]]) -> dict[str, list[str]]:
     return names
 
 
-def run_to_dict(run: Any, details: dict[str, Any], measures: dict[str, Any]) -> dict[str, Any]:
+def run_to_dict(
+    run: "Result | Curves", details: Mapping[str, object], measures: Mapping[str, object]
+) -> dict[str, Any]:
     """The JSON of a `Result` or of `Curves`."""
     head = {"format": FORMAT, "paths": run.paths, "events": run.events, "seed": run.seed, "confidence": CONFIDENCE}
     return head | {"seconds": dict(run.seconds), **details, "measures": measures, "warnings": list(run.warnings)}
 
 
-def summary(run: Any) -> str:
+def summary(run: "Result | Curves") -> str:
     return (
         f"{run.paths:,} paths, {run.events:,} events, seed {run.seed}; "
         f"compiled in {run.seconds['compile']:.1f} s, ran in {run.seconds['run']:.1f} s"

@@ -11,19 +11,26 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from jaxlr.display import FORMAT
 from jaxlr.errors import InputError, printable, shorten, warn_of
-from jaxlr.results.result import FORMAT
-from jaxlr.stored.reading import result_of
-from jaxlr.stored.writing import document_of
+from jaxlr.stored.documents import document_of, result_of
 
 _SOURCES = "Name a file that jaxlr.save_result wrote, or the output of a command with --json."
 _AGAIN = "Restore it from a copy, or run the study again."
 
 
-def save_result(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result or simulated paths as JSON. Whenever the process ends, the file is whole: the old or the new."""
-    text = json.dumps(_plain(document_of(result)), allow_nan=False)
-    target = Path(os.path.realpath(_named(path)))
+def save_result(result: object, path: str | os.PathLike[str]) -> None:
+    """Write a result as JSON. The file is replaced atomically, so a crash leaves the old one or the new.
+
+    Args:
+        result: what `gradient`, `compare`, `sweep`, `curves`, `optimize`, `fit` or `simulate` returned.
+        path: the file to write.
+
+    Example:
+        >>> jaxlr.save_result(jaxlr.fit(range(1, 31), family="gamma"), "fit.json")
+    """
+    text = json.dumps(_jsonable(document_of(result)), allow_nan=False)
+    target = Path(os.path.realpath(_checked_path(path)))
     draft = target.parent / f".jaxlr-{secrets.token_hex(8)}.part"
     try:
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
@@ -44,9 +51,21 @@ def save_result(result: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
-    """Read what `save_result` wrote, or what any command printed with `--json`. Its warnings are given again."""
+    """Read a stored result, and repeat its warnings.
+
+    Args:
+        path: a file that `save_result` wrote, or that holds what a command printed with `--json`.
+
+    Returns:
+        A result of the kind that was stored.
+
+    Example:
+        >>> jaxlr.save_result(jaxlr.fit(range(1, 31), family="gamma"), "fit.json")
+        >>> jaxlr.load_result("fit.json").best.family
+        'gamma'
+    """
     try:
-        result = _parsed(_named(path).read_bytes())
+        result = _parsed(_checked_path(path).read_bytes())
     except OSError as error:
         raise InputError(f"{printable(os.fspath(path))} cannot be read: {error.strerror}. Check its name.") from None
     except _UnreadableError as error:
@@ -59,10 +78,10 @@ class _UnreadableError(Exception):
     """What is wrong with a file, in words that follow its name."""
 
 
-def _parsed(content: bytes) -> Any:
+def _parsed(content: bytes) -> object:
     foreign = _UnreadableError(f"is not a result of jaxlr. {_SOURCES}")
     try:
-        # Given bytes, it also reads the UTF-16 that PowerShell's > writes.
+        # Given bytes, json also reads the UTF-16 that PowerShell's > writes.
         document = json.loads(content, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         if '"format"' not in error.doc:
@@ -78,7 +97,7 @@ def _parsed(content: bytes) -> Any:
         raise _UnreadableError(f"is of format {version}, and this version reads format {FORMAT}. Upgrade jaxlr.")
     try:
         result = result_of(document)
-        # Printing it reads every number.
+        # Formatting the table uses every number, so damage shows here and not later.
         repr(result)
     except ValidationError as error:
         first = error.errors()[0]
@@ -92,7 +111,7 @@ def _parsed(content: bytes) -> Any:
     return result
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(found := dict(pairs)) < len(pairs):
         raise _damaged("a key stands twice in one object")
     return found
@@ -102,16 +121,17 @@ def _damaged(cause: str) -> _UnreadableError:
     return _UnreadableError(f"is damaged: {shorten(cause, 200).rstrip('.')}. {_AGAIN}")
 
 
-def _named(path: Any) -> Path:
+def _checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, not a {type(path).__name__}.")
     return Path(path)
 
 
-def _plain(part: Any) -> Any:
+def _jsonable(part: object) -> object:
+    """Replace NumPy scalars by Python's, and NaN and infinity by text."""
     if isinstance(part, dict):
-        return {key: _plain(x) for key, x in part.items()}
+        return {key: _jsonable(x) for key, x in part.items()}
     if isinstance(part, list | tuple):
-        return list(map(_plain, part))
+        return list(map(_jsonable, part))
     part = part.item() if isinstance(part, np.generic) else part
     return str(part) if isinstance(part, float) and not math.isfinite(part) else part

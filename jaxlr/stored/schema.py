@@ -1,7 +1,7 @@
-"""The fields that a stored result must have. Others are let through, so that a format can gain some."""
+"""The fields that a stored result must have. Unknown fields are allowed, so that later versions can add some."""
 
 import math
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
 
@@ -9,12 +9,12 @@ from jaxlr.results.confidence import CONFIDENCE
 
 _Kind = TypeVar("_Kind")
 
-# JSON has no word for a number that is not finite.
+# JSON lacks NaN and infinity, so they are stored as text, or as null.
 Number = Annotated[float, BeforeValidator(lambda x: float(x) if x in ("nan", "inf", "-inf") else x)]
-NumberOrGap = Annotated[Number, BeforeValidator(lambda x: math.nan if x is None else x)]
+NumberOrNull = Annotated[Number, BeforeValidator(lambda x: math.nan if x is None else x)]
 Pair = Annotated[list[_Kind], Field(min_length=2, max_length=2)]
-Some = Annotated[list[_Kind], Field(min_length=1)]
-SomeByName = Annotated[dict[str, _Kind], Field(min_length=1)]
+NonEmptyList = Annotated[list[_Kind], Field(min_length=1)]
+NonEmptyDict = Annotated[dict[str, _Kind], Field(min_length=1)]
 
 
 class Fields(BaseModel):
@@ -43,7 +43,7 @@ class Derivative(Numbers):
 
 
 class Value(Numbers):
-    """The other fields come with inputs."""
+    """A measure's value. The optional fields are present if the run had fitted inputs."""
 
     input_stderr: Number | None = None
     total_interval: Pair[Number] | None = None
@@ -73,11 +73,11 @@ class Run(Fields):
 
 
 class Gradient(Run):
-    measures: SomeByName[Measure]
+    measures: NonEmptyDict[Measure]
 
 
 class Compare(Fields):
-    methods: SomeByName[OrRefused[Gradient]]
+    methods: NonEmptyDict[OrRefused[Gradient]]
 
 
 class Point(Gradient):
@@ -87,13 +87,13 @@ class Point(Gradient):
 
 class Sweep(Fields):
     parameter: str
-    points: Some[Point]
+    points: NonEmptyList[Point]
 
 
 class Curve(Fields):
-    value: list[NumberOrGap]
-    stderr: list[NumberOrGap]
-    interval: list[Pair[NumberOrGap]]
+    value: list[NumberOrNull]
+    stderr: list[NumberOrNull]
+    interval: list[Pair[NumberOrNull]]
 
 
 class MeanCurve(Curve):
@@ -102,24 +102,24 @@ class MeanCurve(Curve):
 
 
 class Curves(Run):
-    times: Some[Number]
-    measures: SomeByName[MeanCurve]
+    times: NonEmptyList[Number]
+    measures: NonEmptyDict[MeanCurve]
 
 
-class Optimal(Fields):
+class OptimizedParameter(Fields):
     """One parameter in one run. An end of the interval that is None is a bound at infinity."""
 
     value: Number
-    stderr: NumberOrGap
+    stderr: NumberOrNull
     interval: Pair[Number | None]
     active: Literal["low", "high"] | None
     method: str | None
-    input_stderr: NumberOrGap = math.nan
+    input_stderr: NumberOrNull = math.nan
     total_interval: Pair[Number | None] = [None, None]
 
 
-def _by_run(entry: Any) -> Any:
-    """With `runs`, each of a parameter's fields is a list."""
+def _by_run(entry: object) -> list[object]:
+    """Split a parameter's entry into one for each run. With `runs`, each of its fields is a list."""
     if not (isinstance(entry, dict) and all(isinstance(x, list) for x in entry.values())):
         return [entry]
     return [dict(zip(entry, row, strict=True)) for row in zip(*entry.values(), strict=True)]
@@ -127,20 +127,20 @@ def _by_run(entry: Any) -> Any:
 
 class Optimize(Run):
     iterations: int
-    converged: bool | Some[bool]
+    converged: bool | NonEmptyList[bool]
     stopped: str | None
-    parameters: SomeByName[Annotated[Some[Optimal], BeforeValidator(_by_run)]]
+    parameters: NonEmptyDict[Annotated[NonEmptyList[OptimizedParameter], BeforeValidator(_by_run)]]
     objective: Value | None
     measures: dict[str, Numbers]
 
 
-class Fitted(Numbers):
+class FittedParameter(Numbers):
     one_sided: bool = False
 
 
 class Fit(Fields):
     family: str
-    parameters: SomeByName[Fitted]
+    parameters: NonEmptyDict[FittedParameter]
     covariance: list[list[Number]]
     log_likelihood: Number
 
@@ -148,10 +148,10 @@ class Fit(Fields):
 class Fits(Fields):
     observations: int | None = None
     censored: int = 0
-    fits: Some[Fit]
+    fits: NonEmptyList[Fit]
     warnings: list[str]
 
 
 class Simulate(Fields):
     seed: int | None
-    paths: Some[SomeByName[Some[float | bool | int | str | None]]]
+    paths: NonEmptyList[NonEmptyDict[NonEmptyList[float | bool | int | str | None]]]

@@ -1,29 +1,28 @@
-"""Pytrees of arrays as plain JSON, and the layout of θ from such a tree or from its entries' names."""
+"""Convert pytrees of arrays to JSON and back, and rebuild the layout of a stored θ."""
 
 import math
 import numbers
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlr.core.parameters import Layout, leaf_name
+from jaxlr.typing import PyTree, Theta
 
-_SEQUENCES = {"list": list, "tuple": tuple}
 _DTYPES = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)")
 _ENTRY = re.compile(r"(.+?)((?:\[(?:0|[1-9][0-9]*)\])*)", re.DOTALL)
 _MOST_ENTRIES = 10_000_000
 
 
-def packed(tree: Any) -> Any:
-    """A user's own kind of node becomes a dict of its fields, and a leaf that is no number None."""
+def packed(tree: PyTree) -> dict[str, object] | None:
+    """A pytree as JSON. A custom node becomes a dict of its fields, and a leaf that is not numeric becomes None."""
     if isinstance(tree, jax.Array | np.ndarray | np.generic | numbers.Real):
         array = np.asarray(tree)
         array = array if _DTYPES.fullmatch(array.dtype.name) else array.astype(float)
         return {"dtype": array.dtype.name, "shape": list(array.shape), "values": array.ravel().tolist()}
-    if type(tree) in _SEQUENCES.values():
+    if type(tree) in (list, tuple):
         return {type(tree).__name__: list(map(packed, tree))}
     if isinstance(tree, dict):
         return {"dict": [[key if type(key) is int else str(key), packed(x)] for key, x in tree.items()]}
@@ -31,14 +30,16 @@ def packed(tree: Any) -> Any:
     return packed({jax.tree_util.keystr(at, simple=True): x for at, x in children}) if any(dict(children)) else None
 
 
-def unpacked(stored: Any) -> Any:
+def unpacked(stored: object) -> PyTree:
     match stored:
         case None:
             return None
         case {"dict": list(pairs)}:
             return {key: unpacked(x) for key, x in pairs}
-        case {"list": list(items)} | {"tuple": list(items)}:
-            return _SEQUENCES["list" if "list" in stored else "tuple"](map(unpacked, items))
+        case {"list": list(items)}:
+            return list(map(unpacked, items))
+        case {"tuple": list(items)}:
+            return tuple(map(unpacked, items))
         case {"dtype": str(dtype), "shape": list(shape), "values": list(values)} if _DTYPES.fullmatch(dtype):
             if None in values or math.prod(shape) != len(values):
                 raise ValueError("an array lacks some of its values")
@@ -47,16 +48,16 @@ def unpacked(stored: Any) -> Any:
     raise ValueError("an array or a container is malformed")
 
 
-def flattened(theta: Any) -> tuple[list[np.ndarray], Layout]:
-    """`parameters.split` for a θ that was read. It keeps every digit, whatever JAX's precision."""
+def split_stored(theta: Theta) -> tuple[list[np.ndarray], Layout]:
+    """Like `parameters.split`, but in NumPy's float64, whatever JAX's precision."""
     found, structure = jax.tree.flatten_with_path(theta)
     leaves = [np.array(leaf, float) for _, leaf in found]
     names = tuple(leaf_name(at, "theta") for at, _ in found)
     return leaves, Layout(structure, (), names, tuple(leaf.shape for leaf in leaves))
 
 
-def theta_named(entries: Iterable[str]) -> dict[str, np.ndarray]:
-    """A study's θ, full of NaN, that has room for these entries: `mu[0]` and `mu[1]` make one array."""
+def theta_from_names(entries: Iterable[str]) -> dict[str, np.ndarray]:
+    """A θ filled with NaN that has these entries: `mu[0]` and `mu[1]` make one array."""
     shapes: dict[str, list[int]] = {}
     for entry in entries:
         if (match := _ENTRY.fullmatch(entry)) is None:

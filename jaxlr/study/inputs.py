@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxlr.errors import InputError
+from jaxlr.inputs.fits import Fit
 from jaxlr.inputs.ranking import rank
-from jaxlr.inputs.result import Fit
 from jaxlr.inputs.sample import load_sample
 from jaxlr.inputs.sheets import folded
 from jaxlr.study.expressions import FUNCTIONS, LAWS

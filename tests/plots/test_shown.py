@@ -9,7 +9,7 @@ import pytest
 from matplotlib.text import Text
 
 import jaxlr
-from jaxlr.results.path_table import PathTable
+from jaxlr.core.path_table import PathTable
 from tests.stored.test_files import KINDS, RELEASED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
@@ -101,3 +101,17 @@ def test_the_mean_of_paths_counts_those_that_ended():
     short, long = {"t": [0, 1], "x": [0, 2]}, {"t": [0, 3, 4], "x": [0, 6, 10]}
     mean = jaxlr.plot(PathTable([short, long] * 20)).axes[0].lines[-1]
     assert np.interp([0.5, 2, 3.5, 4], *mean.get_data()).tolist() == [0, 1, 4, 6]
+
+
+@pytest.mark.parametrize("count", [3, 13])
+def test_a_method_may_have_any_name(count, loaded):
+    names, document = ["_mine", ODD, "refused", "exact"], many(count)
+    differences = json.loads(json.dumps(document).replace('"lr"', '"fd"'))
+    own = json.loads(json.dumps(document).replace('"lr"', json.dumps(ODD)))
+    assert any(x.endswith(f"({ODD})") for x in texts(jaxlr.plot(loaded(own))))
+
+    figure = jaxlr.plot(loaded({"format": 1, "methods": dict.fromkeys(names, own) | {"wide step": differences}}))
+    figure.draw_without_rendering()
+    assert {*names, "wide step, biased"} <= {x.strip() for x in texts(figure)}
+    points = [x for axis in figure.axes for x in axis.lines if x.get_marker() == "o"]
+    assert len({x.get_color() for x in points}) == 5

@@ -1,13 +1,15 @@
-"""One way in to every plot."""
+"""`plot`, which chooses the figure for each kind of result."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
+from jaxlr.core.path_table import PathTable
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
-from jaxlr.inputs.result import Fits
+from jaxlr.inputs.fits import Fits
 from jaxlr.optimization.result import Optimum
 from jaxlr.plots.curves import curves_figure, sweep_figure
 from jaxlr.plots.figures import add_warnings, save
@@ -17,13 +19,12 @@ from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result
 from jaxlr.plots.paths import paths_figure
 from jaxlr.results.curve_result import Curves
 from jaxlr.results.elasticities import Elasticities
-from jaxlr.results.path_table import PathTable
 from jaxlr.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIGURES: dict[type, Any] = {
+_FIGURES: dict[type, Callable[..., "Figure"]] = {
     Result: result_figure,
     Comparison: comparison_figure,
     Sweep: sweep_figure,
@@ -36,8 +37,20 @@ _FIGURES: dict[type, Any] = {
 }
 
 
-def plot(result: Any, path: str | os.PathLike[str] | None = None) -> "Figure":
-    """A matplotlib figure of anything that jaxlr returns, saved to `path` if that is given."""
+def plot(result: object, path: str | os.PathLike[str] | None = None) -> "Figure":
+    """Draw a result with its 95% intervals.
+
+    Args:
+        result: what `gradient`, `compare`, `sweep`, `curves`, `optimize`, `fit` or `simulate` returned,
+            or a result's `elasticities`.
+        path: a file to save the figure to. Its suffix chooses the format.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> figure = jaxlr.plot(jaxlr.fit(range(1, 31), family="gamma"), "fit.png")
+    """
     if type(result) not in _FIGURES:
         raise InputError(f"plot takes one of {', '.join(x.__name__ for x in _FIGURES)}, not a {type(result).__name__}.")
     figure = _FIGURES[type(result)](result)

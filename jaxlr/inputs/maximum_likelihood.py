@@ -1,54 +1,69 @@
 """Fit one family of laws to a sample, by maximum likelihood."""
 
-import itertools
-from typing import Any
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
-from jaxlr.inputs.compiling import quickly_compiled
 from jaxlr.inputs.families import REAL, Family
+from jaxlr.inputs.fits import Fit, normal_interval
 from jaxlr.inputs.newton import Maximum, NoMaximumError, maximize
-from jaxlr.inputs.result import Fit, normal_interval
 from jaxlr.inputs.sample import Sample
-from jaxlr.results.input_error import SupportEnd
+from jaxlr.tracing.cpu.compiler_options import compiler_options
+from jaxlr.typing import PyTree, Real
 
 _MOST_TIES = 0.2
+# A fit calls each function a few dozen times, so optimising the code would cost more than it saves.
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 Weighted = tuple[np.ndarray, np.ndarray] | None
 
 
 def fit_family(family: Family, sample: Sample) -> Fit:
-    """Call it with 64-bit types. It raises InputError if this family cannot be fitted to these data."""
+    """Needs JAX's 64-bit mode. Raises InputError if the family cannot be fitted to the sample."""
     _check(family, sample)
-    edges = family.edges(sample) if family.edges else {}
-    found, best = _search(family, sample, {name: edge.value for name, edge in edges.items()})
-    names = [*found, *edges]
-    parameters = found | {name: edge.value for name, edge in edges.items()}
-    slopes = np.array([link.slope(found[name]) for name, link in family.links.items()])
-    covariance = np.zeros((len(names), len(names)))
-    covariance[: len(found), : len(found)] = best.covariance * np.outer(slopes, slopes)
-    for one, other in itertools.product(edges, edges):
-        covariance[names.index(one), names.index(other)] = _mean_product(edges[one], edges[other], one == other)
+    ends = family.support_ends(sample) if family.support_ends else {}
+    fixed = {name: end.value for name, end in ends.items()}
+    found, best = _search(family, sample, fixed)
+    parameters, count = found | fixed, len(found)
 
-    intervals = {name: edge.interval() for name, edge in edges.items()}
+    jacobian = np.array([link.derivative(found[name]) for name, link in family.links.items()])
+    # The ends get mean products of errors, not covariances, because their bias is as large as their spread.
+    reaches = np.array([end.reach for end in ends.values()])
+    sizes = np.array([end.size for end in ends.values()])
+    covariance = np.zeros((len(parameters), len(parameters)))
+    covariance[:count, :count] = best.covariance * np.outer(jacobian, jacobian)
+    covariance[count:, count:] = (1 + np.eye(len(ends))) * np.outer(reaches, reaches) / (sizes - 1) ** 2
+
+    intervals = {name: end.interval() for name, end in ends.items()}
     for index, (name, link) in enumerate(family.links.items()):
         low, high = normal_interval(link.inverse(found[name]), np.sqrt(best.covariance[index, index]))
         intervals[name] = float(link.forward(np, low)), float(link.forward(np, high))
     law = family.law(**parameters)
-    return Fit(family.name, parameters, covariance, intervals, best.value, law, dict(parameters), edges)
+    return Fit(family.name, parameters, covariance, intervals, best.value, law, dict(parameters), ends)
+
+
+def survival(law: Distribution, x: np.ndarray) -> np.ndarray:
+    """P(X > x) under a fitted law. `x` is padded, so that arrays of similar size share compiled code."""
+    padded = np.resize(x, max(1024, 1 << (len(x) - 1).bit_length()))
+    with jax.enable_x64(True):
+        return np.exp(np.asarray(_jitted(type(law).log_survival)(law, padded))[: len(x)])
 
 
 def _check(family: Family, sample: Sample) -> None:
     if not (valid := family.support.holds(sample.values)).all():
-        raise InputError(sample.fault(~valid, f"must be {family.support.words} for the {family.name} law. Correct it."))
+        cause = f"must be {family.support.description} for the {family.name} law. Correct it."
+        raise InputError(sample.fault(~valid, cause))
     if len(sample.censored) and not family.censorable:
         raise InputError(f"the {family.name} law cannot be fitted to censored values. Choose another family.")
     if sample.ties > _MOST_TIES * len(sample.values) and family.name != "exponential":
         raise InputError("too many instants are tied to tell the shape of the gaps' law. Fit the exponential.")
-    if sample.exact.min() == sample.values.max() and (len(family.links) > 1 or family.edges):
+    if sample.exact.min() == sample.values.max() and (len(family.links) > 1 or family.support_ends):
         raise InputError(f"every value seen in full is {sample.exact[0]:g}. Use deterministic(value=...) instead.")
 
 
@@ -58,7 +73,7 @@ def _search(family: Family, sample: Sample, fixed: dict[str, float]) -> tuple[di
     exact, censored = _weighted(sample.exact - shift), _weighted(sample.censored - shift)
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = quickly_compiled(_log_likelihood_and_gradient, (1,))(point, family, fixed, exact, censored)
+        value, gradient = _jitted(_log_likelihood_and_gradient, (1,))(point, family, fixed, exact, censored)
         return float(value), np.asarray(gradient)
 
     if not family.links:
@@ -81,7 +96,7 @@ def _search(family: Family, sample: Sample, fixed: dict[str, float]) -> tuple[di
 
 
 def _weighted(values: np.ndarray) -> Weighted:
-    """The distinct values and their counts, padded so that samples of like size share compiled code."""
+    """The distinct values and their counts, padded so that samples of similar size share compiled code."""
     if not len(values):
         return None
     distinct, counts = np.unique(values, return_counts=True)
@@ -91,14 +106,14 @@ def _weighted(values: np.ndarray) -> Weighted:
 
 @jax.value_and_grad
 def _log_likelihood_and_gradient(
-    point: Any, family: Family, fixed: dict[str, Any], exact: Weighted, censored: Weighted
-) -> Any:
+    point: Array, family: Family, fixed: dict[str, Array], exact: Weighted, censored: Weighted
+) -> Real:
     searched = {name: link.forward(jnp, point[index]) for index, (name, link) in enumerate(family.links.items())}
     law = family.law(**searched, **fixed)
-    parts: Any = (law.log_prob, exact), (law.log_survival, censored)
-    return sum(term(given[0]) @ given[1] for term, given in parts if given)
+    terms = (law.log_prob, exact), (law.log_survival, censored)
+    return sum(term(jnp.asarray(data[0])) @ data[1] for term, data in terms if data)
 
 
-def _mean_product(one: SupportEnd, other: SupportEnd, same: bool) -> float:
-    """The mean product of two edges' errors. It takes in their bias, which is as large as their spread."""
-    return (1 + same) * one.reach * other.reach / (one.size - 1) ** 2
+@functools.cache
+def _jitted(function: Callable[..., PyTree], static: tuple[int, ...] = ()) -> Callable[..., PyTree]:
+    return jax.jit(function, static_argnums=static, compiler_options=compiler_options(_UNOPTIMIZED))

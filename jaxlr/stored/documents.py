@@ -1,4 +1,8 @@
-"""From a stored object back to a result. Whatever is wrong with the object raises, and `load_result` says so."""
+"""Convert results to JSON documents and back.
+
+A document is the result's `to_dict()`, plus what that leaves out under "saved". A command's JSON lacks that key.
+A malformed document raises a built-in or pydantic error, which `load_result` puts into words.
+"""
 
 import dataclasses
 import itertools
@@ -11,32 +15,69 @@ import numpy as np
 from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
 from jaxlr.core.parameters import Layout
+from jaxlr.core.path_table import PathTable
 from jaxlr.core.paths import Paths
+from jaxlr.display import FORMAT
+from jaxlr.errors import InputError
 from jaxlr.inputs.families import FAMILIES
-from jaxlr.inputs.result import Fit, Fits
+from jaxlr.inputs.fits import Fit, Fits
 from jaxlr.inputs.sample import Sample
 from jaxlr.optimization.feasible_set import Region
 from jaxlr.optimization.inference import Answer
-from jaxlr.optimization.result import SIDES, History, Optimum
+from jaxlr.optimization.result import SIDES, History, Optimum, start_of
 from jaxlr.results.curve_result import Curve, Curves
 from jaxlr.results.elasticities import Elasticities
-from jaxlr.results.estimates import Estimate
+from jaxlr.results.estimates import Estimate, as_refused
 from jaxlr.results.input_error import InputUncertainty, SupportEnd
-from jaxlr.results.path_table import PathTable
-from jaxlr.results.result import Result
+from jaxlr.results.result import Result, is_keyed, theta_of
 from jaxlr.stored import schema
-from jaxlr.stored.trees import flattened, theta_named, unpacked
+from jaxlr.stored.trees import packed, split_stored, theta_from_names, unpacked
 
-Saved = Mapping[str, Any]
-"""What `save_result` adds to a command's JSON, or nothing."""
+Saved = dict[str, Any]
+"""The "saved" part of a document. It is empty for a command's JSON."""
 
 
-def result_of(document: dict[str, Any]) -> Any:
-    """The result, or None if the object has the mark of no kind."""
+def document_of(result: object) -> Mapping[str, object]:
+    saved: Saved
+    match result:
+        case Paths():
+            return {"format": FORMAT, "saved": {"paths": packed(result)}}
+        case Result():
+            saved = _structure(result)
+        case Comparison():
+            saved = _structure(next(iter(result.results.values()))) if result.results else {}
+        case Sweep():
+            saved = _structure(result.results[0])
+        case Curves():
+            saved = {"theta": packed(result.theta)}
+        case Optimum():
+            saved = {"theta": packed(start_of(result)), "history": packed(result.history)}
+            saved["objective"] = result.objective.measure if result.objective else "objective"
+        case Fits():
+            saved = {"fits": [{"theta": packed(fit.theta), "warnings": list(fit.warnings)} for fit in result]}
+            if result.sample:
+                fields = vars(result.sample).items()
+                saved["sample"] = {name: packed(x) if isinstance(x, np.ndarray) else x for name, x in fields}
+        case PathTable():
+            saved = {}
+        case _:
+            raise InputError(
+                "save_result takes all that gradient, compare, sweep, curves, optimize, fit or simulate returned, "
+                f"and then the file's name. It was given a {type(result).__name__}."
+            )
+    return result.to_dict() | {"saved": saved}
+
+
+def _structure(result: Result) -> Saved:
+    return {"theta": packed(theta_of(result)), "keyed": is_keyed(result)}
+
+
+def result_of(document: dict[str, Any]) -> object:
+    """The result in a document, whose kind is told by a key. None if it has none of those keys."""
     saved = document.pop("saved", {})
     if "paths" in saved:
         return _paths(saved)
-    for mark, fields, read in (
+    for key, fields, read in (
         ("methods", schema.Compare, _comparison),
         ("points", schema.Sweep, _sweep),
         ("fits", schema.Fits, _fits),
@@ -45,7 +86,7 @@ def result_of(document: dict[str, Any]) -> Any:
         ("measures", schema.Gradient, _result),
         ("paths", schema.Simulate, _path_table),
     ):
-        if mark in document:
+        if key in document:
             stored: Any = fields.model_validate(document)
             return read(stored, saved)
     return None
@@ -56,16 +97,16 @@ def _result(stored: schema.Gradient, saved: Saved) -> Result:
     for name, measure in stored.measures.items():
         own = list(_estimates(name, measure))
         slopes = {e.parameter: e for e in own if not e.second}
-        ranked[name] = [_filled(slopes[x.model_dump()["parameter"]], x) for x in measure.elasticities]
+        ranked[name] = [_with_numbers(slopes[x.model_dump()["parameter"]], x) for x in measure.elasticities]
         estimates += own
-        if found := _from_data(measure):
+        if found := _input_error(measure):
             from_data[name] = found
     leaves, layout, places = _theta([e.parameter for e in estimates if e.parameter], saved)
     theta = {name: float(leaves[leaf].flat[element]) for name, (leaf, element) in places.items()}
     keyed = saved.get("keyed") is not False or len(stored.measures) > 1
     details, elasticities = dict(stored.model_extra or {}), Elasticities(ranked)
     return Result(
-        **_head(stored),
+        **_run_fields(stored),
         _estimates=estimates,
         _layout=layout,
         _keyed=keyed,
@@ -77,18 +118,18 @@ def _result(stored: schema.Gradient, saved: Saved) -> Result:
 
 
 def _estimates(name: str, measure: schema.Measure) -> Iterator[Estimate]:
-    yield _filled(Estimate(name, None), measure)
+    yield _with_numbers(Estimate(name, None), measure)
     for parameter, entry in measure.gradient.items():
-        yield _filled(Estimate(name, parameter), entry)
+        yield _with_numbers(Estimate(name, parameter), entry)
     names = list(measure.gradient) if measure.hessian else []
     for index, parameter in enumerate(names):
         for second in names[index:]:
-            yield _filled(Estimate(name, parameter, second=second), measure.hessian[parameter][second])
+            yield _with_numbers(Estimate(name, parameter, second=second), measure.hessian[parameter][second])
 
 
-def _filled(row: Estimate, entry: schema.Numbers | schema.Refused) -> Estimate:
+def _with_numbers(row: Estimate, entry: schema.Numbers | schema.Refused) -> Estimate:
     if isinstance(entry, schema.Refused):
-        return row._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=entry.refused)
+        return as_refused(row, entry.refused)
     if isinstance(entry, schema.Derivative):
         row = row._replace(method=entry.method, why=entry.why)
     low, high = entry.interval
@@ -97,20 +138,20 @@ def _filled(row: Estimate, entry: schema.Numbers | schema.Refused) -> Estimate:
     return row._replace(value=entry.value, stderr=entry.stderr, low=low, high=high)
 
 
-def _from_data(entry: schema.Value) -> InputUncertainty | None:
+def _input_error(entry: schema.Value) -> InputUncertainty | None:
     if entry.input_shares is None:
         return None
     both = (entry.total_interval[0], entry.total_interval[1]) if entry.total_interval else None
     return InputUncertainty(entry.input_stderr, both, entry.input_shares, entry.needs_data)
 
 
-def _head(stored: schema.Run) -> dict[str, Any]:
+def _run_fields(stored: schema.Run) -> dict[str, Any]:
     return stored.model_dump(include={"paths", "events", "seed", "seconds", "warnings"})
 
 
 def _theta(names: list[str], saved: Saved) -> tuple[list[np.ndarray], Layout, dict[str, tuple[int, int]]]:
-    """θ's leaves and layout, and where each entry is."""
-    leaves, layout = flattened(unpacked(saved["theta"]) if "theta" in saved else theta_named(names))
+    """θ's leaves and layout, and the (leaf, element) of each entry by name."""
+    leaves, layout = split_stored(unpacked(saved["theta"]) if "theta" in saved else theta_from_names(names))
     places = {name: (i, j) for i in range(len(leaves)) for j, name in enumerate(layout.entries(i))}
     if missing := set(names) - set(places):
         raise ValueError(f"its θ has no {min(missing)!r}")
@@ -144,7 +185,7 @@ def _curves(stored: schema.Curves, saved: Saved) -> Curves:
         curves += [curve(name, kind, None, entry) for kind, entry in (("mean", mean), ("sd", mean.sd)) if entry]
         curves += [curve(name, "gradient", parameter, entry) for parameter, entry in mean.gradient.items()]
     theta = {name: float(x) for name, x in (unpacked(saved.get("theta")) or {}).items()}
-    return Curves(np.array(stored.times), theta, **_head(stored), _curves=curves)
+    return Curves(np.array(stored.times), theta, **_run_fields(stored), _curves=curves)
 
 
 def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
@@ -161,7 +202,7 @@ def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
     numbers = {name: number for number, name in SIDES.items()}
     sides = np.array([[numbers[entry.active] for entry in run] for run in runs])
     low, high = ends("interval")
-    # The bounds only clip the total intervals, so the outermost ends of those stand in for them.
+    # The bounds are not stored. They only clip the total intervals, whose outermost ends serve as well.
     least, most = ends("total_interval")
     leaves, layout, places = _theta(names, saved)
     history = History(**unpacked(saved["history"])) if saved else History({}, np.zeros(0), {}, [], 0)
@@ -170,10 +211,10 @@ def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
         raise ValueError("its history does not have a number for each iteration")
     objective = stored.objective
     return Optimum(
-        **_head(stored),
-        objective=_filled(Estimate(saved.get("objective", "objective"), None), objective) if objective else None,
-        measures={name: _filled(Estimate(name, None), entry) for name, entry in stored.measures.items()},
-        from_data=_from_data(objective) if objective else None,
+        **_run_fields(stored),
+        objective=_with_numbers(Estimate(saved.get("objective", "objective"), None), objective) if objective else None,
+        measures={name: _with_numbers(Estimate(name, None), entry) for name, entry in stored.measures.items()},
+        from_data=_input_error(objective) if objective else None,
         methods={name: entry.method for name, entry in zip(names, runs[0], strict=True) if entry.method},
         history=history,
         stopped=stored.stopped,
@@ -206,7 +247,7 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
     intervals = {name: (entry.interval[0], entry.interval[1]) for name, entry in entries.items()}
     for name, entry in entries.items():
         if entry.one_sided:
-            # An edge's mean squared error is 2 (reach / (size - 1))², and its interval lies on the side of its reach.
+            # A support end's mean squared error is 2 (reach / (size - 1))², and its interval gives the sign of reach.
             reach = math.copysign(entry.stderr * (size - 1) / math.sqrt(2), sum(entry.interval) - 2 * entry.value)
             edges[name] = SupportEnd(entry.value, reach, size, logarithmic=stored.family == "pareto")
     law = None if stored.family == "model" else FAMILIES[stored.family].law(**parameters)
@@ -215,8 +256,10 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
     return Fit(stored.family, parameters, covariance, intervals, stored.log_likelihood, law, theta, edges, warnings)
 
 
-def _in_order_of(covariance: np.ndarray, entries: Mapping[str, schema.Fitted]) -> dict[str, schema.Fitted]:
-    """A tool may have reordered the keys, so each parameter's row is found by its standard error."""
+def _in_order_of(
+    covariance: np.ndarray, entries: Mapping[str, schema.FittedParameter]
+) -> dict[str, schema.FittedParameter]:
+    """Put the parameters in the order of the covariance's rows, by their errors: a tool may have sorted the keys."""
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     rows = np.argsort(errors, kind="stable")
     names = [name for _, name in sorted(zip(rows, sorted(entries, key=lambda x: entries[x].stderr), strict=True))]

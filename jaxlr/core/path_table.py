@@ -1,4 +1,4 @@
-"""Sample paths as rows: one for the start of each path, and one after each step."""
+"""Sample paths as rows, for a table, CSV or JSON."""
 
 import csv
 import dataclasses
@@ -10,21 +10,21 @@ import jax
 import numpy as np
 
 from jaxlr.core.paths import Paths, by_element
+from jaxlr.display import FORMAT, Shown, Table, finite_or_none
 from jaxlr.errors import printable
-from jaxlr.results.estimates import finite_or_none
-from jaxlr.results.result import FORMAT
-from jaxlr.results.tables import Shown, Table
 
 _MOST_ROWS_SHOWN = 30
 
-Columns = dict[str, list[Any]]
+
+Cell = float | str | None
+Columns = dict[str, list[Cell]]
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnDemand(Sequence[Columns]):
-    """As lists, all paths at once would take several times the memory of their arrays."""
+class _LazyPaths(Sequence[Columns]):
+    """Converts one path at a time to lists, which take several times the memory of arrays."""
 
-    make: Callable[[int], Columns]
+    convert: Callable[[int], Columns]
     size: int
     rows: int
 
@@ -32,15 +32,15 @@ class _OnDemand(Sequence[Columns]):
         return self.size
 
     def __getitem__(self, index: Any) -> Any:
-        return self.make(index)
+        return self.convert(index)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class PathTable(Shown):
-    """What `jaxlr simulate` prints."""
+    """Paths as a table, as `jaxlr simulate` prints them: a row for the start of each, and one after each step."""
 
     paths: Sequence[Columns]
-    """Each path's columns: t, event, the state and the outputs. What belongs to a step is None at the start."""
+    """Each path's columns: t, event, the state and the outputs. In the first row, event and outputs are None."""
     seed: int | None = None
 
     @classmethod
@@ -54,7 +54,7 @@ class PathTable(Shown):
             for name, entries in by_element(jax.device_get(tree), 2, group).items():
                 columns[f"{group}.{name}" if name in ("path", "step", *columns) else name] = entries
 
-        # A point that thinning rejects is no step of the model's.
+        # A point that thinning rejects is not a step of the model.
         taken = mask & ((events >= 0) | last)
 
         def path(index: int) -> Columns:
@@ -66,17 +66,17 @@ class PathTable(Shown):
                 for name, column in columns.items()
             }
 
-        return cls(_OnDemand(path, len(mask), len(mask) + int(taken.sum())), seed)
+        return cls(_LazyPaths(path, len(mask), len(mask) + int(taken.sum())), seed)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The object that `jaxlr simulate --json` prints."""
         paths = [{name: list(map(finite_or_none, column)) for name, column in path.items()} for path in self.paths]
         return {"format": FORMAT, "seed": self.seed, "paths": paths}
 
     def write_csv(self, file: TextIO) -> None:
-        csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in self._rows())
+        csv.writer(file, lineterminator="\n").writerows(map(_csv_cell, row) for row in self._rows())
 
-    def _rows(self) -> Iterator[list[Any]]:
+    def _rows(self) -> Iterator[list[Cell]]:
         yield ["path", "step", *self.paths[0]]
         for index, path in enumerate(self.paths):
             yield from ([index, step, *row] for step, row in enumerate(zip(*path.values(), strict=True)))
@@ -86,22 +86,14 @@ class PathTable(Shown):
             ["" if x is None else x if isinstance(x, str) else f"{x:.6g}" for x in row]
             for row in itertools.islice(self._rows(), _MOST_ROWS_SHOWN + 1)
         ]
-        total = self.paths.rows if isinstance(self.paths, _OnDemand) else sum(len(path["t"]) for path in self.paths)
+        total = self.paths.rows if isinstance(self.paths, _LazyPaths) else sum(len(path["t"]) for path in self.paths)
         return [Table(rows, ">" * len(rows[0])), f"{len(rows) - 1} of {total:,} rows; {len(self.paths):,} paths"]
 
 
-def _in_a_notebook(paths: Paths) -> str | None:
-    """None asks for plain text: one path without its leading axis, or a batch of batches, has no table."""
-    return PathTable.of(paths)._repr_html_() if np.ndim(paths.mask) == 2 and len(paths.mask) else None
-
-
-# Paths lies in a layer below the tables, so it cannot import them.
-Paths._repr_html_ = _in_a_notebook  # pyright: ignore[reportAttributeAccessIssue]
-
-
-def _cell(value: Any) -> Any:
+def _csv_cell(value: Cell) -> Cell:
     if isinstance(value, str):
         # A spreadsheet would run a name that looks like a formula.
         return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
-    whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer() and abs(value) < 1e15)
-    return int(value) if whole else value
+    if isinstance(value, bool) or (isinstance(value, float) and value.is_integer() and abs(value) < 1e15):
+        return int(value)
+    return value

@@ -1,4 +1,4 @@
-"""Fits with their errors: as objects, a table or JSON."""
+"""The result of `fit`: fitted parameters with their errors, as objects, a table or JSON."""
 
 import dataclasses
 import math
@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxlr.display import FORMAT, Shown, Table
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.inputs.sample import Sample
 from jaxlr.results.confidence import CONFIDENCE, NORMAL_QUANTILE
 from jaxlr.results.input_error import SupportEnd
-from jaxlr.results.result import FORMAT
-from jaxlr.results.tables import Shown, Table
+from jaxlr.typing import Theta
 
 
 def normal_interval(value: float, stderr: float) -> tuple[float, float]:
@@ -23,7 +23,7 @@ def normal_interval(value: float, stderr: float) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Shown):
-    """One family's fit, or that of a model's parameters."""
+    """A maximum-likelihood fit of one family of laws, or of a model's parameters."""
 
     family: str
     parameters: dict[str, float]
@@ -33,7 +33,7 @@ class Fit(Shown):
     log_likelihood: float
     law: Distribution | None
     """None for a model."""
-    theta: Any
+    theta: Theta
     """The parameters; for a model, all of θ in its own shape."""
     edges: dict[str, SupportEnd] = dataclasses.field(default_factory=dict)
     """The parameters that end the support. Their errors are one-sided, and not normal."""
@@ -49,7 +49,7 @@ class Fit(Shown):
         return 2 * len(self.parameters) - 2 * self.log_likelihood
 
     def entries(self, name: str) -> list[str]:
-        """What θ calls the parameters, if the input is called `name`."""
+        """The parameters' names in θ, for an input called `name`."""
         return [parameter if self.law is None else f"{name}.{parameter}" for parameter in self.parameters]
 
     def warned(self, *warnings: str) -> "Fit":
@@ -75,7 +75,7 @@ class Fit(Shown):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fits(Shown):
-    """What `fit` returns: fits by rank or by family, the lowest AIC first. It prints as a table.
+    """What `fit` returns: fits in order of AIC, the best first. Index it by rank or by family.
 
     Each has `family`, `parameters`, `stderr`, `interval`, `covariance`, `log_likelihood`, `aic`, `law` and `theta`.
     """
@@ -85,7 +85,7 @@ class Fits(Shown):
     sample: Sample | None = None
     """The values that were fitted, unless they were a model's paths."""
     _counts: dict[str, int] = dataclasses.field(default_factory=dict)
-    """All that a command's JSON tells of the sample."""
+    """The sample's sizes, for a fit that was loaded from JSON without its sample."""
 
     @property
     def best(self) -> Fit:
@@ -121,7 +121,7 @@ class Fits(Shown):
 
 
 def _table(fits: list[Fit]) -> Table:
-    rows: list[Any] = [
+    rows: list[tuple[str, ...]] = [
         ("family", "log-likelihood", "AIC", "parameter", "estimate", "std. error", f"{CONFIDENCE:.0%} interval")
     ]
     for fit in fits:
@@ -135,7 +135,7 @@ def _table(fits: list[Fit]) -> Table:
 
 
 def _rounded(x: float, stderr: float) -> str:
-    """Down to the third digit of the standard error, since a fit is copied into models."""
+    """Round to three digits of the standard error: one more than usual, as users copy fits into models."""
     last = math.floor(math.log10(stderr)) - 2
     if not x or not math.isfinite(x):
         return f"{x:g}"

@@ -1,35 +1,38 @@
-"""Find a data file's header, and take columns from under it."""
+"""Find a data file's header, and extract the columns that the user named."""
 
-import dataclasses
 import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.inputs import sheets
+from jaxlr.inputs.files import read_bytes
 from jaxlr.inputs.sheets import Cell, Row, folded
 
+_MOST_BYTES = 200_000_000
+# The comma is last, so that the decimal commas of a lone column do not split it.
+_DELIMITERS = "\t;|,"
 _TOP_ROWS = 200
 _LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d\s.,:'+\-eETZ/]*")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|median):?")
 
 
-@dataclasses.dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     name: str
     rows: list[int]
     cells: list[Cell]
     delimiter: str
 
     def error(self, indices: list[int], cause: str) -> InputError:
-        """Quote the first of these cells, and point to the others."""
+        """An error that quotes the first of these cells, and lists the rows of the others."""
         cell = self.cells[indices[0]]
         shown = "the cell" if cell == "" else repr(shorten(str(cell), 40))
-        others = also("row", [self.rows[index] for index in indices[1:]])
+        others = see_also("row", [self.rows[index] for index in indices[1:]])
         return InputError(f"row {self.rows[indices[0]]}, column {shorten(self.name)!r}: {shown} {cause}{others}")
 
 
-def also(noun: str, places: list[int]) -> str:
+def see_also(noun: str, places: list[int]) -> str:
     """A sentence that lists where else a fault occurs."""
     if not places:
         return ""
@@ -38,9 +41,11 @@ def also(noun: str, places: list[int]) -> str:
 
 
 def read_columns(path: Path, names: list[str], sheet: str | None = None) -> tuple[list[Column], list[str]]:
-    """The columns of these `names`, or with none the file's only column; and warnings."""
-    data, wanted = sheets.read_data(path), names[0] if names else None
-    if sheets.is_workbook(data):
+    """Read the named columns, or the file's only column if `names` is empty. Also returns warnings."""
+    data, wanted = read_bytes(path, _MOST_BYTES, "data", "Save only the columns to fit."), names[0] if names else None
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an .xls workbook, or has a password. Save it as .xlsx or CSV, with none.")
+    if data.startswith(b"PK\x03\x04"):
         rows, delimiter = _chosen_sheet(sheets.workbook_rows(data), wanted, sheet), ""
     elif sheet is not None:
         raise InputError("it is not a workbook, so it has no sheets. Leave sheet out.")
@@ -73,12 +78,12 @@ def read_columns(path: Path, names: list[str], sheet: str | None = None) -> tupl
         warnings.append(f"The column ends at row {numbers[length - 1]}, while the table goes on to row {numbers[-1]}.")
     # Beside other columns, a missing value shows as an empty cell. Alone, it looks like an empty row.
     if len(header) == 1 and (skipped := [a + 1 for a, b in itertools.pairwise(numbers) if b > a + 1]):
-        warnings.append(f"Row {skipped[0]} is empty, and was skipped.{also('row', skipped[1:])}")
+        warnings.append(f"Row {skipped[0]} is empty, and was skipped.{see_also('row', skipped[1:])}")
     return columns, warnings
 
 
 def _named_header(rows: list[Row], name: str | None) -> int | None:
-    """The index of the row that holds this name. A title just above may hold it too."""
+    """The index of the header row that holds `name`, passing over a title row that also holds it."""
     wanted = folded(name or "")
     holds = [bool(wanted) and wanted in map(folded, row.cells) for row in rows[:_TOP_ROWS]]
     if True not in holds:
@@ -95,7 +100,7 @@ def _is_like_a_number(cell: Cell) -> bool:
 
 
 def _header_and_body(rows: list[Row], name: str | None) -> tuple[list[Cell], list[Row]]:
-    """Where the name is not found, the header is taken to be the row before the first number."""
+    """Split the rows at the header: the row that holds `name`, or else the row before the first number."""
     if not rows:
         raise InputError("it is empty. It needs a header, and a value in each row below.")
     at = _named_header(rows, name)
@@ -105,13 +110,13 @@ def _header_and_body(rows: list[Row], name: str | None) -> tuple[list[Cell], lis
 
 
 def _delimiter(text: str, name: str | None) -> str:
-    """The one that brings out the name, and then the most columns."""
+    """Choose the delimiter with which `name` is found in the header, and then the one with the most columns."""
 
     def merit(delimiter: str) -> tuple[bool, int]:
         top = list(itertools.islice(sheets.text_rows(text[:100_000], delimiter), _TOP_ROWS))
         return _named_header(top, name) is not None, len(_header_and_body(top, name)[0]) if top else 0
 
-    return max(sheets.DELIMITERS, key=merit)
+    return max(_DELIMITERS, key=merit)
 
 
 def _chosen_sheet(book: dict[str, list[Row]], name: str | None, sheet: str | None) -> list[Row]:
@@ -163,7 +168,7 @@ def _check_widths(header: list[Cell], body: list[Row], delimiter: str) -> None:
 
 
 def _check_no_summary(body: list[Row]) -> None:
-    """A word such as "mean" marks a summary only if no ordinary row has it."""
+    """Refuse a total or a mean in the last rows. Such a word marks a summary only if no earlier row has it."""
     ordinary = {folded(cell) for row in body[:-5][:_TOP_ROWS] for cell in row.cells}
     for row in body[-5:]:
         for cell in row.cells:

@@ -1,22 +1,26 @@
-"""How every result shows itself: the same tables and notes, as text and in a notebook."""
+"""How results are displayed: as text tables, as HTML in a notebook, and as JSON."""
 
 import abc
 import html
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxlr.errors import printable
 
+FORMAT = 1
+"""The version of the JSON format."""
+
 _STYLES = {"<": "text-align:left;white-space:pre", ">": "text-align:right;white-space:pre"}
 
 
 class Table(NamedTuple):
-    """It escapes its cells, which may hold users' text."""
+    """A table of text. Cells may hold users' text, so they are escaped when it is rendered."""
 
     rows: Sequence[Sequence[str]]
-    """The first holds the headings."""
+    """The first row holds the headings."""
     sides: str
-    """For each column, < or >."""
+    """The alignment of each column: < for left, > for right."""
     title: str = ""
 
     def text(self) -> str:
@@ -36,11 +40,11 @@ class Table(NamedTuple):
 
 
 class Shown(abc.ABC):
-    """A result that prints as tables."""
+    """The base of results, which print as the same tables in a terminal and in a notebook."""
 
     @abc.abstractmethod
     def _blocks(self) -> Sequence[Table | str]:
-        """Tables, and paragraphs in which users' text has been made `printable`."""
+        """The tables and paragraphs to show. Users' text in a paragraph must already be `printable`."""
 
     def _refusals(self) -> list[str]:
         return []
@@ -49,10 +53,9 @@ class Shown(abc.ABC):
         return "\n\n".join(x if isinstance(x, str) else x.text() for x in self._blocks())
 
     def _repr_html_(self) -> str:
-        # A notebook's table must not be read without what a command sends to standard error.
-        cautions = [f"warning: {x}" for x in getattr(self, "warnings", ())] + [
-            f"refused: {x}" for x in self._refusals()
-        ]
+        # A notebook has no standard error, where a command would print the warnings and refusals.
+        cautions = [f"warning: {x}" for x in getattr(self, "warnings", ())]
+        cautions += [f"refused: {x}" for x in self._refusals()]
         blocks = [*self._blocks(), *map(printable, cautions)]
         parts = (_element("p", x, "white-space:pre-line") if isinstance(x, str) else x.html() for x in blocks)
         # The classes keep MathJax from reading a name with $ in it as a formula.
@@ -61,3 +64,8 @@ class Shown(abc.ABC):
 
 def _element(tag: str, text: str, style: str) -> str:
     return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
+
+
+def finite_or_none(x: object) -> object:
+    """Replace NaN and infinity, which JSON lacks, by None."""
+    return None if isinstance(x, float) and not math.isfinite(x) else x
