@@ -15,7 +15,7 @@ from jaxlr.distributions.weights import total
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.tracing.dependence import union
-from jaxlr.tracing.guards import Singularity, SingularityKind, Watched, at_zero, on_the_way
+from jaxlr.tracing.guards import Singularity, SingularityKind, Watched, at_zero, find_active
 from jaxlr.tracing.operations import gate, stop_gradient, tangent_gate
 
 Gradient = dict[int, Array]
@@ -234,7 +234,7 @@ class Derivatives:
     def _forward_is_cheaper(self, stage: Stage, reach: dict[int, list[int]], moving: list[bool]) -> bool:
         """Going forward, what depends on θ alone, such as a transition matrix, is shared by all paths."""
         jaxpr = stage.closed.jaxpr
-        _, passes = on_the_way(jaxpr, stage.padded(moving, False), stage.differentiable)
+        _, passes = find_active(jaxpr, stage.padded(moving, False), stage.differentiable)
         per_path = set(jaxpr.invars[len(self.program.inputs) :])
         own, shared = _WORK_PER_ARGUMENT * self._scored_arguments(stage), 0
         for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):

@@ -11,8 +11,7 @@ from jaxlr.core.stages import PathState
 from jaxlr.core.streams import path_address, step_stream
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.tracing.cpu.lane_operations import stored
-from jaxlr.tracing.cpu.lanes import Outcome, SideBySide, across
+from jaxlr.tracing.cpu.lanes import LiveLeaves, VectorizedStep, stored, vmap_paths
 from jaxlr.tracing.operations import choose
 
 BLOCK = 16
@@ -177,18 +176,18 @@ def run_paths(
         return PathResults(replay.after, tangents, sums, cursor.steps, failed, ~cursor.done, ending)
 
     def noise_at(number: Array) -> Any:
-        return across(lambda source: source.noise(advance, number))(source)
+        return vmap_paths(lambda source: source.noise(advance, number))(source)
 
-    first, initial_draws = across(begin)(source, live)
+    first, initial_draws = vmap_paths(begin)(source, live)
     cursor, notes = monitor.start(first.at)
     first, rounds = first._replace(at=first.at._replace(cursor=cursor)), jnp.zeros((), jnp.uint32)
-    step_all, finish_all = across(step), across(finish)
+    step_all, finish_all = vmap_paths(step), vmap_paths(finish)
     if last and jax.default_backend() == "cpu":
         outcome = None
         if not with_ending and program.length is None:
-            finish_all = SideBySide(finish, (first, None, initial_draws, live), true)
-            outcome = Outcome(finish_all.reads, _numbered(first).at.cursor.done)
-        step_all = SideBySide(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
+            finish_all = VectorizedStep(finish, (first, None, initial_draws, live), true)
+            outcome = LiveLeaves(finish_all.reads, _numbered(first).at.cursor.done)
+        step_all = VectorizedStep(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
 
     def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Carry | None]:
         lane, notes, rounds = carry

@@ -1,8 +1,7 @@
-"""A problem traced for one layout of θ: its three stages, and what θ reaches in each."""
+"""A problem traced for one layout of θ: its three stages, and how the results of each depend on θ."""
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,13 @@ from jaxlr.engine.stage import Replay, Stage, blank_draw, zeros_like
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.dependence import Dependence, follow, settle, union
+from jaxlr.typing import PyTree, Theta
 
 
 class Program:
-    """With a `length`, whole paths of up to that many steps are recorded. `pathwise` names the IPA draws.
+    """The stages `begin`, `advance` and `finish`, which take the leaves of θ and then those of the model's settings.
 
-    The stages take one list of arrays: the leaves of θ, and then those of the model's settings.
+    With a `length`, whole paths of up to that many steps are recorded. `pathwise` names the IPA draws.
     """
 
     def __init__(
@@ -40,9 +40,8 @@ class Program:
             ending = jax.tree.map(lambda x: jax.ShapeDtypeStruct((length + 1, *x.shape), x.dtype), ending)
         self.finish = Stage("finish", self._finish, theta, (ending, self.begin.value_shapes), pathwise)
 
-        self._own = [Dependence(frozenset({leaf})) for leaf in range(len(layout.shapes))] + [Dependence()] * len(
-            settings
-        )
+        self._own = [Dependence(frozenset({leaf})) for leaf in range(len(layout.shapes))]
+        self._own += [Dependence()] * len(settings)
         self.marks, self.cursor_marks = self.marked({})
         limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
         self.horizon_mark = union(follow(without_custom_rules(limits), self._own))
@@ -50,9 +49,9 @@ class Program:
     def marked(
         self, draws: Mapping[str, Dependence], time: Dependence = Dependence()
     ) -> tuple[dict[Stage, Replay], list[Dependence]]:
-        """The marks of each stage, and of each leaf of the cursor over any number of steps.
+        """The `Dependence` on θ of each stage's results, and of each leaf of the cursor over any number of steps.
 
-        Besides θ, they follow the values of the `draws` that are given a mark, and the time if it is.
+        `draws` and `time` add further sources to follow: the values of the named draws, and the clock.
         """
         first = self.begin.marks(self._own, None, draws)
         cursor = settle(
@@ -74,29 +73,27 @@ class Program:
         """How many numbers these leaves of θ hold."""
         return sum(math.prod(self.layout.shapes[leaf]) for leaf in leaves)
 
-    def theta(self, leaves: list[Array]) -> Any:
+    def theta(self, leaves: list[Array]) -> Theta:
         """θ as the model sees it."""
         return self.problem.with_constants(self.layout.join(leaves[: len(self.layout.shapes)]))
 
     def informed(self, draw: Draw, leaves: list[Array]) -> Draw:
+        """`draw`, with the model's settings attached."""
         draw.settings = self._settings.unflatten(leaves[len(self.layout.shapes) :])
         return draw
 
-    def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[PathState, Any]:
+    def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[PathState, PyTree]:
         cursor, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
         return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), interim
 
-    def _advance(self, theta: list[Array], cursor: PathState, draw: Draw) -> tuple[PathState, Any]:
+    def _advance(self, theta: list[Array], cursor: PathState, draw: Draw) -> tuple[PathState, PyTree]:
         cursor, interim = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
         return self._typed(self._recorded(cursor)), interim
 
-    def _finish(self, theta: list[Array], before: tuple[PathState, Any], draw: Draw) -> tuple[list[Array], None]:
+    def _finish(self, theta: list[Array], before: tuple[PathState, PyTree], draw: Draw) -> tuple[list[Array], None]:
         (cursor, initial_draws), path = before, None
         if self.length is not None:
-            cursor, path = (
-                jax.tree.map(lambda x: x[-1], cursor),
-                stages.as_path(self.problem, cursor, initial_draws),
-            )
+            cursor, path = jax.tree.map(lambda x: x[-1], cursor), stages.as_path(self.problem, cursor, initial_draws)
         return stages.finish(self.problem, self.theta(theta), cursor, path, self.informed(draw, theta)), None
 
     def _recorded(self, cursor: PathState) -> PathState:
@@ -105,18 +102,19 @@ class Program:
     def _typed(self, cursor: PathState) -> PathState:
         return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), cursor, self.cursor)
 
-    def _settled_cursor(self, theta: list[Any]) -> PathState:
+    def _settled_cursor(self, theta: list[jax.ShapeDtypeStruct]) -> PathState:
         """The cursor's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
 
         def begin(theta: list[Array]) -> PathState:
             return stages.begin(self.problem, self.theta(theta), self.informed(blank_draw(), theta))[0]
 
         def advance(theta: list[Array], cursor: PathState) -> PathState:
-            return self._recorded(
-                stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))[0]
-            )
+            after, _ = stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))
+            return self._recorded(after)
 
-        def widened(path: Any, old: Any, new: Any) -> jax.ShapeDtypeStruct:
+        def widened(
+            path: tuple[object, ...], old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct
+        ) -> jax.ShapeDtypeStruct:
             if old.shape != new.shape:
                 name = leaf_name(path[1:], "state")
                 raise InputError(f"{name!r} starts with shape {old.shape}, but a step gives it {new.shape}.")

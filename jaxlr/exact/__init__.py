@@ -1,4 +1,4 @@
-"""Exact values and derivatives for finite Markov chains."""
+"""Exact values and derivatives for finite Markov chains: enumerate the states, then solve the chain's equations."""
 
 from jaxlr.exact.solution import Solution, solve
 

@@ -1,4 +1,4 @@
-"""Number the outcomes of a step's draws, so that all of them can be gone through."""
+"""Number the outcomes of a step's draws, so that they can be enumerated."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from jaxlr.core.draws import Draw, both
 from jaxlr.distributions.base import Distribution
@@ -14,13 +15,14 @@ from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical
 from jaxlr.distributions.either import Either
 from jaxlr.errors import RefusedError
 from jaxlr.tracing.operations import stop_gradient
+from jaxlr.typing import PyTree
 
 SIMULATE = "--method auto works, by simulation."
 _BEYOND_COUNTING = 2.0**40
 
 
 class Choices:
-    """One outcome. Its number is read as digits, one per value drawn, each in the base of that draw's support.
+    """One outcome. Its number is read in mixed radix: a digit for each value drawn, whose base is the support's size.
 
     A support may depend on earlier values. Still, all outcomes have been seen once no number tried gives a
     `count` above how many were tried.
@@ -33,11 +35,11 @@ class Choices:
         self.weight = jnp.ones(())
         self.widest = 1
         """The most alternatives in any one choice, as far as tracing can tell."""
-        self.next_draw: tuple[Any, str | None] = True, None
+        self.next_draw: tuple[Array | bool, str | None] = True, None
         self.draw: Draw = _Choosing(self)
 
     def among(self, weights: Array) -> Array:
-        """The index of one of some rates."""
+        """Choose one of several rates, and return its index."""
         index = self._digits(jnp.asarray(len(weights)))
         self.weight, self.widest = self.weight * weights[index], max(self.widest, len(weights))
         return index
@@ -58,7 +60,7 @@ class Choices:
         self.rest, self.count = self.rest // places[-1], self.count * places[-1]
         return digits
 
-    def _support(self, law: Distribution, label: str) -> Any:
+    def _support(self, law: Distribution, label: str) -> Array | int:
         if isinstance(law, Either):
             return jnp.where(law.condition, self._support(law.then, label), self._support(law.otherwise, label))
         if isinstance(law, Binomial):
@@ -77,13 +79,15 @@ class Choices:
 
 
 class _Choosing(Draw):
-    """Says whether each draw is made, as one that is not must not multiply the outcomes."""
+    """A `Draw` that tells `Choices` whether each draw is made, so that an unmade one adds no outcomes."""
 
     def __init__(self, choices: Choices) -> None:
         super().__init__(choices.value)
         self._choices = choices
 
-    def __call__(self, name: str, law: Distribution, *, shape: Any = None, when: Any = True) -> Any:
+    def __call__(
+        self, name: str, law: Distribution, *, shape: int | tuple[int, ...] | None = None, when: ArrayLike = True
+    ) -> PyTree:
         self._choices.next_draw = both(self._when, jnp.asarray(when, bool)), self._label
         return super().__call__(name, law, shape=shape, when=when)
 

@@ -1,4 +1,4 @@
-"""Numbers with their derivatives. Along a dual's first axis lie its value and then one slope per parameter."""
+"""Dual numbers in NumPy. A dual's first axis holds its parts: the value, and then one derivative per parameter."""
 
 from typing import NamedTuple
 

@@ -25,7 +25,7 @@ def in_long_run(chain: Chain, measures: dict[str, Measure]) -> Dual:
 def to_horizon(
     chain: Chain, measures: dict[str, Measure], discounts: Dual, time: Dual, steps: float, continuous: bool
 ) -> Dual:
-    """In discrete time, `time` is infinite and `steps` stands for both."""
+    """Each measure's mean up to the horizon. In discrete time, `time` is infinite and `steps` stands for both."""
     is_timed = time[0] < np.inf
     if not is_timed:
         _require_an_end(chain, steps, continuous)
@@ -45,7 +45,7 @@ def to_horizon(
         ends = ~chain.goes_on | (chain.rewards[0, :, m] != 0 if isinstance(measure, Ever) else False)
         key = ends.tobytes(), (discounts[:, m] + 0.0).tobytes()
         if key not in solved:
-            solved[key] = _course(chain, ends, discounts[:, m, None], time, steps, continuous)
+            solved[key] = _occupancy(chain, ends, discounts[:, m, None], time, steps, continuous)
         spent, final = solved[key]
         mean = _mean(chain, spent * ~ends if measure.accrues else final, m, name)
         means.append(
@@ -54,10 +54,10 @@ def to_horizon(
     return np.stack(means, axis=1)
 
 
-def _course(
+def _occupancy(
     chain: Chain, ends: np.ndarray, discount: Dual, time: Dual, steps: float, continuous: bool
 ) -> tuple[Dual, Dual]:
-    """The discounted time in each state, and the law at the end. Discounting is a way out, to one more state."""
+    """The discounted time in each state, and the law at the end. Discounting is a jump to an extra, absorbing state."""
     parts, size = len(chain.start), chain.arcs.size
     arcs: Arcs = chain.arcs.where(~ends[chain.arcs.source])._replace(size=size + 1)
     start, going = np.pad(chain.start, ((0, 0), (0, 1))), np.flatnonzero(~ends)
@@ -103,7 +103,7 @@ def _sizes(rewards: Dual) -> np.ndarray:
 
 
 def _mean(chain: Chain, mass: Dual, measure: int, name: str) -> Dual:
-    """A reward counts only where there is mass, so elsewhere it may be undefined."""
+    """A measure's rewards, weighted by `mass`. They may be undefined in states that have no mass."""
     rewards = chain.rewards[..., measure]
     if not np.isfinite(mass[0]).all():
         raise RefusedError(f"measure {name!r}: the mean time to the end is too large for a float. Add a time.")

@@ -1,8 +1,8 @@
-"""Go through all the outcomes of many states in compiled batches, with the derivatives of their numbers."""
+"""Enumerate the outcomes of a step from many states, in compiled batches, with derivatives of weights and rewards."""
 
 from collections.abc import Callable, Iterator
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,45 +12,45 @@ from jax import Array
 from jaxlr.core.draws import Check
 from jaxlr.errors import RefusedError
 from jaxlr.exact.choices import SIMULATE, Choices
-from jaxlr.exact.transitions import Checks, Transition, show
+from jaxlr.exact.transitions import Transition, show
 from jaxlr.tracing import guards
 from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.dependence import Dependence, follow
+from jaxlr.typing import PyTree
 
+T = TypeVar("T")
 TIME = -1
-"""In a mark's jumps, in place of a leaf of θ: the value depends on t."""
+"""A key in `Dependence.jumps`, in place of a leaf of θ, which says that the value depends on t."""
 _BATCH_OUTCOMES, _BATCH_NUMBERS = 2048, 2**19
 _MOST_OUTCOMES = 30_000_000
 
 
-class Outcome(NamedTuple):
-    """In a batch each field has two leading axes, the state and the outcome; a dual's parts come before those."""
+class Outcome(NamedTuple, Generic[T]):
+    """A `Transition` and its rate or probability. In a batch, the axes are (a dual's parts,) state and outcome."""
 
-    weight: Any
-    numbers: Any
-    after: Any
-    stops: Any
-    exists: Any
-    choices: Any
-    state_is_valid: Any
-    is_valid: Any
+    weight: T
+    numbers: PyTree
+    after: T
+    stops: T
+    exists: T
+    choices: T
+    state_is_valid: T
+    is_valid: T
 
 
 class Batch(NamedTuple):
     states: np.ndarray
     first: np.ndarray
     """The number of each row's first outcome."""
-    outcomes: Outcome
-    moved_edges: np.ndarray
-    """By parameter and singularity, for each outcome."""
+    outcomes: Outcome[np.ndarray]
+    moved_singularities: np.ndarray
+    """For each outcome, whether each parameter moves each singularity."""
 
 
 class Outcomes:
-    """Those of `function`, a method of `Transitions`. A state's last column is a counter, kept by the caller."""
+    """The outcomes of `function`, a method of `Transitions`. A state's last column is the caller's step counter."""
 
-    def __init__(
-        self, function: Callable[..., tuple[Transition, Checks]], leaves: list[Array], width: int, continuous: bool
-    ) -> None:
+    def __init__(self, function: Callable[..., Transition], leaves: list[Array], width: int, continuous: bool) -> None:
         self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
         self._block = 1
         self.singularities: list[guards.Singularity] = []
@@ -59,11 +59,11 @@ class Outcomes:
         self._closed, self._structure = without_custom_rules(closed), jax.tree.structure(shapes)
         own = [Dependence(frozenset({leaf})) for leaf in range(len(leaves))]
         marks = follow(self._closed, [*own, Dependence(), Dependence(jumps={TIME: "t"}), Dependence(), Dependence()])
-        self.marks: Outcome = self._structure.unflatten(marks)
-        self._compiled = jax.jit(jax.vmap(jax.vmap(self._with_slopes, (*[None] * 4, 0)), (None, None, 0, None, 0)))
+        self.marks: Outcome[Dependence] = self._structure.unflatten(marks)
+        self._compiled = jax.jit(jax.vmap(jax.vmap(self._with_derivatives, (*[None] * 4, 0)), (None, None, 0, None, 0)))
 
     def of(self, states: np.ndarray, directions: list[Array], going: bool, most: float = np.inf) -> Iterator[Batch]:
-        """The outcomes of each state, or about the first `most`. Slopes are taken along each of `directions`."""
+        """The outcomes of each state, or about the first `most`. Derivatives are taken along `directions`."""
         parts = len(directions[0]) if directions else 1
         numbers = self._width + parts * (1 + len(self.marks.numbers))
         rows = max(1, min(_BATCH_OUTCOMES, _BATCH_NUMBERS // numbers) // self._block)
@@ -94,9 +94,9 @@ class Outcomes:
         """The label and the message of the first check that an outcome fails."""
         checks: list[Check] = []
 
-        def rerun(leaves: list[Array], state: Array, going: Array, number: Array) -> list[Any]:
-            _, found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
-            checks.extend([*found.of_state, *found.of_outcome])
+        def rerun(leaves: list[Array], state: Array, going: Array, number: Array) -> list[PyTree]:
+            found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
+            checks.extend([*found.state_checks, *found.outcome_checks])
             return [(check.holds, check.shown) for check in checks]
 
         results = jax.device_get(jax.jit(rerun)(self._leaves, state, going, number))
@@ -105,37 +105,40 @@ class Outcomes:
                 return check.label, check.message.format(*map(show, shown))
         return "the model", "a check failed by no more than rounding: some value sits on its limit."
 
-    def _time(self, counter: Any) -> Any:
+    def _time(self, counter: Array | np.ndarray) -> Array | np.ndarray:
         return np.zeros(()) if self._continuous else counter.astype(int)
 
     def _outcome(self, leaves: list[Array], row: Array, t: Array, going: Array, number: Array) -> Outcome:
         choices = Choices(number)
-        (after, numbers, stops), checks = self._function(leaves, row, t, going, choices)
+        after, numbers, stops, *checks = self._function(leaves, row, t, going, choices)
         self._block = choices.widest
         valid = [jnp.array([True, *(check.holds for check in group)]).all() for group in checks]
         numbers = [jnp.asarray(x, float) for x in numbers]
         return Outcome(choices.weight, numbers, after, stops, choices.rest == 0, choices.count, *valid)
 
-    def _with_slopes(
+    def _with_derivatives(
         self, leaves: list[Array], directions: list[Array], state: Array, going: Array, number: Array
     ) -> tuple[Outcome, Array]:
         rest = [state[:-1], self._time(state[-1]), going, number]
         moving = [True] * len(leaves) + [False] * len(rest)
         needed = [index <= len(self.marks.numbers) for index in range(self._structure.num_leaves)]
 
-        def evaluate(leaves: list[Array]) -> tuple[Any, Outcome]:
+        def evaluate(leaves: list[Array]) -> tuple[PyTree, Outcome]:
             outputs, watched = guards.evaluate(self._closed, [*leaves, *rest], moving, needed)
-            self.singularities, outcome = (
-                [singularity for singularity, _ in watched],
-                self._structure.unflatten(outputs),
-            )
+            self.singularities = [singularity for singularity, _ in watched]
+            outcome = self._structure.unflatten(outputs)
             return (jnp.array([outcome.weight, *outcome.numbers]), [x for _, x in watched]), outcome
 
         def along(direction: list[Array]) -> tuple[Array, Array, Array, Outcome]:
-            (values, _), (slopes, singularities), outcome = jax.jvp(evaluate, (leaves,), (direction,), has_aux=True)
-            return values, slopes, jnp.array([(singularity != 0).any() for singularity in singularities], bool), outcome
+            (values, _), (tangents, singularities), outcome = jax.jvp(evaluate, (leaves,), (direction,), has_aux=True)
+            return (
+                values,
+                tangents,
+                jnp.array([(singularity != 0).any() for singularity in singularities], bool),
+                outcome,
+            )
 
         parts = len(directions[0]) if directions else 1
-        values, slopes, moved, outcome = jax.vmap(along, out_axes=(None, 0, 0, None), axis_size=parts)(directions)
-        duals = jnp.concatenate([values[None], slopes[1:]])
+        values, tangents, moved, outcome = jax.vmap(along, out_axes=(None, 0, 0, None), axis_size=parts)(directions)
+        duals = jnp.concatenate([values[None], tangents[1:]])
         return outcome._replace(weight=duals[:, 0], numbers=duals[:, 1:]), moved[1:]

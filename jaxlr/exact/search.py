@@ -26,14 +26,14 @@ class Chain(NamedTuple):
     rewards: Dual
     """By state and measure: what is earned there per step or unit of time, or what a path that ends there gives."""
     stops: np.ndarray
-    """Where paths end, whatever the time."""
+    """The states in which paths end, whatever the time."""
     goes_on: np.ndarray
-    """Where they were followed further: not at a stop, nor where only a path's last step leads."""
+    """The states that the search expanded: all but the stops, and those that only a path's last step reaches."""
     describe: Callable[[int], str]
 
 
 class Search:
-    """It goes `depth` steps deep. If `counts`, a state includes how many steps led to it.
+    """A breadth-first search, `depth` steps deep. If `counts`, a state includes how many steps led to it.
 
     With `follows_zeros` it also takes the arcs that have no weight at θ, but would have at values nearby.
     """
@@ -48,7 +48,7 @@ class Search:
         self._numbers = self._most_choices = 0
         self.moves_zeros: set[int] = set()
         """The parameters that move a weight of 0."""
-        self.moves_edges: dict[int, Singularity] = {}
+        self.moves_singularities: dict[int, Singularity] = {}
 
     def chain(self, starts: Outcomes, steps: Outcomes) -> Chain:
         frontier, *_ = self._level(starts, np.zeros((1, self._transitions.width + 1)), np.zeros(1, int), True, False)
@@ -62,7 +62,7 @@ class Search:
             frontier, strides, rewards, stops = self._level(steps, frontier, ids, going, self._counts)
             levels.append((rewards, stops, ~stops & going))
             if depth >= next_leap and 0 < len(frontier) <= _THIN and self._depth == np.inf and not self._counts:
-                ahead = self._leap(steps, frontier, strides)
+                ahead = self._extrapolate(steps, frontier, strides)
                 frontier, next_leap = np.concatenate([frontier, ahead]), depth if len(ahead) > _THIN else 2 * depth
 
         rewards, stops, goes_on = zip(*levels, strict=True)
@@ -79,7 +79,7 @@ class Search:
     def _level(
         self, outcomes: Outcomes, states: np.ndarray, ids: np.ndarray, going: bool, tick: bool
     ) -> tuple[np.ndarray, np.ndarray, Dual, np.ndarray]:
-        """Note their arcs. Gives the new states, the step to each, and the old ones' rewards and stops."""
+        """Expand `states` and record their arcs. Return the new states, the change to each, and rewards and stops."""
         is_start, on_arcs = not self._index, self._transitions.on_arcs
         fresh, strides, stops = [], [], np.zeros(len(states), bool)
         rewards = np.zeros((len(self._directions[0]) if self._directions else 1, len(states), len(on_arcs)))
@@ -99,7 +99,7 @@ class Search:
         return np.concatenate(fresh), np.concatenate(strides), rewards, stops
 
     def _taken(self, outcomes: Outcomes, batch: Batch, states: np.ndarray, going: bool, is_start: bool) -> np.ndarray:
-        """Which outcomes are arcs. Raises the fault of any that has one."""
+        """A mask of the outcomes that are arcs. Raises an error if one of them fails a check."""
         found = batch.outcomes
         self._most_choices = max(self._most_choices, found.choices.max())
         possible = found.exists & ~found.stops & going
@@ -107,8 +107,8 @@ class Search:
         moved_zeros = possible & ~taken & (found.weight[1:] != 0)
         self.moves_zeros.update(np.flatnonzero(moved_zeros.any(axis=(1, 2))).tolist())
         taken |= moved_zeros.any(axis=0) & self._follows_zeros
-        for parameter, singularity in np.argwhere(batch.moved_edges[found.exists].any(axis=0)).tolist():
-            self.moves_edges[parameter] = outcomes.singularities[singularity]
+        for parameter, singularity in np.argwhere(batch.moved_singularities[found.exists].any(axis=0)).tolist():
+            self.moves_singularities[parameter] = outcomes.singularities[singularity]
 
         for row, column in np.argwhere(~found.state_is_valid | (taken & ~found.is_valid))[:1]:
             state = states[batch.states[row]]
@@ -136,8 +136,8 @@ class Search:
         distinct, positions = np.unique(ids, return_index=True)
         return ids, positions[distinct >= known]
 
-    def _leap(self, steps: Outcomes, frontier: np.ndarray, strides: np.ndarray) -> np.ndarray:
-        """New states, found by repeating the step to each of the frontier for as long as arcs bear that out.
+    def _extrapolate(self, steps: Outcomes, frontier: np.ndarray, strides: np.ndarray) -> np.ndarray:
+        """Find new states by repeating the change that led to each frontier state, for as long as arcs confirm it.
 
         A long thin chain would otherwise take a whole batch for each state.
         """

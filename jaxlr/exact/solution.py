@@ -23,9 +23,9 @@ from jaxlr.tracing.guards import Singularity
 
 class Solution(NamedTuple):
     values: np.ndarray
-    """By measure."""
+    """The mean of each measure."""
     gradients: np.ndarray
-    """By measure and entry of θ; NaN where refused."""
+    """The derivative of each measure in each entry of θ, or NaN where it is refused."""
     states: int
     refused: dict[tuple[int, int], str | Singularity]
     """By measure and entry: a reason, which follows the parameter's name, or the singularity that the entry moves."""
@@ -81,7 +81,7 @@ def solve(
             means, states = means_by(search)
             reason = f"moves a rate or probability that is exactly 0, and that opens the way to this: {error}"
             found = dict.fromkeys(search.moves_zeros, f"{reason}\n{IF_FIXED}")
-    found |= search.moves_edges
+    found |= search.moves_singularities
 
     gradients, refused = np.full((len(reasons), len(entries)), np.nan), {}
     gradients[:, wanted] = means[1:].T
@@ -125,7 +125,7 @@ def _uses_time(transitions: Transitions, steps: Outcomes) -> bool:
 
 
 def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[int, str]]:
-    """For each measure, why the leaves of θ that have no derivative have none."""
+    """For each measure, the leaves of θ in which it has no exact derivative, each with the reason."""
 
     def jumps(*marks: Dependence) -> dict[int, str]:
         return {

@@ -1,4 +1,4 @@
-"""Where a chain is after some steps or some time, and how long it spent in each state on the way.
+"""Transient analysis: a chain's law after some steps or some time, and the time spent in each state on the way.
 
 Probabilities are only ever added and multiplied, so that tiny ones keep their digits.
 """
@@ -27,7 +27,7 @@ def after_steps(arcs: Arcs, start: Dual, steps: int) -> tuple[Dual, Dual]:
         matrix = np.stack([arcs.flow(part).toarray() for part in range(len(start))])
         return _repeated(matrix, start, start, steps, bool((arcs.weight[0] >= 0).all()))
     last = np.arange(steps + 1) == steps
-    return _series(_with_slopes(arcs), start, ~last, last)
+    return _series(_sensitivity_matrix(arcs), start, ~last, last)
 
 
 def after_time(arcs: Arcs, start: Dual, time: float) -> tuple[Dual, Dual]:
@@ -40,14 +40,15 @@ def after_time(arcs: Arcs, start: Dual, time: float) -> tuple[Dual, Dual]:
     # The Poisson law has less than 1e-280 beyond this.
     terms = int(pace * time + 38 * math.sqrt(pace * time) + 170)
     if not _squaring_pays(ticks, terms, f"about {pace * time:.2g} jumps at the fastest rate"):
-        return _series(_with_slopes(ticks), start, *_poisson(pace, time, terms))
+        return _series(_sensitivity_matrix(ticks), start, *_poisson(pace, time, terms))
     pieces = 2 ** max(_FEWEST_HALVINGS, math.ceil(math.log2(2 * pace * time)))
-    step, weights = _with_slopes(ticks), _poisson(pace, time / pieces, _SHORT_SERIES)
+    step, weights = _sensitivity_matrix(ticks), _poisson(pace, time / pieces, _SHORT_SERIES)
     _, matrix = _series(step, constant(np.eye(arcs.size), parts), *weights)
     return _repeated(matrix, start, _series(step, start, *weights)[0], pieces, bool((arcs.weight[0] >= 0).all()))
 
 
 def _squaring_pays(arcs: Arcs, terms: int, span: str) -> bool:
+    """Whether dense squaring is cheaper than `terms` sparse steps. Refuses if both are too much work."""
     parts = len(arcs.weight)
     product = parts * (len(arcs.source) + 3 * arcs.size) + np.count_nonzero(arcs.weight[1:])
     one_by_one, squaring = terms * (product + _CALL_WORK), math.inf
@@ -69,7 +70,7 @@ def _poisson(pace: float, time: float, terms: int) -> tuple[np.ndarray, np.ndarr
     return np.append(np.cumsum(chance[:0:-1])[::-1], 0) / pace, chance
 
 
-def _with_slopes(arcs: Arcs) -> sparse.csr_array:
+def _sensitivity_matrix(arcs: Arcs) -> sparse.csr_array:
     """The matrix that takes a flattened dual one step on: the sensitivity equations."""
     parts = len(arcs.weight)
     slopes = sparse.vstack([arcs.flow(part) * (part > 0) for part in range(parts)], format="csr")
@@ -90,7 +91,7 @@ def _series(step: sparse.csr_array, start: Dual, stays: np.ndarray, ends: np.nda
 
 
 def _repeated(matrix: Dual, start: Dual, spent_once: Dual, count: int, conserves: bool) -> tuple[Dual, Dual]:
-    """The stays and the final law over `count` like spans, by squaring the matrix of one."""
+    """The time in each state and the final law over `count` equal spans, by repeated squaring of `matrix`."""
 
     def product(a: Dual, b: Dual) -> Dual:
         return np.concatenate([a[:1] @ b[0], a[0] @ b[1:] + a[1:] @ b[0]])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxlr.models.chains import CTMC
 from jaxlr.models.gsmp.step import GSMP, GSMPState
 from jaxlr.models.queueing.network import Network
 from jaxlr.models.reliability import Reliability
+from jaxlr.typing import Real, State, Theta
 
 
 class Transition(NamedTuple):
@@ -30,12 +31,9 @@ class Transition(NamedTuple):
     """From the start: each measure's discount rate, and the horizon's time and steps. From a state: its rewards."""
     stops: Array
     """Whether paths end in the state, so that nothing leaves it."""
-
-
-class Checks(NamedTuple):
-    of_state: list[Check]
-    of_outcome: list[Check]
-    """These count only if the outcome can happen."""
+    state_checks: list[Check]
+    outcome_checks: list[Check]
+    """The checks that count only if the outcome can happen."""
 
 
 class Transitions:
@@ -52,7 +50,7 @@ class Transitions:
         )
         """Per measure, whether its reward belongs to the outcome rather than to the state."""
 
-    def start(self, leaves: list[Array], _: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
+    def start(self, leaves: list[Array], _: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         if isinstance(model, GSMP):
             state = model.start_physical(theta, choices.draw)
@@ -65,10 +63,10 @@ class Transitions:
             require_limits(self.problem, theta, checked)
         numbers = [_discount_rate(measure, theta) for measure in self.measures]
         numbers += [jnp.asarray(jnp.inf)] * 2 if self.long_run else limits
-        transition = Transition(self._row(state, choices.draw), numbers, jnp.asarray(False))
-        return transition, Checks(checked.record.checks, choices.draw.record.checks)
+        after = self._row(state, choices.draw)
+        return Transition(after, numbers, jnp.asarray(False), checked.record.checks, choices.draw.record.checks)
 
-    def leave(self, leaves: list[Array], row: Array, t: Array, going: Array, choices: Choices) -> tuple[Any, Checks]:
+    def leave(self, leaves: list[Array], row: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         state, horizon = self._state(row), self.problem.horizon
         shown, stops = self._shown(state), jnp.asarray(False)
@@ -86,14 +84,15 @@ class Transitions:
             step = model.step(theta, state, t, math.inf, choices.draw)
         now = VisibleStep(model, theta, shown, t, step._replace(state=self._shown(step.state)))
         rewards = [_undiscounted(m).earn(now, jnp.zeros(()))[0] if m.accrues else finals[m] for m in self.measures]
-        transition = Transition(self._row(step.state, choices.draw), rewards, stops)
-        return transition, Checks(checked.record.checks, choices.draw.record.checks)
+        after = self._row(step.state, choices.draw)
+        return Transition(after, rewards, stops, checked.record.checks, choices.draw.record.checks)
 
     def describe(self, row: np.ndarray) -> str:
         leaves = jax.tree.leaves_with_path(self._shown(self._state(row)))
         return shorten(", ".join(f"{leaf_name(at, 'state')} = {show(x)}" for at, x in leaves), 160)
 
-    def _jump(self, model: GSMP, theta: Any, physical: Any, t: Array, choices: Choices, checked: Draw) -> Step:
+    def _jump(self, model: GSMP, theta: Theta, physical: State, t: Array, choices: Choices, checked: Draw) -> Step:
+        """One transition in continuous time, whose weight is its rate."""
         if isinstance(model, CTMC):
             # Its own draw divides by the total rate, which hides the arcs out of a state where that is 0.
             return Step(choices.among(model.rates_from(theta, physical, t)), {})
@@ -113,33 +112,33 @@ class Transitions:
         fired = model.fire(theta, physical, unit, t, choices.draw)
         return Step(fired.physical, fired.outputs, 1.0, model.event_of(physical, unit), fired.details)
 
-    def _shown(self, state: Any) -> Any:
+    def _shown(self, state: State) -> State:
         return self.model.view(state) if isinstance(self.model, GSMP) else self.model.visible(state)
 
-    def _canonical(self, state: Any, t: Any) -> Any:
+    def _canonical(self, state: State, t: Array | float) -> State:
         if isinstance(self.model, Network):
             return self.model.canonical(state, t)
         return self.model.canonical(state) if isinstance(self.model, Reliability) else state
 
-    def _row(self, state: Any, draw: Draw) -> Array:
+    def _row(self, state: State, draw: Draw) -> Array:
         leaves = jax.tree.leaves(self._canonical(state, 0.0))
         row = jnp.concatenate([jnp.zeros(0), *(jnp.asarray(leaf, float).ravel() for leaf in leaves)])
         draw.require(~jnp.isnan(row), f"it became NaN. {NOT_FINITE}", label="the state")
         return row
 
-    def _state(self, row: Any) -> Any:
+    def _state(self, row: Array | np.ndarray) -> State:
         ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in self._shapes)]).tolist()
         spans = zip(self._shapes, ends, ends[1:], strict=False)
         return self._structure.unflatten(row[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, a, b in spans)
 
 
-def show(value: Any) -> str:
+def show(value: Real) -> str:
     if np.ndim(value):
         return shorten("[" + ", ".join(map(show, np.asarray(value)[:20])) + "]")
     return f"{float(value):.6g}"
 
 
-def _require_memoryless(model: GSMP, theta: Any, shown: Any) -> None:
+def _require_memoryless(model: GSMP, theta: Theta, shown: State) -> None:
     for timer in model.timers:
         if timer.law is None:
             continue
@@ -156,13 +155,14 @@ def _require_memoryless(model: GSMP, theta: Any, shown: Any) -> None:
             )
 
 
-def _discount_rate(measure: Measure, theta: Any) -> Array:
+def _discount_rate(measure: Measure, theta: Theta) -> Array:
     if not isinstance(measure, Total | Sum):
         return jnp.zeros(())
     return -jax.jvp(lambda t: jnp.asarray(measure.discount.at(theta, t)), (0.0,), (1.0,))[1]
 
 
-def _undiscounted(measure: Any) -> Measure:
+def _undiscounted(measure: Measure) -> Measure:
     plain = copy.copy(measure)
-    plain.discount = Total().discount
+    if isinstance(plain, Total | Sum):
+        plain.discount = Total().discount
     return plain

@@ -1,1 +1,1 @@
-"""Whose code made each operation of a jaxpr, and how to differentiate what a user's code computes."""
+"""The passes that analyse or rewrite a jaxpr. Each gives its own rules to the interpreter in `walker`."""

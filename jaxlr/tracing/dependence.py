@@ -1,24 +1,30 @@
-"""Follow θ through a jaxpr, to see what it moves and where it meets a jump or a kink."""
+"""Dependence analysis: follow θ through a jaxpr, to see which values it moves and where it meets a jump or a kink."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.core import Atom
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxlr.tracing.origins import CALLS, callee, is_inside, library_function, place_of
+from jaxlr.tracing.origins import is_inside, library_function, place_of
+from jaxlr.tracing.walker import CALLS, aval_of, callee, interpret
 
-# Any primitive that is in neither set counts as a jump.
-_SMOOTH = frozenset(
-    """acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt cholesky
-    concatenate conv_general_dilated convert_element_type copy cos cosh cumlogsumexp cumprod cumsum digamma
-    div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fma gather igamma
-    igammac integer_pow lgamma log log1p log2 logistic mul neg one_minus_square optimization_barrier pad
-    polygamma polynomial pow reduce_prod reduce_sum reduce_window_sum reshape rev rsqrt scatter scatter-add
-    scatter-mul scatter-sub select_n sin sinh slice split sqrt square squeeze stack stage sub tan tanh tile
-    transpose triangular_solve unstack""".split()  # noqa: SIM905
+# These only move, negate or add up entries.
+_KEEP_FORM = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice dynamic_update_slice gather neg pad
+    reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+)
+_SUMS = frozenset({"add", "add_any", "sub"})
+_PRODUCTS = frozenset({"cumprod", "dot_general", "mul", "reduce_prod", "square"})
+_ROOTS = frozenset({"cbrt", "pow", "rsqrt", "sqrt"})
+# A primitive that is neither smooth nor kinked counts as a jump.
+_SMOOTH = (_KEEP_FORM | _SUMS | _PRODUCTS | _ROOTS).union(
+    """acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cholesky conv_general_dilated cos cosh cumlogsumexp
+    digamma div erf erf_inv erfc exp exp2 expm1 fma igamma igammac integer_pow lgamma log log1p log2 logistic
+    one_minus_square optimization_barrier polygamma polynomial reduce_window_sum scatter-mul scatter-sub sin sinh
+    stage tan tanh triangular_solve""".split()  # noqa: SIM905
 )
 _KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min".split())  # noqa: SIM905
 # Continuous functions of JAX and jaxlr that are written with comparisons inside.
@@ -26,14 +32,6 @@ _SMOOTH_FUNCTIONS = frozenset(
     "_log _pathwise _softmax expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split()  # noqa: SIM905
 )
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
-
-_REARRANGING = frozenset(
-    """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather neg pad reshape
-    rev scatter select_n slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
-)
-_SUMS = frozenset({"add", "add_any", "sub"})
-_PRODUCTS = frozenset({"cumprod", "dot_general", "mul", "reduce_prod", "square"})
-_ROOTS = frozenset({"cbrt", "pow", "rsqrt", "sqrt"})
 _COMPARISONS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison")
 _IN_WORDS = _COMPARISONS | {
     "convert_element_type": "an index, a truth value or a whole number",
@@ -43,20 +41,20 @@ _IN_WORDS = _COMPARISONS | {
 
 @dataclasses.dataclass(frozen=True)
 class Dependence:
-    """How a value depends on the leaves of θ, which go by their index."""
+    """How a value depends on θ, whose leaves are named by their index. This is also called the value's mark."""
 
     moves: frozenset[int] = frozenset()
-    """The leaves that it has a derivative in."""
+    """The leaves in which the value has a derivative."""
     jumps: dict[int, str] = dataclasses.field(default_factory=dict)
-    """The leaves that it is discontinuous in, and where that starts."""
+    """The leaves in which the value is discontinuous, each with the operation that causes the jump."""
     kinks: dict[int, str] = dataclasses.field(default_factory=dict)
-    """The leaves that its derivative is discontinuous in, and where that starts."""
+    """The leaves in which the derivative is discontinuous, each with the operation that causes the kink."""
     is_random: bool = False
-    """Whether it varies with a real-valued draw. The fields below are kept only for such values."""
+    """Whether the value varies with a real-valued draw. The fields below are kept only for such values."""
     is_scaled: bool = False
     """Whether a draw has been multiplied by something on the way."""
     is_square: bool = False
-    """Whether it is a sum of squares, which may touch 0. Its root then has a kink."""
+    """Whether the value is a sum of squares, which may touch 0. Its root then has a kink."""
     crossings: frozenset[int] = frozenset()
     """The leaves that meet a jump or a kink at a point that varies from path to path."""
     steep: frozenset[int] = frozenset()
@@ -75,57 +73,43 @@ class Dependence:
         )
 
     def held(self) -> "Dependence":
-        """That of the same value with no derivative."""
+        """The dependence after a `stop_gradient`: derivatives are gone, and jumps remain."""
         return Dependence(jumps=self.jumps, crossings=self.crossings)
 
 
+_INDEPENDENT = Dependence()
+
+
 def union(marks: Iterable[Dependence]) -> Dependence:
-    return functools.reduce(Dependence.__or__, marks, Dependence())
+    return functools.reduce(Dependence.__or__, marks, _INDEPENDENT)
 
 
-def follow(jaxpr: Any, inputs: Sequence[Dependence], outer: JaxprEqn | None = None) -> list[Dependence]:
-    """The marks of a jaxpr's outputs, given those of its inputs. `outer` is the operation that holds it."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    marks = dict(zip(jaxpr.invars, inputs, strict=True))
+def follow(jaxpr: ClosedJaxpr | Jaxpr, inputs: Sequence[Dependence], outer: JaxprEqn | None = None) -> list[Dependence]:
+    """The dependence of a jaxpr's outputs, given that of its inputs. Messages name `outer`, the enclosing equation."""
 
-    def read(variable: Any) -> Dependence:
-        return Dependence() if isinstance(variable, Literal) else marks.get(variable, Dependence())
+    def rule(eqn: JaxprEqn, marks: list[Dependence]) -> list[Dependence]:
+        if not any(mark.moves or mark.jumps for mark in marks):
+            return [_INDEPENDENT] * len(eqn.outvars)
+        return _RULES.get(eqn.primitive.name, _through_primitive)(eqn, marks, outer or eqn)
 
-    for eqn in jaxpr.eqns:
-        arguments = [read(variable) for variable in eqn.invars]
-        if any(mark.moves or mark.jumps for mark in arguments):
-            marks.update(zip(eqn.outvars, _through(eqn, arguments, outer or eqn), strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+    return interpret(jaxpr, inputs, rule, lambda *_: _INDEPENDENT)
 
 
 def settle(advance: Callable[[list[Dependence]], list[Dependence]], marks: list[Dependence]) -> list[Dependence]:
-    """The marks of a loop's carry after any number of rounds."""
+    """The dependence of a loop's carry after any number of iterations: a fixed point of `advance`."""
     while (wider := [old | new for old, new in zip(marks, advance(marks), strict=True)]) != marks:
         marks = wider
     return marks
 
 
 def in_normal_cdf(eqn: JaxprEqn) -> bool:
-    """JAX writes this smooth function with abs and comparisons, and 0.10 leaves no call in the jaxpr to know it by."""
+    """Whether the equation is part of `ndtr`, which is smooth but uses abs and comparisons. JAX 0.10 inlines it."""
     return is_inside(eqn, ("ndtr",))
 
 
-def _through(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
-    name, params = eqn.primitive.name, eqn.params
-    if name in CALLS:
-        name = library_function(eqn) or ""
-        if name == "tie_width":
-            return [Dependence()]
-        if name not in _SMOOTH_FUNCTIONS | _KINKED_FUNCTIONS:
-            return follow(callee(eqn), inputs, outer)
-    elif name == "cond":
-        branches = [follow(branch, inputs[1:], outer) for branch in params["branches"]]
-        return [union([inputs[0], *choices]) for choices in zip(*branches, strict=True)]
-    elif name == "while":
-        return _through_while(params, inputs, outer)
-    elif name == "scan":
-        return _through_scan(eqn, inputs, outer)
-
+def _through_primitive(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn, name: str = "") -> list[Dependence]:
+    """The rule for a primitive with no inner jaxpr, or for the library function `name`, taken as a whole."""
+    name = name or eqn.primitive.name
     mark = union(inputs)
     is_nan_test = name in ("eq", "ne") and eqn.invars[0] is eqn.invars[1]
     if name in ("stop_gradient", "is_finite") or is_nan_test:
@@ -133,7 +117,7 @@ def _through(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[D
     kinked = name in _KINKED or name in _KINKED_FUNCTIONS or (name == "sort" and len(inputs) == 1)
     kinked |= name in _ROOTS and inputs[0].is_square
     smooth = (name in _SMOOTH or name in _SMOOTH_FUNCTIONS) and not kinked
-    real = all(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in eqn.outvars)  # pyright: ignore
+    real = all(jnp.issubdtype(aval_of(variable).dtype, jnp.inexact) for variable in eqn.outvars)
     if mark.is_random:
         mark = _with_form(mark, name, eqn, inputs)
     if not (smooth and real) and in_normal_cdf(eqn):
@@ -146,8 +130,8 @@ def _through(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[D
 
 
 def _with_form(mark: Dependence, name: str, eqn: JaxprEqn, inputs: list[Dependence]) -> Dependence:
-    """The mark of a random value, with what one more operation does to its form."""
-    if name in _REARRANGING or name in ("cumsum", "reduce_sum", "scatter-add"):
+    """Update `is_scaled`, `is_square` and `steep` of a random value for one more operation."""
+    if name in _KEEP_FORM:
         return mark
     if name in _SUMS:
         terms = (x.is_square or _literal(atom) == 0 for x, atom in zip(inputs, eqn.invars, strict=True))
@@ -162,11 +146,26 @@ def _with_form(mark: Dependence, name: str, eqn: JaxprEqn, inputs: list[Dependen
     return dataclasses.replace(mark, is_square=mark.is_square and name in _KINKED, steep=mark.steep | mark.moves)
 
 
-def _literal(atom: Any) -> float | None:
-    return float(atom.val) if isinstance(atom, Literal) and not atom.aval.ndim else None  # pyright: ignore
+def _literal(atom: Atom) -> float | None:
+    return float(atom.val) if isinstance(atom, Literal) and not aval_of(atom).ndim else None
 
 
-def _through_while(params: dict[str, Any], inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
+def _through_call(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
+    name = library_function(eqn)
+    if name == "tie_width":
+        return [_INDEPENDENT]
+    if name in _SMOOTH_FUNCTIONS or name in _KINKED_FUNCTIONS:
+        return _through_primitive(eqn, inputs, outer, name)
+    return follow(callee(eqn), inputs, outer)
+
+
+def _through_cond(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
+    branches = [follow(branch, inputs[1:], outer) for branch in eqn.params["branches"]]
+    return [union([inputs[0], *choices]) for choices in zip(*branches, strict=True)]
+
+
+def _through_while(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
+    params = eqn.params
     body_from = params["cond_nconsts"]
     carry_from = body_from + params["body_nconsts"]
 
@@ -179,15 +178,18 @@ def _through_while(params: dict[str, Any], inputs: list[Dependence], outer: Jaxp
 
 def _through_scan(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
     # JAX versions name a scan's parts differently, but only what is scanned over changes rank.
-    body = eqn.params["jaxpr"].jaxpr
+    body = eqn.params["jaxpr"]
 
-    def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+    def unscanned(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
+        return sum(aval_of(a).ndim == aval_of(b).ndim for a, b in zip(outside, inside, strict=True))
 
-    end, carried = unscanned(eqn.invars, body.invars), unscanned(eqn.outvars, body.outvars)
+    end, carried = unscanned(eqn.invars, body.jaxpr.invars), unscanned(eqn.outvars, body.jaxpr.outvars)
 
     def run(carry: list[Dependence]) -> list[Dependence]:
         return follow(body, inputs[: end - carried] + carry + inputs[end:], outer)
 
     carry = settle(lambda carry: run(carry)[:carried], inputs[end - carried : end])
     return carry + run(carry)[carried:]
+
+
+_RULES = {"cond": _through_cond, "while": _through_while, "scan": _through_scan} | dict.fromkeys(CALLS, _through_call)

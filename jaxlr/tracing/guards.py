@@ -6,34 +6,34 @@ a derivative are handed back as singularities, for the caller to watch.
 """
 
 import enum
-import functools
+import itertools
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.core import Atom
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxlr.tracing.custom_rules import bind
 from jaxlr.tracing.dependence import in_normal_cdf
 from jaxlr.tracing.operations import gate
 from jaxlr.tracing.origins import place_of
+from jaxlr.tracing.walker import all_equations, aval_of, bind, interpret
 
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma"})
 _GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
 
 
 class SingularityKind(enum.IntEnum):
-    """Things that must not move with θ, from the least grave."""
+    """The quantities that θ must not move, from the least serious. Checkpoints store these numbers."""
 
-    SUM = 0
-    KINK = 1
-    WATCH = 2
-    """One that a model names with `draw.watch`."""
-    CHANCE = 3
-    RATE = 4
-    STEEP = 5
+    SUM = 0  # the sum of a Categorical's probabilities
+    KINK = 1  # a tie in max or min, or a 0 in abs
+    WATCH = 2  # a quantity that a model names with `draw.watch`
+    CHANCE = 3  # a probability of 0 or 1
+    RATE = 4  # a rate of 0
+    STEEP = 5  # a 0 under a root
 
 
 class Singularity(NamedTuple):
@@ -42,103 +42,95 @@ class Singularity(NamedTuple):
 
 
 Watched = list[tuple[Singularity, Array]]
-"""Edges, each with a quantity whose derivative must be 0."""
+"""Singularities, each with a quantity whose derivative must be 0."""
 
 
-def at_zero(x: Any) -> Array:
-    """0, with the derivative of x wherever x is 0."""
+def at_zero(x: Array) -> Array:
+    """A quantity that is 0, and has the derivative of x wherever x is 0."""
     return jnp.where(x == 0, x, 0.0)
 
 
 def evaluate(
-    closed: Any, arguments: Sequence[Any], moving: Sequence[bool], needed: Sequence[bool]
-) -> tuple[list[Any], Watched]:
+    closed: ClosedJaxpr, arguments: Sequence[Array], moving: Sequence[bool], needed: Sequence[bool]
+) -> tuple[list[Array], Watched]:
     """The outputs of a jaxpr, and the singularities on the way from the `moving` inputs to the `needed` outputs."""
-    evaluator = _Evaluator(_has_singularity(closed.jaxpr))
-    return evaluator.run(closed, arguments, moving, needed, None), evaluator.watched
+    evaluator = _Evaluator(_has_singularity(closed))
+    return evaluator.run(closed, arguments, moving, needed), evaluator.watched
 
 
-def on_the_way(jaxpr: Any, moving: Sequence[bool], needed: Sequence[bool]) -> tuple[set[Any], list[bool]]:
-    """The real variables that depend on a `moving` input, and which equations pass that to a `needed` output."""
+def find_active(jaxpr: Jaxpr, moving: Sequence[bool], needed: Sequence[bool]) -> tuple[set[Var], list[bool]]:
+    """Activity analysis: the real variables that depend on a `moving` input, and for each equation whether it passes
+    that dependence on to a `needed` output."""
     moved = {variable for variable, flag in zip(jaxpr.invars, moving, strict=True) if flag}
     for eqn in jaxpr.eqns:
         if eqn.primitive.name != "stop_gradient" and not moved.isdisjoint(_variables(eqn.invars)):
-            moved.update(v for v in eqn.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
+            moved.update(v for v in eqn.outvars if jnp.issubdtype(aval_of(v).dtype, jnp.inexact))
     wanted = moved.intersection(_variables(v for v, flag in zip(jaxpr.outvars, needed, strict=True) if flag))
-    passes = []
+    active = []
     for eqn in reversed(jaxpr.eqns):
-        passes.append(not wanted.isdisjoint(eqn.outvars))
-        if passes[-1]:
+        active.append(not wanted.isdisjoint(eqn.outvars))
+        if active[-1]:
             wanted.update(moved.intersection(_variables(eqn.invars)))
-    return moved, passes[::-1]
+    return moved, active[::-1]
 
 
-def _variables(atoms: Any) -> list[Any]:
+def _variables(atoms: Iterable[Atom]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _takes_one_entry(eqn: Any) -> bool:
-    return eqn.primitive.name == "slice" and eqn.outvars[0].aval.shape == (1,)
+def _takes_one_entry(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "slice" and aval_of(eqn.outvars[0]).shape == (1,)
 
 
-def _taken_apart(jaxpr: Any, passes: Sequence[bool]) -> set[Any]:
-    """The arrays that are read entry by entry. In reverse, each such read would add up a whole array."""
-    reads = Counter(
-        eqn.invars[0] for eqn, on_way in zip(jaxpr.eqns, passes, strict=True) if on_way and _takes_one_entry(eqn)
-    )
-    return {variable for variable, count in reads.items() if count > 2 and 4 * count > variable.aval.size}
+def _read_by_entry(eqns: Iterable[JaxprEqn]) -> set[Atom]:
+    """The arrays to unstack once, as they are read entry by entry. In reverse, each read would add up a whole array."""
+    reads = Counter(eqn.invars[0] for eqn in eqns if _takes_one_entry(eqn))
+    return {variable for variable, count in reads.items() if count > 2 and 4 * count > aval_of(variable).size}
 
 
-def _has_singularity(jaxpr: Any) -> bool:
+def _has_singularity(closed: ClosedJaxpr) -> bool:
     return any(
-        eqn.primitive.name in _SINGULAR
-        or (eqn.primitive.name == "integer_pow" and eqn.params["y"] < 0)
-        or any(_has_singularity(inner) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr.eqns
+        eqn.primitive.name in _SINGULAR or (eqn.primitive.name == "integer_pow" and eqn.params["y"] < 0)
+        for eqn in all_equations(closed)
     )
 
 
 class _Evaluator:
+    """Collects the singularities of one evaluation. Derivatives are cut only if it is `guarded`."""
+
     def __init__(self, guarded: bool) -> None:
         self.guarded = guarded
         self.watched: Watched = []
 
     def run(
         self,
-        closed: Any,
-        arguments: Sequence[Any],
+        closed: ClosedJaxpr,
+        arguments: Sequence[Array],
         moving: Sequence[bool],
         needed: Sequence[bool],
-        outer: Any,
-    ) -> list[Any]:
-        jaxpr = closed.jaxpr
-        moved, passes = on_the_way(jaxpr, moving, needed)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+        outer: JaxprEqn | None = None,
+    ) -> list[Array]:
+        moved, is_active = find_active(closed.jaxpr, moving, needed)
+        active = set(itertools.compress(closed.eqns, is_active))
+        read_by_entry, entries = _read_by_entry(active), {}
 
-        taken_apart = _taken_apart(jaxpr, passes)
-        entries = functools.cache(lambda variable: jnp.unstack(values[variable]))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for eqn, on_way in zip(jaxpr.eqns, passes, strict=True):
-            inputs = [read(atom) for atom in eqn.invars]
+        def rule(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+            if eqn not in active:
+                return bind(eqn, inputs)
+            if _takes_one_entry(eqn) and (array := eqn.invars[0]) in read_by_entry:
+                entries[array] = entries.get(array) or jnp.unstack(inputs[0])
+                return [entries[array][eqn.params["start_indices"][0]][None]]
             flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
-            if not on_way:
-                outputs = bind(eqn, inputs)
-            elif _takes_one_entry(eqn) and eqn.invars[0] in taken_apart:
-                outputs = [entries(eqn.invars[0])[eqn.params["start_indices"][0]][None]]
-            elif eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
-                outputs = self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
-            else:
-                outputs = self._apply(eqn, inputs, flags, outer or eqn)
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+            if eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
+                return self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
+            return self._apply(eqn, inputs, flags, outer or eqn)
 
-    def _apply(self, eqn: JaxprEqn, inputs: list[Any], moving: list[bool], outer: JaxprEqn) -> list[Any]:
+        return interpret(closed, arguments, rule)
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Array], moving: list[bool], outer: JaxprEqn) -> list[Array]:
         name = eqn.primitive.name
 
-        def watch(kind: SingularityKind, x: Any) -> None:
+        def watch(kind: SingularityKind, x: Array) -> None:
             self.watched.append((Singularity(kind, f"{name} in {place_of(outer.source_info)}"), at_zero(x)))
 
         if name in ("max", "min", "abs") and not in_normal_cdf(eqn):

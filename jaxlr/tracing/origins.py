@@ -1,7 +1,6 @@
-"""Which function an operation of a jaxpr came from.
+"""Tell which function or place an equation of a jaxpr came from.
 
-A name proves nothing, as anyone may call a function `solve`. So this goes by where a function's code lies, and trusts
-only the folders of JAX and of jaxlr.
+Anyone may call a function `solve`, so a name is trusted only if the code lies in the folder of JAX or of jaxlr.
 """
 
 import os
@@ -9,21 +8,15 @@ import re
 from collections.abc import Collection
 from contextlib import AbstractContextManager
 from types import CodeType
-from typing import Any
 
 import jax
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+from jaxlr.tracing.walker import callee
+
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _JAXLR = os.path.dirname(os.path.dirname(__file__)) + os.sep
-OWN_SCOPE = "(held by jaxlr)"
-
-
-def callee(eqn: JaxprEqn) -> Any:
-    """The jaxpr that one of the `CALLS` runs."""
-    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
 def is_library_file(file: str | None) -> bool:
@@ -31,11 +24,11 @@ def is_library_file(file: str | None) -> bool:
 
 
 def library_function(eqn: JaxprEqn) -> str | None:
-    """The name of the function that one of the `CALLS` runs, if JAX or jaxlr defines it."""
+    """The name of the function that a call equation runs, if JAX or jaxlr defines it."""
     inner = callee(eqn)
-    jaxpr = getattr(inner, "jaxpr", inner)
+    jaxpr = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
     name, file = jaxpr.debug_info.func_name, jaxpr.debug_info.func_filename
-    if not is_library_file(file):
+    if not file or not is_library_file(file):
         return None
     # functools.wraps copies both the name and the file, but not the code. While JAX runs a rule for derivatives,
     # every operation gets one stack, which then tells nothing.
@@ -54,18 +47,13 @@ def is_inside(eqn: JaxprEqn, functions: Collection[str]) -> bool:
     return False
 
 
-def is_own(eqn: JaxprEqn) -> bool:
-    """Whether a `stop_gradient` is that of the function above."""
-    return OWN_SCOPE in str(eqn.source_info.name_stack)
-
-
 def _stack(eqn: JaxprEqn) -> list[CodeType]:
-    """From the innermost call outwards."""
-    traceback: Any = eqn.source_info.traceback
+    """The Python stack at which an equation was traced, innermost call first."""
+    traceback = eqn.source_info.traceback
     return [] if traceback is None else traceback.raw_frames()[0]
 
 
-def place(label: str) -> AbstractContextManager[Any]:
+def place(label: str) -> AbstractContextManager[object]:
     """Have messages about the operations traced within this block name `label`."""
     return jax.named_scope(f"«{label}»")
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlr.tracing.cpu.lanes import Outcome, SideBySide
+from jaxlr.tracing.cpu.lanes import LiveLeaves, VectorizedStep
 
 
 @pytest.mark.parametrize("size", [1, 3, 9, 37])
@@ -52,7 +52,7 @@ def test_it_agrees_with_vmap(size, x64):
         }
 
     arguments = random.normal(size=(size, 16)), random.normal(size=(size, 2, 16)), random.integers(-size, size + 2, 16)
-    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    found = jax.jit(lambda true, *x: VectorizedStep(step, x, true)(*x))(True, *arguments)
     expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
 
@@ -75,7 +75,7 @@ def test_operations_that_only_seem_to_do_nothing_are_kept(x64):
 
     random = np.random.default_rng(0)
     arguments = random.random(16) < 0.5, random.normal(size=(4, 16)), random.integers(-9, 9, 16, np.int32)
-    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    found = jax.jit(lambda true, *x: VectorizedStep(step, x, true)(*x))(True, *arguments)
     expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
 
@@ -98,7 +98,7 @@ def test_loops_of_a_paths_own_and_choices_by_an_index(x64):
         }
 
     arguments = np.random.default_rng(1).normal(size=(4, 16)), np.arange(-3, 13, dtype=np.int32)
-    found = jax.jit(lambda true, *x: SideBySide(step, x, true)(*x))(True, *arguments)
+    found = jax.jit(lambda true, *x: VectorizedStep(step, x, true)(*x))(True, *arguments)
     expected = jax.jit(jax.vmap(step, -1, -1))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), found, expected)
 
@@ -117,7 +117,7 @@ def test_what_one_flag_decides_is_worked_out_once_for_each_case(x64):
         }
 
     def run(true, mu, *own):
-        return SideBySide(lambda *x: step(mu, *x), own, true)(*own)
+        return VectorizedStep(lambda *x: step(mu, *x), own, true)(*own)
 
     random = np.random.default_rng(0)
     arguments = 1.25, random.integers(0, 2, 16), random.random(16) < 0.5, random.normal(size=(3, 16))
@@ -138,7 +138,7 @@ def test_only_what_bears_on_the_outcome_is_kept_up(has_a_loop, x64):
         return jax.tree.map(lambda a, b: jnp.where(done, a, b), old, new)
 
     def run(true, start):
-        step_all = SideBySide(step, (start,), true, Outcome(wanted={0, 1}, done=0))
+        step_all = VectorizedStep(step, (start,), true, LiveLeaves(wanted={0, 1}, done=0))
         return jax.lax.fori_loop(0, 10, lambda _, now: step_all(now), start)
 
     n = np.arange(1, 9)

@@ -34,7 +34,7 @@ from jaxlr.estimators.sampling.time_series import (
 )
 from jaxlr.estimators.sampling.variables import Variables, watched
 from jaxlr.schemes.regenerative import Segments
-from jaxlr.tracing.cpu.lanes import across
+from jaxlr.tracing.cpu.lanes import vmap_paths
 
 _LANES = 128
 USUAL_MOST_STEPS, _MOST_STEPS = 1 << 18, 1 << 22
@@ -69,7 +69,7 @@ class _Recorder(Monitor):
     """The monitor that waits for all runs to end a segment, records them, and sends them on."""
 
     def __init__(self, model: Model) -> None:
-        self._watched = across(functools.partial(watched, model))
+        self._watched = vmap_paths(functools.partial(watched, model))
 
     def _row(self, cursor: PathState) -> list[Array]:
         return [cursor.steps.astype(float), cursor.time.astype(float), jnp.stack(cursor.earned), self._now(cursor)]

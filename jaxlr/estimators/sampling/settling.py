@@ -16,7 +16,7 @@ from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.loop import Carry, Monitor
 from jaxlr.estimators.sampling.reading import Reading
 from jaxlr.estimators.sampling.variables import watched
-from jaxlr.tracing.cpu.lanes import across
+from jaxlr.tracing.cpu.lanes import vmap_paths
 
 CHECKS_PER_VARIABLE = 3
 # What is left of a transient without noise, at the pause. Far less is left when the warm-up ends.
@@ -49,7 +49,7 @@ class SettlingCheck(Monitor):
             tangents = self._derivatives.along(tangents or {}, self._step)
             return jnp.stack(jax.jvp(variables, ({k: leaves[k] for k in tangents},), (tangents,)))
 
-        return across(of_one_run)(at.cursor, at.tangents)
+        return vmap_paths(of_one_run)(at.cursor, at.tangents)
 
     def start(self, at: Carry) -> tuple[PathState, _Notes]:
         (cursor, inner), first = self._inner.start(at), self._watched(at)

@@ -22,7 +22,7 @@ from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.estimators.planning.task import Task
 from jaxlr.models.reliability import Reliability
-from jaxlr.tracing.margins import gaps_of
+from jaxlr.tracing.margins import margins_of
 from jaxlr.transforms.importance import Proposal, Situation
 
 _REGIMES = 4
@@ -55,10 +55,10 @@ class Level(Measure):
             return self._model.failed_units(state)
         if isinstance(self._target, Sum) or not hasattr(self._target, "read"):
             raise NoLevelError
-        if not (gaps := gaps_of(lambda: self._target.read(theta, state, jnp.asarray(t), outputs or {}))):
+        if not (margins := margins_of(lambda: self._target.read(theta, state, jnp.asarray(t), outputs or {}))):
             raise NoLevelError
-        self.ways = len(gaps.alternatives)
-        return gaps.whole if self._way is None else gaps.alternatives[self._way]
+        self.ways = len(margins.alternatives)
+        return margins.whole if self._way is None else margins.alternatives[self._way]
 
     def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
         state, outputs = (now.state, now.step.outputs) if self._of_outputs else (now.step.state, None)

@@ -1,1 +1,1 @@
-"""What makes XLA's CPU back end run the loop fast."""
+"""Rewrites and settings that make XLA's CPU back end run the simulation loop fast."""

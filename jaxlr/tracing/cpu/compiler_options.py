@@ -9,8 +9,8 @@ WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 FOR_THE_LOOP = WIDE_VECTORS | {"xla_cpu_copy_insertion_use_region_analysis": True}
 
 
-def compiler_options(wanted: dict[str, Any]) -> Any:
-    """Those that this XLA takes. They are all for a CPU."""
+def compiler_options(wanted: dict[str, Any]) -> dict[str, Any] | None:
+    """The `wanted` options that this version of XLA accepts, or None if the device is not a CPU."""
     if jax.default_backend() != "cpu":
         return None
     return wanted if _are_known(*wanted.items()) else dict(filter(_are_known, wanted.items()))

@@ -1,4 +1,4 @@
-"""The settings of JAX that cannot be made per function. Both must come before it starts."""
+"""Process-wide settings, which must be made before JAX starts. So this module must not import JAX."""
 
 import contextlib
 import importlib.metadata
@@ -21,7 +21,7 @@ def tune_cpu() -> None:
 
 
 def keep_compiled_code() -> None:
-    """Turn on JAX's compilation cache, unless its variable is set already. Set to nothing, that turns it off."""
+    """Turn on JAX's compilation cache, unless JAX_COMPILATION_CACHE_DIR is set. An empty value turns it off."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxlr")

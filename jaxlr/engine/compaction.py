@@ -1,13 +1,12 @@
-"""Draws of which a step makes only a few, such as the clocks that it sets, share the work of that many.
+"""Compaction of sparse draws: where a step has many draws but makes only a few, sample and score only that few.
 
-A pool has a slot for each draw that can be made at once. A slot picks the arguments and the random numbers of its
-draw, so the values and the likelihood are those of the draws taken one by one.
+A GSMP has a draw for each clock, but an event sets one or two. Each slot gathers the arguments and the random numbers
+of one draw that is made, so the values and the likelihood are those of the draws taken one by one.
 """
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -18,12 +17,13 @@ from jax import Array, lax
 from jaxlr.core.draws import Site, StepRecord
 from jaxlr.distributions.base import Distribution, log_density
 from jaxlr.distributions.samples import Sample
+from jaxlr.typing import PyTree, Real
 
 _LEAST_DRAWS_PER_SLOT = 2
 
 
-class Pool:
-    """Sites whose laws have one form. Their elements are numbered in a row, and a slot holds such a number."""
+class CompactedDraws:
+    """Draws from one family of laws, of whose elements a step makes at most `slots`. The elements are numbered."""
 
     def __init__(self, sites: Mapping[str, Site], slots: int) -> None:
         self.shapes, self.slots = {name: site.shape for name, site in sites.items()}, slots
@@ -34,7 +34,7 @@ class Pool:
         ]
 
     def filled(self, whens: Sequence[Array]) -> list[Array]:
-        """What each slot holds: the elements that are made, in order, and then `size`."""
+        """The element in each slot: the ones that are made, in order, and then `size` for an empty slot."""
         left = [jnp.where(when, own, np.int32(self.size)) for when, own in zip(whens, self._numbers, strict=True)]
         held = []
         for _ in range(self.slots):
@@ -49,12 +49,12 @@ class Pool:
         return functools.reduce(jnp.add, each) <= self.slots
 
     def sample(
-        self, laws: Sequence[Distribution], whens: Sequence[Array], stream: Any, words: Sequence[Any]
+        self, laws: Sequence[Distribution], whens: Sequence[Array], stream: PyTree, words: Sequence[np.ndarray]
     ) -> tuple[dict[str, Array], list[Sample]]:
         """A value for each site, and each slot's sample. Only values of elements that are made mean anything."""
         values, samples = {}, []
         for slot in self.filled(whens):
-            samples.append(sample := Sample.of(self._picked(laws, slot), stream.of(self._picked(words, slot))))
+            samples.append(sample := Sample.of(self._gather(laws, slot), stream.of(self._gather(words, slot))))
             for name, own in zip(self.shapes, self._numbers, strict=True):
                 values[name] = jnp.where(own == slot, sample.value, values.get(name, sample.value))
         return values, samples
@@ -65,17 +65,17 @@ class Pool:
         whens: Sequence[Array],
         values: Sequence[Array],
         samples: Sequence[Sample] | None,
-    ) -> Any:
-        """With the slots' `samples`, only its first derivatives are right."""
+    ) -> Array | int:
+        """The sum over the draws that are made. Given the slots' `samples`, only its first derivatives are right."""
         total = 0
         for k, slot in enumerate(self.filled(whens)):
-            law = self._picked(laws, slot)
-            term = samples[k].scored(law) if samples else log_density(law, self._picked(values, slot))
+            law = self._gather(laws, slot)
+            term = samples[k].scored(law) if samples else log_density(law, self._gather(values, slot))
             total += jnp.where(slot < self.size, term, 0)
         return total
 
-    def _picked(self, per_site: Sequence[Any], slot: Array) -> Any:
-        def pick(*parts: Any) -> Array:
+    def _gather(self, per_site: Sequence[PyTree], slot: Array) -> PyTree:
+        def pick(*parts: Real) -> Array:
             found = None
             for part, start in zip(parts, self._starts, strict=True):
                 own = _entry(jnp.asarray(part), slot - start) if jnp.size(part) > 1 else jnp.reshape(part, ())
@@ -91,27 +91,27 @@ def _entry(row: Array, index: Array) -> Array:
 
 
 @_entry.defjvp
-def _entry_by_a_mask(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _entry_by_a_mask(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # In reverse, a lookup would turn into a scatter, which is slow.
     row, index = primals
     return _entry(row, index), jnp.where(np.arange(len(row), dtype=np.int32) == index, tangents[0], 0).sum()
 
 
-def pools_of(record: StepRecord, pathwise: Any) -> list[Pool]:
-    """Those that pay, among the sites that fall under a quota."""
-    alike: dict[Any, dict[str, Site]] = {}
+def compact(record: StepRecord, pathwise: Collection[str]) -> list[CompactedDraws]:
+    """Group the draws that have a `DrawLimit` by family, and keep the groups for which compaction saves work."""
+    alike: dict[Hashable, dict[str, Site]] = {}
     for name, site in record.sites.items():
-        if name in record.draw_limits and _can_be_picked(site):
+        if name in record.draw_limits and _can_be_gathered(site):
             alike.setdefault((jax.tree.structure(site.law), name in pathwise), {})[name] = site
-    pools = [
-        Pool(sites, sum(quota.most for quota in {record.draw_limits[name] for name in sites}))
+    groups = [
+        CompactedDraws(sites, sum(quota.most for quota in {record.draw_limits[name] for name in sites}))
         for sites in alike.values()
     ]
-    return [pool for pool in pools if pool.size >= _LEAST_DRAWS_PER_SLOT * pool.slots]
+    return [group for group in groups if group.size >= _LEAST_DRAWS_PER_SLOT * group.slots]
 
 
-def _can_be_picked(site: Site) -> bool:
-    """Whether each of its law's arguments is one number for each element, or one for all."""
+def _can_be_gathered(site: Site) -> bool:
+    """Whether each of the law's arguments is one number for each element, or one for all."""
     shapes = (), site.law.value_shape
     plain = all(eqx.is_inexact_array(x) and x.shape in shapes for x in jax.tree.leaves(site.law))
     return plain and site.law.continuous and site.when is not True and len(site.shape) < 2

@@ -1,12 +1,20 @@
-"""Which values of a step to store. XLA makes a loop for each result, and works out again in every one what is not."""
+"""Decide where each value of a step is computed: before the loop, once per step, or again in each of its uses.
+
+XLA fuses the operations behind each result into one kernel, and so repeats the work that several results share.
+"""
 
 import collections
 from collections.abc import Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jax import lax
+from jax.core import ShapedArray
+from jax.typing import ArrayLike
 
-from jaxlr.tracing.cpu.lane_operations import REDUCTIONS, SELECT_UP_TO
 from jaxlr.tracing.graph import Graph, Operation
+from jaxlr.tracing.walker import bind
+from jaxlr.typing import Real
 
 ELEMENTWISE = frozenset(
     """abs add add_any and bitcast_convert_type ceil clamp convert_element_type cos div eq erf erfc exp expm1 floor
@@ -14,20 +22,59 @@ ELEMENTWISE = frozenset(
     shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
 FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
+REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+SELECT_UP_TO = 8
 # XLA never repeats these.
-_DEAR = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
-# In operations saved. Each row of an array also repeats the work on the path's scalars.
+_EXPENSIVE = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"})
+# How many operations storing a value must save. Each row of an array also repeats the work on the path's scalars.
 _WORTH_STORING, _WORTH_STORING_ARRAY = 24, 10
 # Random bits lie at the start of long chains, which keep the processor waiting.
 _WORTH_STORING_BITS = 6
 
 
+class _Cases(NamedTuple):
+    """The two values of a scalar that one boolean decides, such as the rate of a server that is idle or busy."""
+
+    flag: int
+    numbers: tuple[ArrayLike, ArrayLike]
+
+
+def hoisted(graph: Graph) -> dict[int, Real]:
+    """Loop-invariant code motion: compute, before the loop, the values that all paths share.
+
+    A scalar that depends only on those and on one boolean is computed for both cases, which leaves just a select.
+    """
+    shared = dict(graph.constants)
+    decided = {k: _Cases(k, (np.False_, np.True_)) for k, aval in enumerate(graph.avals) if aval.dtype == bool}
+    for eqn, inputs, outputs in graph.behind(graph.outputs):
+        own = {k for k in inputs if k not in shared}
+        if not own:
+            shared.update(zip(outputs, bind(eqn, [shared[k] for k in inputs]), strict=True))
+        elif own <= decided.keys() and _may_precompute_cases(eqn.primitive.name, graph.avals[outputs[0]]):
+            flag, *other_flags = {decided[k].flag for k in own}
+            if other_flags:
+                continue
+            [if_not], [if_so] = (
+                bind(eqn, [decided[k].numbers[case] if k in own else shared[k] for k in inputs]) for case in (0, 1)
+            )
+            decided[outputs[0]] = _Cases(flag, (if_not, if_so))
+            # An operation on the flag itself is as cheap as a select.
+            if own != {flag}:
+                shared |= graph.replace_by_select(outputs[0], flag, (if_not, if_so))
+    return shared
+
+
+def _may_precompute_cases(name: str, result: ShapedArray) -> bool:
+    # For arrays, the select can cost more than it saves. XLA's compiler can crash on an integer over a constant 0.
+    return name in ELEMENTWISE and not result.ndim and (name not in ("div", "rem") or result.dtype.kind == "f")
+
+
 def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Container[int]) -> set[int]:
-    """Among the results of the `operations` that paths have a part in."""
+    """The results of the per-path `operations` that are cheaper to store than to recompute in each use."""
     avals, users = graph.avals, collections.Counter(graph.outputs)
     results: dict[int, set[int]] = collections.defaultdict(set, {k: {k} for k in graph.outputs})
     for eqn, inputs, outputs in reversed(operations):
-        if eqn.primitive.name in _DEAR and users[outputs[0]] > 1:
+        if eqn.primitive.name in _EXPENSIVE and users[outputs[0]] > 1:
             results[outputs[0]] = {outputs[0]}
         for k in set(inputs):
             results[k].update(*(results[output] for output in outputs))
@@ -41,7 +88,7 @@ def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Contain
             # Fused with its neighbours, a join or a long lookup keeps them all from being vectorised.
             kept |= {x for x in operation.inputs if behind[x] and producers[x] not in FREE} | {k}
             continue
-        if name in _DEAR and users[k] > 1:
+        if name in _EXPENSIVE and users[k] > 1:
             continue
         for x in set(operation.inputs) - kept:
             times = max(1, avals[x].size // max(1, avals[k].size)) if name not in FREE else 1
@@ -56,7 +103,7 @@ def worth_storing(graph: Graph, operations: Sequence[Operation], shared: Contain
 
 
 def _fused_cost(graph: Graph, operation: Operation, shared: Container[int]) -> int | None:
-    """What it takes to work out one number of the result inside another's loop, if that goes well."""
+    """The operations per entry of the result when it is fused into another's kernel. None if it fuses badly."""
     name, avals = operation.eqn.primitive.name, graph.avals
     if name in ELEMENTWISE | FREE:
         return int(name not in FREE)
@@ -66,7 +113,7 @@ def _fused_cost(graph: Graph, operation: Operation, shared: Container[int]) -> i
 
 
 def is_lookup(graph: Graph, operation: Operation, shared: Container[int]) -> bool:
-    """Whether it is a slice that takes one whole entry of the first axis, at an index of the path's own."""
+    """Whether the operation is `table[index]`, with an index that differs between paths."""
     if operation.eqn.primitive.name != "dynamic_slice":
         return False
     table, index = (*operation.inputs, *operation.inputs)[:2]

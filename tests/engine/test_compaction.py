@@ -1,4 +1,4 @@
-"""Pooling must change nothing but the time."""
+"""Compaction must change nothing but the time."""
 
 import math
 
@@ -9,7 +9,7 @@ import pytest
 import jaxlr
 from jaxlr.core.draws import DrawLimit
 from jaxlr.core.parameters import split
-from jaxlr.engine import slots as pools
+from jaxlr.engine import compaction
 from jaxlr.engine.program import Program
 
 THETA = {"shape": np.array([1.2, 1.6, 2.0, 0.9]), "scale": 0.7}
@@ -71,13 +71,13 @@ def records(build, **options):
         (spreading_failures, {"method": "lr"}),
     ],
 )
-def test_pooled_draws_give_the_digits_of_separate_ones(build, options, monkeypatch):
-    pooled, problem = records(build, **options)
-    assert Program(problem, split(THETA)[1]).advance.pools
-    monkeypatch.setattr(pools, "_LEAST_DRAWS_PER_SLOT", math.inf)
+def test_compacted_draws_give_the_digits_of_separate_ones(build, options, monkeypatch):
+    compacted, problem = records(build, **options)
+    assert Program(problem, split(THETA)[1]).advance.compacted
+    monkeypatch.setattr(compaction, "_LEAST_DRAWS_PER_SLOT", math.inf)
     separate, problem = records(build, **options)
-    assert not Program(problem, split(THETA)[1]).advance.pools
-    np.testing.assert_allclose(pooled, separate, rtol=1e-2 if "float32" in options else 1e-7, atol=1e-12)
+    assert not Program(problem, split(THETA)[1]).advance.compacted
+    np.testing.assert_allclose(compacted, separate, rtol=1e-2 if "float32" in options else 1e-7, atol=1e-12)
 
 
 class InParts(jaxlr.Distribution):
@@ -119,7 +119,7 @@ def test_a_broken_quota_is_an_error():
     [rationed(1, True), rationed(1, False, lambda theta: InParts(theta * jnp.array([0.1, 0.2, 0.3, 0.4])))],
     ids=["another draw needs it", "an argument is an array"],
 )
-def test_a_draw_that_cannot_be_pooled(problem):
+def test_a_draw_that_cannot_be_compacted(problem):
     value, slope = jaxlr.gradient(problem, 2.0, paths=20_000, method="lr").to_records()
     for row, truth in ((value, 2), (slope, 1)):
         assert abs(row["value"] - truth) < 4 * row["stderr"] < 0.15
