@@ -1,6 +1,7 @@
 """One stage of a path (its start, a step or its end), traced once to a jaxpr, and then sampled from or replayed."""
 
 import functools
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -50,10 +51,7 @@ class Replay(NamedTuple):
 
     @property
     def valid(self) -> Array:
-        valid = jnp.asarray(True)
-        for holds, _ in self.checks:
-            valid &= holds
-        return valid
+        return functools.reduce(operator.and_, (holds for holds, _ in self.checks), jnp.asarray(True))
 
     def gated(self, cut: Callable[[Array, Array], Array] = gate) -> "Replay":
         """A copy with no derivatives through the laws of draws that are not made, whose arguments may be invalid."""
@@ -100,7 +98,10 @@ def blank_draw() -> Draw:
 
 
 class Stage:
-    """`function(θ leaves, before, draw) -> (after, interim)`, for inputs of the given shapes."""
+    """The jaxpr of `function(θ leaves, before, draw) -> (after, interim)`, with the draws' values as further inputs.
+
+    `sample` chooses those values, and `replay` evaluates the jaxpr on them. Only the replay is differentiated.
+    """
 
     def __init__(
         self,
@@ -131,9 +132,8 @@ class Stage:
         closed, self.shapes = trace(theta, before, self.value_shapes)
         closed = without_custom_rules(closed)
         # While a jaxpr holds a NumPy array, JAX gives that array the same precision in all later traces. So copy it.
-        self.closed = ClosedJaxpr(
-            closed.jaxpr, [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-        )
+        constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+        self.closed = ClosedJaxpr(closed.jaxpr, constants)
         self._graph = graph = Graph(self.closed)
         self._draw_nodes = jax.tree.structure(self.shapes).unflatten(graph.outputs).made
         inputs = jax.tree.structure((theta, before, self.value_shapes))

@@ -32,8 +32,7 @@ _SMOOTH_FUNCTIONS = frozenset(
     "_log _pathwise _softmax expm inv log_ndtr logaddexp ndtr softplus solve xlog1py xlogy".split()  # noqa: SIM905
 )
 _KINKED_FUNCTIONS = frozenset("_interp celu elu hard_tanh hypot leaky_relu selu".split())  # noqa: SIM905
-_COMPARISONS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison")
-_IN_WORDS = _COMPARISONS | {
+_IN_WORDS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"), "a comparison") | {
     "convert_element_type": "an index, a truth value or a whole number",
     "rem": "% or //",
 }
