@@ -5,7 +5,9 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
 
 IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
 
@@ -31,7 +33,7 @@ class RefusedError(JaxlrError):
 
 
 class ScoreMismatchError(JaxlrError, AssertionError):
-    """A hand-derived score differs from autodiff: first on this `path`, in this `parameter`."""
+    """A hand-derived score differs from autodiff's. `path` and `parameter` locate the first difference."""
 
     def __init__(self, parameter: str, path: int, yours: float, autodiff: float) -> None:
         super().__init__(parameter, path, yours, autodiff)
@@ -49,16 +51,16 @@ class AccuracyWarning(UserWarning):
 
 
 def warn_of(doubts: Iterable[str]) -> None:
-    """Each is reported at the line that called the public function."""
+    """Issue each message as an `AccuracyWarning`, at the line that called the public function."""
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
-def quietly(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, RefusedError | None]:
-    """A result and any refusal of a part of it, for a caller that reports that and the warnings itself."""
+def quietly(function: Callable[..., _Result], *args: object, **options: object) -> tuple[_Result, RefusedError | None]:
+    """Call `function` without accuracy warnings. Return its result, even if partial, and any refusal."""
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return function(*arguments, **options), None
+            return function(*args, **options), None
     except RefusedError as error:
         if error.result is None:
             raise
@@ -66,19 +68,24 @@ def quietly(function: Callable[..., Any], *arguments: Any, **options: Any) -> tu
 
 
 def missing_extra(need: str, extra: str) -> InputError:
-    """The command names this Python, whose pip finds jaxlr installed. Another pip would look for it in an index."""
+    """The error for a missing optional package. It names this Python, as another pip would not find jaxlr installed."""
     python = f'"{sys.executable}"' if sys.platform == "win32" else shlex.quote(sys.executable)
     return InputError(f'{need}. Run: {python} -m pip install "jaxlr[{extra}]"')
+
+
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """The known name that `name` is most likely a misspelling of, if any is close."""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return by_lower_case[near[0]] if near else None
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Say that `name` is unknown, with the nearest known name, or else the choices."""
     choices = [str(choice) for choice in known]
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     start = f"unknown {kind} {shorten(str(name))!r}."
-    if near:
-        return f"{start} Did you mean {by_lower_case[near[0]]!r}?"
+    if (near := nearest(name, choices)) is not None:
+        return f"{start} Did you mean {near!r}?"
     return f"{start} Choose from: {shorten(', '.join(choices), 200)}." if choices else f"{start} There are none."
 
 
@@ -89,12 +96,12 @@ def shorten(text: str, width: int = 80) -> str:
 
 
 def printable(text: str) -> str:
-    """Escape what a terminal would act on."""
+    """Escape control characters, which a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
-    """`value` as an int; a float such as 1e6 will do."""
+    """Check that `value` is a whole number in the range, and return it as an int. A float such as 1e6 will do."""
     try:
         if not isinstance(value, bool) and int(value) == value and least <= value <= most:
             return int(value)

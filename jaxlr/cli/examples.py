@@ -1,4 +1,4 @@
-"""The gallery: the studies of configs/, which an installed copy lists and writes out."""
+"""The command that lists the example studies of configs/, and writes them out."""
 
 import contextlib
 import itertools
@@ -34,7 +34,7 @@ def examples(
             raise InputError(unknown("example", name, studies) + "\nTo list them all, run: jaxlr examples")
         if folder.suffix == ".toml" and not folder.is_dir():
             raise InputError(f"{printable(str(folder))}: name a folder, not a file. The study keeps its own name.")
-        _copy({folder / file: (path.parent / file).read_bytes() for file in (path.name, *_companions(path))})
+        _copy({folder / file: (path.parent / file).read_bytes() for file in (path.name, *_files_needed(path))})
         print(f"Run it with: jaxlr grad {printable(shlex.quote(str(folder / path.name)))}")
 
 
@@ -50,7 +50,8 @@ def _first_sentence(path: Path) -> str:
     return re.split(r"(?<=[.?]) ", " ".join(line.removeprefix("# ") for line in comment))[0]
 
 
-def _companions(path: Path) -> list[str]:
+def _files_needed(path: Path) -> list[str]:
+    """The SBML, Python and data files that a study names."""
     study = tomllib.loads(path.read_text("utf-8"))
     code = study["model"].get("object", "").rpartition(":")[0]
     data = (table["data"] for table in study.get("inputs", {}).values())
@@ -58,7 +59,7 @@ def _companions(path: Path) -> list[str]:
 
 
 def _copy(files: dict[Path, bytes]) -> None:
-    """Write all of the files or none. One that is there already, just as it should be, is left alone."""
+    """Write all of the files or none. A file that already has the right content is left alone."""
     written: list[Path] = []
     try:
         new = [path for path, content in files.items() if not (path.is_file() and path.read_bytes() == content)]

@@ -1,4 +1,4 @@
-"""The commands. JAX is imported only once one of them runs."""
+"""The entry point of the command line. JAX is imported only once a command runs."""
 
 import contextlib
 import json

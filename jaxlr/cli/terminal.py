@@ -7,9 +7,9 @@ import sys
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import typer
 
@@ -17,6 +17,15 @@ import jaxlr
 from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, shorten
 
 INTERRUPTED = 130
+
+
+class Printable(Protocol):
+    """A result that a command prints as text or as JSON."""
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+    def to_dict(self) -> Mapping[str, object]: ...
 
 
 @contextlib.contextmanager
@@ -38,17 +47,14 @@ def reporting_errors() -> Iterator[None]:
 
 
 def _describe(error: Exception) -> tuple[str, int]:
+    """The message and the exit status. An error in the user's own Python code is reported at its line."""
     if isinstance(error, RefusedError):
         return "\n".join(f"refused: {reason}" for reason in str(error).splitlines()), 3
     if isinstance(error, JaxlrError):
         return f"error: {error}", 2 if isinstance(error, InputError) else 3
     cause = f"{type(error).__name__}: {shorten(str(error).partition(chr(10))[0], 300)}"
     more = "Set JAXLR_TRACEBACK=1 for the traceback."
-    libraries = (
-        *(sysconfig.get_path(name) for name in ("stdlib", "purelib")),
-        str(Path(__file__).parents[1]),
-        "<",
-    )
+    libraries = sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]), "<"
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     if frames:
         return f"error: {frames[-1].filename}, line {frames[-1].lineno}: {cause}\n{more}", 2
@@ -59,7 +65,7 @@ def _describe(error: Exception) -> tuple[str, int]:
 
 @contextlib.contextmanager
 def working(plot: Path | None, unit: str = "paths") -> Iterator[Callable[[int, int], None] | None]:
-    """The part of a command that computes. It gives a function that shows progress, or None."""
+    """Wrap the part of a command that computes: check the plot's path first, and yield any progress callback."""
     if plot:
         from jaxlr.plots.figures import check_target
 
@@ -71,8 +77,8 @@ def working(plot: Path | None, unit: str = "paths") -> Iterator[Callable[[int, i
 
 
 @contextlib.contextmanager
-def then_plotting(result: Any, plot: Path | None) -> Iterator[None]:
-    """The part of a command that prints. The plot is drawn even if the reader, such as `head`, has gone."""
+def then_plotting(result: object, plot: Path | None) -> Iterator[None]:
+    """Wrap the part of a command that prints, and then draw the plot, even if `head` has closed the pipe."""
     try:
         yield
     finally:
@@ -80,7 +86,7 @@ def then_plotting(result: Any, plot: Path | None) -> Iterator[None]:
             jaxlr.plot(result, plot)
 
 
-def show(result: Any, as_json: bool, plot: Path | None) -> None:
+def show(result: Printable, as_json: bool, plot: Path | None) -> None:
     with then_plotting(result, plot):
         print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
         for warning in result.warnings:
@@ -89,7 +95,7 @@ def show(result: Any, as_json: bool, plot: Path | None) -> None:
 
 @contextlib.contextmanager
 def _progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
-    """A function that moves a bar on standard error, if that is a terminal."""
+    """Yield a callback that moves a progress bar on standard error, or None if that is not a terminal."""
     if not sys.stderr.isatty():
         yield None
         return

@@ -2,9 +2,9 @@
 
 import ast
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from jaxlr.distributions import continuous, discrete
 from jaxlr.distributions.base import Distribution
@@ -12,6 +12,7 @@ from jaxlr.errors import InputError, shorten, unknown
 
 MOST_CHARACTERS = 100_000
 MOST_DEPTH = 250
+_MOST_OPEN_BRACKETS = 200  # The limit of Python's parser.
 
 FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil")
 LAWS: dict[str, tuple[type[Distribution], str]] = {
@@ -37,14 +38,9 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     rf"|(?P<name>{NAME})|(?P<symbol>\*\*|//|[<>=!]=|[-+*/%^<>=(),\[\]])|(?P<other>\S)"
 )
-TOKEN_NAME = re.compile(rf"(?<![\w.])(?>{NAME})(?!\s*(?:\(|=(?!=)))")
-"""A name that stands for a value, and not for a function or an argument."""
-_HINTS = {
-    "&": "write `and`",
-    "|": "write `or`",
-    "!": "write `not`",
-    "−": "write -",
-}
+VALUE_NAME = re.compile(rf"(?<![\w.])(?>{NAME})(?!\s*(?:\(|=(?!=)))")
+"""Matches the names of values in an expression's text, but not those of functions or keyword arguments."""
+_HINTS = {"&": "write `and`", "|": "write `or`", "!": "write `not`", "−": "write -"}
 _NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call, ast.keyword, ast.Subscript),
     *(ast.List, ast.Name, ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.boolop, ast.cmpop),
@@ -56,8 +52,10 @@ FittedLaws = Mapping[str, tuple[str, list[str]]]
 
 @dataclasses.dataclass(frozen=True)
 class Expression:
+    """A parsed expression. Checkpoints hold a digest of its `tree` and of the key in its `label`."""
+
     label: str
-    """Its key and its text, for messages."""
+    """The key and the text, as messages quote them."""
     tree: ast.expr
     names: frozenset[str]
     draws: bool
@@ -67,36 +65,37 @@ class Expression:
 
 
 def parse(
-    key: str, source: Any, inputs: FittedLaws | None = None, definitions: Mapping[str, str] | None = None
+    key: str, source: object, inputs: FittedLaws | None = None, definitions: Mapping[str, str] | None = None
 ) -> Expression:
-    """The expression at `key`: a string, a number, or a list of them. `definitions` are names for other ones."""
+    """Parse a string, a number, or a list of them. Names in `definitions` are replaced by their formulas."""
     text = _as_text(source)
     label = f'{shorten(key)} = "{shorten(text)}"'
     try:
-        tree = _syntax_tree(written_out(text, definitions) if definitions else text)
-        _spell_out(tree, inputs or {})
-        names: set[str] = set()
-        draws = _check(tree, names, 0)
+        tree = _syntax_tree(inline_definitions(text, definitions) if definitions else text)
+        _expand_inputs(tree, inputs or {})
+        names = frozenset(_checked_names(tree, 0))
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
-    return Expression(label, tree, frozenset(names), draws)
+    return Expression(label, tree, names, calls_law(tree))
 
 
-def written_out(text: str, definitions: Mapping[str, str]) -> str:
-    if len(text) + sum(len(definitions.get(name, "")) for name in TOKEN_NAME.findall(text)) > MOST_CHARACTERS:
+def inline_definitions(text: str, definitions: Mapping[str, str]) -> str:
+    if len(text) + sum(len(definitions.get(name, "")) for name in VALUE_NAME.findall(text)) > MOST_CHARACTERS:
         raise InputError(f"with its rules written out, it is longer than {MOST_CHARACTERS:,} characters. Simplify it.")
-    return TOKEN_NAME.sub(lambda name: f"({definitions[name[0]]})" if name[0] in definitions else name[0], text)
+    return VALUE_NAME.sub(lambda name: f"({definitions[name[0]]})" if name[0] in definitions else name[0], text)
 
 
-def is_law(node: ast.AST) -> bool:
-    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LAWS
+def function_name(node: ast.AST) -> str:
+    """The name of the function that `node` calls, or "" if it is not a call."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
-def is_split(node: ast.AST) -> bool:
-    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "split"
+def calls_law(node: ast.AST) -> bool:
+    """Whether a distribution is called anywhere in `node`."""
+    return any(function_name(part) in LAWS for part in ast.walk(node))
 
 
-def _as_text(source: Any) -> str:
+def _as_text(source: object) -> str:
     if isinstance(source, list):
         return "[" + ", ".join(map(_as_text, source)) + "]"
     if isinstance(source, str):
@@ -123,8 +122,8 @@ def _syntax_tree(text: str) -> ast.expr:
         tree = ast.parse(" ".join(tokens), mode="eval").body
     except (RecursionError, MemoryError):
         raise InputError("it is nested too deeply. Split it into parts.") from None
-    except SyntaxError as error:
-        if "too many nested" in error.msg:
+    except SyntaxError:
+        if max(itertools.accumulate((x in "([") - (x in ")]") for x in tokens), default=0) > _MOST_OPEN_BRACKETS:
             raise InputError("it is nested too deeply. Split it into parts.") from None
         raise InputError(f"it is not a valid expression. {_syntax_hint(tokens)}") from None
     for node in ast.walk(tree):
@@ -135,13 +134,14 @@ def _syntax_tree(text: str) -> ast.expr:
     return tree
 
 
-def _spell_out(tree: ast.expr, inputs: FittedLaws) -> None:
+def _expand_inputs(tree: ast.expr, inputs: FittedLaws) -> None:
     """Turn an input's repair() into weibull(shape=repair.shape, scale=repair.scale)."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and (name := node.func.id) in inputs:
+        if isinstance(node, ast.Call) and (name := function_name(node)) in inputs:
             if node.args or node.keywords:
                 raise InputError(f"{name}() takes no arguments, as they are fitted to its data.")
-            node.func.id, arguments = inputs[name]
+            family, arguments = inputs[name]
+            node.func = ast.Name(family, ast.Load())
             node.keywords = [ast.keyword(x, ast.Name(f"{name}.{x}", ast.Load())) for x in arguments]
 
 
@@ -157,27 +157,27 @@ def _syntax_hint(tokens: list[str]) -> str:
     return "Look for a missing operator, operand or comma."
 
 
-def _check(node: ast.AST, names: set[str], depth: int) -> bool:
-    """Collect the names under `node`, and say whether it draws."""
+def _checked_names(node: ast.AST, depth: int) -> set[str]:
+    """Check `node` against the whitelist, and return the names of the values that it uses."""
     if depth > MOST_DEPTH:
         raise InputError(f"it is more than {MOST_DEPTH} operations deep. Group its terms in brackets.")
     if not isinstance(node, _NODES):
         hint = " Decimals take a point, and lists square brackets." if isinstance(node, ast.Tuple) else ""
         raise InputError(f"it holds something that expressions do not have.{hint}")
-    children, draws = list(ast.iter_child_nodes(node)), False
-    if isinstance(node, ast.Name):
-        names.add(node.id)
-    elif isinstance(node, ast.Call):
-        children, draws = [*node.args, *node.keywords], _check_call(node) in LAWS
+    children = ast.iter_child_nodes(node)
+    if isinstance(node, ast.Call):
+        _check_call(node)
+        children = [*node.args, *node.keywords]
+    names = {node.id} if isinstance(node, ast.Name) else set()
     for child in children:
-        draws |= _check(child, names, depth + 1)
-    return draws
+        names |= _checked_names(child, depth + 1)
+    return names
 
 
-def _check_call(call: ast.Call) -> str:
-    if not isinstance(call.func, ast.Name):
+def _check_call(call: ast.Call) -> None:
+    if not (name := function_name(call)):
         raise InputError("only a function or a distribution can be called. Write a product with *.")
-    name, given = call.func.id, [keyword.arg for keyword in call.keywords]
+    given = [keyword.arg for keyword in call.keywords]
     if name in LAWS:
         signature = LAWS[name][1]
         slots = [slot.split(" | ") for slot in signature.split(", ")]
@@ -189,7 +189,7 @@ def _check_call(call: ast.Call) -> str:
             example = ", ".join(f"{slot[0]}=..." for slot in slots)
             raise InputError(f"{name}({signature}) takes its arguments by name, as in {name}({example}).")
     elif name == "split":
-        if len(call.args) != 1 or given != ["at"] or not any(map(is_law, ast.walk(call.args[0]))):
+        if len(call.args) != 1 or given != ["at"] or not calls_law(call.args[0]):
             raise InputError("split takes a distribution and a threshold, as in split(exponential(mean=1), at=2).")
     elif name not in FUNCTIONS:
         raise InputError(unknown("function or distribution", name, [*FUNCTIONS, *LAWS, "split"]))
@@ -198,4 +198,3 @@ def _check_call(call: ast.Call) -> str:
             raise InputError(f"{name} takes two or more arguments.")
     elif given or len(call.args) != 1:
         raise InputError(f"{name} takes one argument.")
-    return name

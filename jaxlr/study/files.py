@@ -1,4 +1,4 @@
-"""Read a study file's text, however it was saved."""
+"""Read a study file as TOML, in whatever encoding it was saved."""
 
 import codecs
 import contextlib
@@ -6,27 +6,27 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 from jaxlr.errors import InputError, shorten
 from jaxlr.inputs.files import UTF8, encoding_by_mark, read_bytes, tidied
+from jaxlr.study.schema import Document
 
 MOST_BYTES = 10_000_000
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257")
-_PIECES = re.compile(
+_TOML_TOKEN = re.compile(
     r'''(?P<string>"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'{3}(?:[^']++|'(?!''))*+'{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)'''
     r"|(?P<comment>#[^\n]*+)|(?P<word>[\w-]++)|(?P<space>[^\S\n\t ])",
     re.DOTALL,
 )
-# The time that TOML's reader takes grows as the square of a key's parts.
+# Keys of 50 parts are refused, as tomllib's time grows with the square of their number.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){50}""")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Document:
     text = unicodedata.normalize("NFC", tidied(_decoded(read_bytes(path, MOST_BYTES, "a study"))))
     try:
-        strict = text if text.isascii() else _PIECES.sub(_as_toml, text)
+        strict = text if text.isascii() else _TOML_TOKEN.sub(_as_toml, text)
         if _LONG_KEY.search(strict):
             raise RecursionError
         return tomllib.loads(strict)
@@ -46,32 +46,35 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(message) from None
 
 
-def is_xml(path: Path) -> bool:
-    # A pipe can be read only once.
+def is_sbml(path: Path) -> bool:
+    if path.suffix.lower() in (".xml", ".sbml"):
+        return True
+    # Only a regular file is looked into, as a pipe can be read only once.
     with contextlib.suppress(OSError, ValueError):
         if path.is_file():
             with path.open("rb") as file:
                 start = file.read(200)
-            return start.decode(marked_encoding(start), "ignore").lstrip().startswith("<")
+            return start.decode(detect_encoding(start), "ignore").lstrip().startswith("<")
     return False
 
 
-def marked_encoding(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
+    """The encoding that a byte order mark or a leading zero byte implies, and else UTF-8."""
     encoding = encoding_by_mark(data)
     if encoding == UTF8 and b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return encoding
 
 
-def _as_toml(piece: re.Match[str]) -> str:
-    """TOML wants quotes round a key with accents, and knows only the plain space."""
-    if piece.lastgroup == "word" and piece[0][0].isalpha() | (piece[0][0] == "_") and not piece[0].isascii():
-        return f'"{piece[0]}"'
-    return " " if piece.lastgroup == "space" else piece[0]
+def _as_toml(token: re.Match[str]) -> str:
+    """Quote a key with accents, and replace an unusual space by a plain one, as TOML requires."""
+    if token.lastgroup == "word" and token[0][0].isalpha() | (token[0][0] == "_") and not token[0].isascii():
+        return f'"{token[0]}"'
+    return " " if token.lastgroup == "space" else token[0]
 
 
 def _decoded(data: bytes) -> str:
-    encoding = marked_encoding(data)
+    encoding = detect_encoding(data)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError:
@@ -83,8 +86,8 @@ def _decoded(data: bytes) -> str:
 
 
 def _in_code_page(data: bytes) -> str:
-    """The text less its comments, if all the code pages in which it spells words agree on it."""
-    bare = _PIECES.sub(lambda piece: "" if piece.lastgroup == "comment" else piece[0], data.decode("latin-1"))
+    """Decode text that is not UTF-8, without its comments. All Windows code pages that give words must agree."""
+    bare = _TOML_TOKEN.sub(lambda token: "" if token.lastgroup == "comment" else token[0], data.decode("latin-1"))
     data = bare.encode("latin-1")
     with contextlib.suppress(UnicodeDecodeError):
         return data.decode("utf-8")
@@ -103,7 +106,7 @@ def _in_code_page(data: bytes) -> str:
 
 
 def _spells_words(text: str) -> bool:
-    """Whether all that is not ASCII is letters or spaces, and no word mixes alphabets."""
+    """Whether every non-ASCII character is a letter or a space, and no word mixes alphabets."""
     if not all(c.isascii() or c.isalpha() or c.isspace() for c in set(text)):
         return False
     words = {word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()}

@@ -1,9 +1,9 @@
-"""What a study file may hold."""
+"""The schema of study files: one Pydantic model for each TOML table."""
 
 import contextlib
 import math
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
@@ -15,8 +15,11 @@ MOST_CLASSES = 100
 MOST_NAMES = 10_000
 _MOST_NESTING = 8
 
+Document: TypeAlias = dict[str, Any]
+"""A TOML table as it was read, not yet validated."""
 
-def _expression(value: Any, depth: int = 0) -> Any:
+
+def _expression(value: object, depth: int = 0) -> object:
     if isinstance(value, list) and depth < _MOST_NESTING:
         return [_expression(entry, depth + 1) for entry in value]
     if not isinstance(value, str | int | float):
@@ -35,7 +38,7 @@ def as_numbers(value: Any, depth: int = 0) -> Any:
     raise ValueError("must be a number or a list of numbers")
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     if isinstance(value, str) and re.fullmatch(r"\s*[0-9.]{1,20}([eE]\+?[0-9]{1,2})?\s*", value):
@@ -44,8 +47,8 @@ def _whole(value: Any) -> Any:
     return value
 
 
-def dotted(table: Any) -> Any:
-    """TOML reads the key desk.vip as a table within a table."""
+def flatten_keys(table: object) -> object:
+    """Restore dotted keys such as desk.vip, which TOML reads as a table within a table."""
     if not isinstance(table, dict):
         return table
     flat = {}
@@ -54,8 +57,8 @@ def dotted(table: Any) -> Any:
     return flat
 
 
-def _few_enough(parameters: dict[str, Any]) -> dict[str, Any]:
-    def count(value: Any) -> int:
+def _few_enough(parameters: Document) -> Document:
+    def count(value: object) -> int:
         return sum(map(count, value)) if isinstance(value, list) else 1
 
     if (total := count(list(parameters.values()))) > MOST_NAMES:
@@ -65,26 +68,29 @@ def _few_enough(parameters: dict[str, Any]) -> dict[str, Any]:
     return parameters
 
 
-def _one_of_each(needs: Any) -> Any:
+def _one_of_each(needs: object) -> object:
+    """A name or a list of names is short for a table that needs one unit of each."""
     names = [needs] if isinstance(needs, str) else needs
     return dict.fromkeys(names, 1) if isinstance(names, list) and all(isinstance(x, str) for x in names) else needs
 
 
-def _importance(given: Any) -> Any:
-    if isinstance(given, dict) and given:
-        return {name: _expression(value) for name, value in dotted(given).items()}
+def _importance(given: object) -> object:
+    if given and isinstance(table := flatten_keys(given), dict):
+        return {name: _expression(value) for name, value in table.items()}
     if given not in ("auto", "balanced"):
         raise ValueError('must be "auto", "balanced", or a table of values to sample at')
     return given
 
 
-# These take more forms than their types say, such as dotted keys.
+# These accept more forms than their types say, such as dotted keys. A Source is an expression before it is parsed.
 _TABLE = {"type": "object"}
 Source = Annotated[Any, AfterValidator(_expression), WithJsonSchema({"type": ["string", "number", "boolean", "array"]})]
 Numbers = Annotated[Any, AfterValidator(as_numbers), WithJsonSchema({"type": ["number", "string", "array"]})]
-Values = Annotated[dict[str, Numbers], BeforeValidator(dotted), Field(max_length=MOST_NAMES), WithJsonSchema(_TABLE)]
+Values = Annotated[
+    dict[str, Numbers], BeforeValidator(flatten_keys), Field(max_length=MOST_NAMES), WithJsonSchema(_TABLE)
+]
 Sources = Annotated[dict[str, Source], Field(max_length=MOST_VARIABLES)]
-Routes = Annotated[dict[str, Source], BeforeValidator(dotted), WithJsonSchema(_TABLE)]
+Routes = Annotated[dict[str, Source], BeforeValidator(flatten_keys), WithJsonSchema(_TABLE)]
 Needs = Annotated[
     dict[str, Source], BeforeValidator(_one_of_each), WithJsonSchema({"type": ["object", "array", "string"]})
 ]
@@ -223,7 +229,9 @@ class RunTable(Table):
     max_paths: Whole | None = Field(default=None, ge=2)
     seed: Whole | None = Field(default=None, ge=0)
     method: str | None = None
-    draws: Annotated[dict[str, Literal["ipa", "lr"]], BeforeValidator(dotted), WithJsonSchema(_TABLE)] | None = None
+    draws: Annotated[dict[str, Literal["ipa", "lr"]], BeforeValidator(flatten_keys), WithJsonSchema(_TABLE)] | None = (
+        None
+    )
     plain: bool | None = None
     convert: bool | None = None
     convert_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
@@ -236,7 +244,7 @@ class RunTable(Table):
 class OptimizeTable(Table):
     minimize: Source = None
     maximize: Source = None
-    over: dict[str, Any] = Field(min_length=1)
+    over: Document = Field(min_length=1)
     iterations: Whole | None = Field(default=None, ge=1)
     paths: Whole | None = Field(default=None, ge=1)
     optimizer: Any = None
@@ -269,6 +277,6 @@ class StudyFile(Table):
     optimize: OptimizeTable | None = None
 
 
-def json_schema() -> dict[str, Any]:
+def json_schema() -> Document:
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return dialect | StudyFile.model_json_schema() | {"title": "A jaxlr study"}

@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,60 +14,75 @@ from jaxlr.core.measures import named_variables
 from jaxlr.core.stages import NOT_FINITE
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.study.evaluate import Evaluation, as_float
-from jaxlr.study.expressions import KEYWORDS, NAME, Expression, FittedLaws, is_split, parse
+from jaxlr.study.expressions import KEYWORDS, NAME, Expression, FittedLaws, function_name, parse
+from jaxlr.typing import PyTree, Real, State, Theta
+
+Values: TypeAlias = dict[str, PyTree]
 
 _MOST_MISTAKES = 200
 _NO_TIME = "t changes between jumps, so it cannot stand here in continuous time."
 
 
 class TooManyMistakesError(Exception):
-    """Looking for more would only take time."""
+    """Ends the checking of a study early. It is not an InputError, so that `Scope.collecting` lets it through."""
+
+
+class Labelled(Protocol):
+    """A function made from a study. Messages about it quote its `label`."""
+
+    label: str
+
+    def __call__(self, *arguments: PyTree, **extras: PyTree) -> PyTree: ...
 
 
 class Scope:
-    """The names that an expression may use. Mistakes are gathered, so that all are reported at once."""
+    """The names that an expression may use. A study's scopes share one list of mistakes, to report them all at once.
 
-    def __init__(self, constants: Mapping[str, Any]) -> None:
-        self.constants = constants
+    Mistakes at `damaged` keys are not reported, as they follow from mistakes against the schema.
+    """
+
+    def __init__(self, constants: Mapping[str, PyTree], damaged: Collection[str] = ()) -> None:
+        self.constants, self._damaged = constants, damaged
         self.names: dict[str, str] = {}
-        """Each name's key."""
-        self.mistakes: list[str] = []
+        """The key that defines each name."""
+        self.mistakes: list[tuple[str, str]] = []
+        """The key of each mistake, and its message."""
         self.inputs: FittedLaws = {}
         self.definitions: Mapping[str, str] = {}
-        """Names that stand for expressions."""
+        """The formulas that names stand for, from SBML's rules."""
         self.used: set[str] = set()
-        self.is_open = False
-        """Whether there are further names, known only once the model runs."""
+        self._checks_names = True
 
-    def opened(self) -> "Scope":
+    def with_any_names(self) -> "Scope":
+        """A scope that accepts unknown names, for a model whose variables are known only once it runs."""
         scope = copy.copy(self)
-        scope.is_open = True
+        scope._checks_names = False
         return scope
 
     @contextlib.contextmanager
-    def noting(self, key: str = "") -> Iterator[None]:
-        """Note an error in this block as a mistake, and carry on."""
+    def collecting(self, key: str = "") -> Iterator[None]:
+        """Record an InputError in this block as a mistake, and carry on after the block."""
         try:
             yield
         except InputError as error:
-            self.note(f"{shorten(key)}: {error}" if key else str(error))
+            self.add_mistake(key, str(error))
 
-    def note(self, mistake: str) -> None:
-        self.mistakes.append(mistake)
+    def add_mistake(self, key: str, message: str) -> None:
+        self.mistakes.append((key, f"{shorten(key)}: {message}" if key else message))
         if len(self.mistakes) > _MOST_MISTAKES:
-            raise TooManyMistakesError("\n".join(dict.fromkeys(self.mistakes)))
+            self.raise_mistakes(TooManyMistakesError)
 
-    def raise_mistakes(self) -> None:
+    def raise_mistakes(self, error: type[Exception] = InputError) -> None:
         if self.mistakes:
-            raise InputError("\n".join(dict.fromkeys(self.mistakes)))
+            raise error("\n".join(dict.fromkeys(text for key, text in self.mistakes if key not in self._damaged)))
 
-    def plus(self, table: str, names: Iterable[str]) -> "Scope":
-        """This scope, and the names that the keys of `table` define."""
+    def with_names(self, table: str, names: Iterable[str]) -> "Scope":
+        """An inner scope that also has `names`, which are keys of `table`."""
         scope = copy.copy(self)
         scope.names = dict(self.names)
         for name in names:
             key = f"{table}.{name}"
-            with self.noting(key):
+            with self.collecting(key):
                 if name == "t" or name in KEYWORDS:
                     raise InputError(f"{name!r} is a reserved word. Choose another name.")
                 if not re.fullmatch(NAME, name):
@@ -77,48 +92,38 @@ class Scope:
             scope.names[name] = key
         return scope
 
-    def expression(self, key: str, source: Any, *, time: bool = True, draws: bool = False) -> Expression:
-        """A checked expression or, after a mistake, a stand-in."""
-        with self.noting():
+    def expression(self, key: str, source: object, *, time: bool = True, draws: bool = False) -> Expression:
+        """Parse an expression and check its names. `time` allows t, and `draws` distributions. A mistake gives 1."""
+        with self.collecting():
             expression = parse(key, source, self.inputs, self.definitions)
             self.used.update(expression.names)
             if "t" in expression.names and not time:
                 raise expression.error(_NO_TIME)
             if expression.draws and not draws:
                 raise expression.error("a distribution cannot stand here. Draw it in let, or in the initial state.")
-            if not self.is_open and (strangers := sorted(expression.names - {"t", *self.names})):
-                hint = " Infinity is written inf, with no quotes." * (strangers[0] == "inf")
-                hint += f" The fitted law is written {strangers[0]}()." * (strangers[0] in self.inputs)
-                raise expression.error(unknown("name", strangers[0], self.names) + hint)
+            if self._checks_names and (undefined := sorted(expression.names - {"t", *self.names})):
+                hint = " Infinity is written inf, with no quotes." * (undefined[0] == "inf")
+                hint += f" The fitted law is written {undefined[0]}()." * (undefined[0] in self.inputs)
+                raise expression.error(unknown("name", undefined[0], self.names) + hint)
             return expression
         return parse(key, 1)
 
-    def reader(self, key: str, source: Any, *, time: bool = True) -> Any:
-        """A function of (theta, state) that gives one number, if there is a source. It takes `t` only if it uses it."""
-        if source is None:
-            return None
-        expression = self.expression(key, source, time=time)
+    def function(self, key: str, source: object, *, time: bool = True) -> Labelled | None:
+        """The `state_function` of an expression, or None if the study leaves it out."""
+        return None if source is None else state_function(self.expression(key, source, time=time))
 
-        def timed(theta: Any, state: Any, t: Any = 0.0, outputs: Any = None) -> Any:
-            return Evaluation(expression, environment(theta, state, t), outputs).number()
-
-        def timeless(theta: Any, state: Any, outputs: Any = None) -> Any:
-            return timed(theta, state, outputs=outputs)
-
-        return labelled(timed if "t" in expression.names else timeless, expression.label)
-
-    def number(self, key: str, source: Any, *, time: bool = True) -> Any:
-        """A plain number if the source has only constants, and else a `reader`."""
+    def number_or_function(self, key: str, source: object, *, time: bool = True) -> float | Labelled | None:
+        """A number if the expression has only constants, and else a function of (theta, state)."""
         if source is not None and self.expression(key, source, time=time).names <= self.constants.keys():
             return self.constant(key, source)
-        return self.reader(key, source, time=time)
+        return self.function(key, source, time=time)
 
-    def constant(self, key: str, source: Any) -> Any:
-        """A number that shapes the model, so that it must be known before the run."""
+    def constant(self, key: str, source: object) -> Any:
+        """Evaluate an expression of constants alone, for a number such as a count of servers that shapes the model."""
         if source is None:
             return None
         expression = self.expression(key, source)
-        with self.noting():
+        with self.collecting():
             if others := sorted(expression.names - self.constants.keys()):
                 raise expression.error(
                     f"only numbers and constants can stand here, and {others[0]!r} is not in [constants]."
@@ -126,24 +131,24 @@ class Scope:
             return float(Evaluation(expression, self.constants).number())
         return 1
 
-    def fixed(self, key: str, source: Any) -> Any:
-        """A number, a list of numbers or a law, from constants alone."""
+    def constant_or_law(self, key: str, source: object) -> object:
+        """Evaluate an expression of constants alone, to a number, a list of numbers or a distribution."""
         if isinstance(source, list):
-            return [self.fixed(key, entry) for entry in source]
+            return [self.constant_or_law(key, entry) for entry in source]
         expression = self.expression(key, source, draws=True)
         if not expression.draws:
             return self.constant(key, source)
-        with self.noting():
+        with self.collecting():
             return Evaluation(expression, self.constants).law()
         return 1
 
-    def of_theta(self, key: str, source: Any) -> Any:
-        """A plain number if the source has only constants, and else a function of θ."""
-        if not callable(found := self.number(key, source, time=False)):
+    def of_theta(self, key: str, source: object) -> Any:
+        """A number if the expression has only constants, and else a function of θ alone."""
+        if not callable(found := self.number_or_function(key, source, time=False)):
             return found
-        return labelled(lambda theta: found(theta, {}), getattr(found, "label"))  # noqa: B009
+        return labelled(lambda theta: found(theta, {}), found.label)
 
-    def law(self, key: str, source: Any) -> Any:
+    def law(self, key: str, source: object) -> Labelled | None:
         """A function of (theta, state, t) that gives a distribution. A number stands for a deterministic one."""
         if source is None:
             return None
@@ -152,8 +157,8 @@ class Scope:
             lambda theta, state, t: Evaluation(expression, environment(theta, state, t)).law(), expression.label
         )
 
-    def first_value(self, key: str, source: Any, name: str) -> Any:
-        """A plain number, or a function of (theta, draw) whose draw is called `name`."""
+    def initial_value(self, key: str, source: object, name: str) -> float | Labelled:
+        """A number if the expression is constant, and else a function of (theta, draw) whose draw is called `name`."""
         expression = self.expression(key, source, draws=True)
         if not expression.draws and expression.names <= self.constants.keys():
             return self.constant(key, source)
@@ -162,67 +167,77 @@ class Scope:
             expression.label,
         )
 
-    def initial(self, table: str, state: Mapping[str, Any]) -> Callable[..., Any]:
-        """The function that gives the first state. An entry may use those above it."""
-        scope, entries = self.plus(table, []), {}
+    def initial_state(self, table: str, state: Mapping[str, object]) -> Callable[[Theta, Draw], Values]:
+        """Build the function that gives the initial state. An entry may use those above it."""
+        scope, entries = self.with_names(table, []), {}
         for name, source in state.items():
             entries[name] = scope.expression(f"{table}.{name}", source, draws=True)
             scope.names[name] = table
 
-        def initial(theta: Any, draw: Draw) -> dict[str, Any]:
-            values: dict[str, Any] = {}
+        def initial(theta: Theta, draw: Draw) -> Values:
+            values: Values = {}
             for name, expression in entries.items():
-                values[name] = _stored(expression, environment(theta, values, 0.0), {}, draw, name)
+                values[name] = _state_value(expression, environment(theta, values, 0.0), {}, draw, name)
             return values
 
         return initial
 
     def update(
-        self, table: str, state: Iterable[str], let: Mapping[str, Any], then: Mapping[str, Any]
-    ) -> tuple[Callable[..., tuple[dict[str, Any], dict[str, Any]]], "Scope"]:
-        """The function that gives a step's changes and its `let` values, and the scope that has those."""
+        self, table: str, state: Iterable[str], let: Mapping[str, object], then: Mapping[str, object]
+    ) -> tuple[Callable[..., tuple[Values, Values]], "Scope"]:
+        """Build the function that gives a step's changes and `let` values. Also return the scope with those names."""
         scope, lets = self, {}
         for name, source in let.items():
             lets[name] = scope.expression(f"{table}.let.{name}", source, draws=True)
-            scope = scope.plus(f"{table}.let", [name, f"{name}.above"] if is_split(lets[name].tree) else [name])
+            is_split = function_name(lets[name].tree) == "split"
+            scope = scope.with_names(f"{table}.let", [name, f"{name}.above"] if is_split else [name])
         changes = {name: scope.expression(f"{table}.then.{name}", x, draws=True) for name, x in then.items()}
         for name in then:
             if name not in state:
-                self.note(f"{shorten(f'{table}.then.{name}')}: {unknown('state variable', name, state)}")
+                self.add_mistake(f"{table}.then.{name}", unknown("state variable", name, state))
 
-        def update(theta: Any, state: Any, draw: Draw, t: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-            known, loose = environment(theta, state, t), {}
+        def update(theta: Theta, state: State, draw: Draw, t: Real) -> tuple[Values, Values]:
+            known, outputs = environment(theta, state, t), {}
             for name, expression in lets.items():
                 # A let may be undefined where nothing uses it.
-                evaluation = Evaluation(expression, known, loose, draw, name)
-                if is_split(expression.tree):
-                    loose[name], loose[f"{name}.above"] = evaluation.split()
+                evaluation = Evaluation(expression, known, outputs, draw, name)
+                if function_name(expression.tree) == "split":
+                    outputs[name], outputs[f"{name}.above"] = evaluation.split()
                 else:
-                    loose[name] = evaluation.value()
-            return {name: _stored(x, known, loose, draw, name) for name, x in changes.items()}, loose
+                    outputs[name] = evaluation.value()
+            return {name: _state_value(x, known, outputs, draw, name) for name, x in changes.items()}, outputs
 
         return update, scope
 
 
-def environment(theta: Any, state: Any, t: Any) -> dict[str, Any]:
+def environment(theta: Theta, state: State, t: Real) -> Values:
+    """The values of the names that an expression may use."""
     return {**theta, **named_variables(state), "t": t}
 
 
-def labelled(function: Any, label: str) -> Any:
-    """Have messages about `function` quote the study."""
-    function.label = label
-    return function
+def state_function(expression: Expression) -> Labelled:
+    """The expression as a function of (theta, state). It takes `t` only if it uses it, since models check for that."""
+
+    def with_time(theta: Theta, state: State, t: Real = 0.0, outputs: PyTree = None) -> Real:
+        return Evaluation(expression, environment(theta, state, t), outputs).number()
+
+    def without_time(theta: Theta, state: State, outputs: PyTree = None) -> Real:
+        return with_time(theta, state, outputs=outputs)
+
+    return labelled(with_time if "t" in expression.names else without_time, expression.label)
 
 
-def _stored(expression: Expression, known: dict[str, Any], loose: dict[str, Any], draw: Draw, name: str) -> Any:
-    """A value for a state variable."""
-    evaluation = Evaluation(expression, known, loose, draw, name)
+def labelled(function: Callable[..., object], label: str) -> Labelled:
+    result = cast(Labelled, function)
+    result.label = label
+    return result
+
+
+def _state_value(expression: Expression, known: Values, lets: Values, draw: Draw, name: str) -> PyTree:
+    """Evaluate the new value of a state variable, and require it to be finite."""
+    evaluation = Evaluation(expression, known, lets, draw, name)
     value = jax.tree.map(as_float, evaluation.value())
+    message = f"its value is {{}}, which is not finite. {NOT_FINITE}"
     for entry in jax.tree.leaves(value) if evaluation.may_be_undefined() else ():
-        draw.require(
-            jnp.isfinite(entry),
-            f"its value is {{}}, which is not finite. {NOT_FINITE}",
-            entry,
-            label=expression.label,
-        )
+        draw.require(jnp.isfinite(entry), message, entry, label=expression.label)
     return value

@@ -168,6 +168,12 @@ def test_mistakes_come_together(study):
         jaxlr.load_study(study(QUEUE.replace('"arrival"', '"arival"').replace('"service"', '"servise"')))
 
 
+def test_a_faulty_entry_is_not_also_called_missing(study):
+    text = 'horizon.time = 1\nmeasures.x.final = "a"\n[model]\nkind = "reliability"\ncomponents.a.life = { mean = 1 }'
+    with pytest.raises(jaxlr.InputError, match=r"life = .*in quotes\.$"):
+        jaxlr.load_study(study(text))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_encodings_and_line_ends(tmp_path, encoding):
     text = QUEUE.replace("service = 1.25", '"débit" = "1.25"').replace('"service"', '"débit"')

@@ -1,1 +1,1 @@
-"""SBML models, lowered to events."""
+"""Translate SBML reaction networks to `Events` models."""

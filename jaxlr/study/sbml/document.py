@@ -3,12 +3,16 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from jaxlr.errors import InputError, missing_extra, shorten
 from jaxlr.inputs.files import read_bytes
-from jaxlr.study.files import marked_encoding
+from jaxlr.study.files import detect_encoding
+
+if TYPE_CHECKING:
+    import libsbml
 
 MOST_BYTES = 20_000_000
 MOST_DEPTH = 200
@@ -25,7 +29,7 @@ _HAD_DEFAULTS = re.compile(
 )
 
 
-def library() -> Any:
+def library() -> ModuleType:
     try:
         import libsbml
     except ImportError:
@@ -33,8 +37,8 @@ def library() -> Any:
     return libsbml
 
 
-def read_document(path: Path) -> tuple[Any, list[str]]:
-    """libSBML's document, and warnings."""
+def read_document(path: Path) -> tuple["libsbml.SBMLDocument", list[str]]:
+    """Read and check an SBML file. Return libSBML's document, and warnings about it."""
     text = _decoded(read_bytes(path, MOST_BYTES, "an SBML file"))
     _Screen().parse(text)
     document = library().readSBMLFromString(text)
@@ -57,8 +61,8 @@ def read_document(path: Path) -> tuple[Any, list[str]]:
     return document, [note] * bool(missing)
 
 
-def _drop_empty_math(model: Any) -> None:
-    """From Level 3 Version 2 on, a part may have no formula, and then has no effect."""
+def _drop_empty_math(model: "libsbml.Model") -> None:
+    """Remove the elements that have no formula. From Level 3 Version 2 on they are valid, and have no effect."""
     events = list(model.getListOfEvents())
     lists = [model.getListOfRules(), model.getListOfInitialAssignments(), model.getListOfConstraints()]
     for parts in lists + [event.getListOfEventAssignments() for event in events]:
@@ -76,13 +80,15 @@ def _drop_empty_math(model: Any) -> None:
 
 def _decoded(data: bytes) -> str:
     """The text, declared as UTF-8. Identifiers and numbers are ASCII, so a wrong code page cannot change a model."""
-    text = data.decode(marked_encoding(data), "replace").lstrip(codecs.BOM_UTF8.decode())
+    text = data.decode(detect_encoding(data), "replace").lstrip(codecs.BOM_UTF8.decode())
     declaration = _DECLARATION.match(text)
     rest = "\n" * declaration[0].count("\n") + text[declaration.end() :] if declaration else text
     return '<?xml version="1.0" encoding="UTF-8"?>' + rest
 
 
 class _Screen:
+    """A first pass over the XML, which refuses DOCTYPEs, unsupported packages and oversized models."""
+
     def __init__(self) -> None:
         self._open: list[str] = []
         self._elements = self._in_formula = 0
@@ -102,7 +108,7 @@ class _Screen:
     def _error(self, cause: str) -> InputError:
         return InputError(f"line {self._parser.CurrentLineNumber}: {cause}")
 
-    def _doctype(self, *_: Any) -> None:
+    def _doctype(self, *_: object) -> None:
         raise self._error("a DOCTYPE is not allowed, as its entities could read other files or fill memory. Remove it.")
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:

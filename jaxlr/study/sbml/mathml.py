@@ -1,28 +1,33 @@
-"""Write libSBML's formulas as a study's expressions."""
+"""Translate libSBML's MathML trees to the text of study expressions."""
 
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.study.expressions import MOST_CHARACTERS
 from jaxlr.study.sbml.document import library
+
+if TYPE_CHECKING:
+    import libsbml
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 _MOST_NODES = 500_000
 
 
 class Text(NamedTuple):
+    """The text of a formula, and the precedence of its outermost operator."""
+
     text: str
-    binds: int = ATOM
-    """How tightly its outermost operator does."""
+    precedence: int = ATOM
 
-    def within(self, binds: int) -> str:
-        return self.text if self.binds >= binds else f"({self.text})"
+    def within(self, precedence: int) -> str:
+        """The text as an operand of an operator of this precedence, in brackets if need be."""
+        return self.text if self.precedence >= precedence else f"({self.text})"
 
 
-# Each operator, how it binds, and its value with no operands.
+# Each operator's symbol, its precedence, and its value with no operands.
 _CHAINS = {"PLUS": ("+", SUM, 0), "TIMES": ("*", PRODUCT, 1), "AND": ("and", AND, 1), "OR": ("or", OR, 0)}
 _COMPARISONS = {"EQ": "==", "NEQ": "!=", "GEQ": ">=", "GT": ">", "LEQ": "<=", "LT": "<"}
 _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0, "AVOGADRO": 6.02214179e23}
@@ -50,17 +55,15 @@ def compared(left: Text, operator: str, right: Text) -> Text:
     return Text(f"{left.within(SUM)} {operator} {right.within(SUM)}", COMPARISON)
 
 
-def chained(operator: str, binds: int, operands: list[Text]) -> Text:
+def chained(operator: str, precedence: int, operands: list[Text]) -> Text:
+    """Join operands with a left-associative operator."""
     first, *rest = operands
-    return (
-        Text(f" {operator} ".join([first.within(binds), *(x.within(binds + 1) for x in rest)]), binds)
-        if rest
-        else first
-    )
+    texts = [first.within(precedence), *(x.within(precedence + 1) for x in rest)]
+    return Text(f" {operator} ".join(texts), precedence) if rest else first
 
 
 class Context(NamedTuple):
-    """What a formula's symbols, its time and its comparisons stand for."""
+    """How to translate a formula's symbols, the time, and comparisons."""
 
     symbol: Callable[[str], Text]
     time: Text
@@ -68,12 +71,12 @@ class Context(NamedTuple):
 
 
 class Writer:
-    """Calls of the model's `functions` are written out in place."""
+    """Translates formulas, and inlines their calls of the model's `functions`."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
+    def __init__(self, functions: Mapping[str, "libsbml.FunctionDefinition"]) -> None:
         self._functions, self._calling, self._nodes = functions, [], 0
 
-    def write(self, node: Any, context: Context) -> Text:
+    def write(self, node: "libsbml.ASTNode | None", context: Context) -> Text:
         if node is None:
             raise InputError("it has no formula. Add one.")
         self._nodes += 1
@@ -85,7 +88,7 @@ class Writer:
             raise InputError(f"written out, it is longer than {MOST_CHARACTERS:,} characters. Simplify it.")
         return written
 
-    def _applied(self, node: Any, operands: list[Text], context: Context) -> Text:
+    def _applied(self, node: "libsbml.ASTNode", operands: list[Text], context: Context) -> Text:
         kind, count = _kinds().get(node.getType(), ""), len(operands)
         if node.isNumber():
             return number(node.getValue())
@@ -96,8 +99,8 @@ class Writer:
         if kind == "FUNCTION":
             return self._call(node.getName(), operands, context)
         if kind in _CHAINS:
-            operator, binds, empty = _CHAINS[kind]
-            return chained(operator, binds, operands or [number(empty)])
+            operator, precedence, empty = _CHAINS[kind]
+            return chained(operator, precedence, operands or [number(empty)])
         if kind in _COMPARISONS and count > 1:
             pairs = [context.compare(operands[k], _COMPARISONS[kind], operands[k + 1]) for k in range(count - 1)]
             return chained("and", AND, pairs)
@@ -119,10 +122,8 @@ class Writer:
             case "XOR", _:
                 return Text(f"({' + '.join(['0', *(f'({x.within(SUM)} != 0)' for x in operands)])}) % 2", PRODUCT)
             case "PIECEWISE", [_, *_]:
-                pieces = [
-                    f"{x.within(OR)} if {c.within(OR)} else "
-                    for x, c in zip(operands[::2], operands[1::2], strict=False)
-                ]
+                cases = zip(operands[::2], operands[1::2], strict=False)
+                pieces = [f"{value.within(OR)} if {condition.within(OR)} else " for value, condition in cases]
                 return Text("".join(pieces) + (operands[-1] if count % 2 else number(math.nan)).text, CHOICE)
         if (kind, count) in _FORMS:
             return Text(_FORMS[kind, count].format(*(x.within(ATOM) for x in operands)), CHOICE)
@@ -153,7 +154,7 @@ class Writer:
 
 @functools.cache
 def _kinds() -> dict[int, str]:
-    """libSBML's codes, by their names less the group: AST_FUNCTION_LN is LN."""
+    """A short name for each of libSBML's node types, such as LN for AST_FUNCTION_LN."""
     groups = ("FUNCTION_", "LOGICAL_", "RELATIONAL_", "CONSTANT_", "NAME_")
     found = {code: name[4:] for name, code in vars(library()).items() if name.startswith("AST_")}
     return {code: functools.reduce(str.removeprefix, groups, name) for code, name in found.items()}

@@ -1,7 +1,7 @@
 """SBML's events. Each fires, by a clock of length 0, when its trigger turns from false to true."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,41 +11,45 @@ from jaxlr.distributions.continuous import Deterministic
 from jaxlr.models.events import Event, Events
 from jaxlr.models.gsmp.clocks import tie_width
 from jaxlr.models.gsmp.step import Fired
-from jaxlr.study.scope import labelled
+from jaxlr.study.evaluate import Evaluation
+from jaxlr.study.expressions import Expression
+from jaxlr.study.scope import Labelled, Values, environment, labelled
 from jaxlr.tracing.origins import place
+from jaxlr.typing import Real, State, Theta
 
-Settle = Callable[[Any, Any, Draw], Any]
-"""Checks a value, given the one that it replaces, and gives it as the state holds it."""
+Check = Callable[[Real, Real, Draw], Array]
+"""Takes a variable's new and old values. Checks the new one, and returns it as the state holds it."""
 
 
 class Trigger(NamedTuple):
-    """Its memory is in the state, under names that no expression can have.
+    """An SBML event, and its memory in the state, under names that no expression can use.
 
-    It is `waiting` if it came due but another event of the same instant fired first.
+    `name:was` is the condition's last value. `name:waiting` is true if it was triggered, but another event of the
+    same instant fired first. `name:=x` is the value that it will then assign to x.
     """
 
     name: str
-    condition: Any
-    assignments: Mapping[str, tuple[Any, Settle]]
+    condition: Labelled
+    assignments: Mapping[str, tuple[Expression, Check]]
     was_true: bool
-    """Before time 0."""
+    """The condition's value before time 0."""
     persists: bool
     """Whether it still fires if the condition fails while it waits."""
     saves_values: bool
-    """Whether it assigns the values of the moment that it came due."""
-    has_rivals: bool = True
+    """Whether it assigns the values computed when it was triggered, rather than when it fires."""
+    may_tie: bool = True
     """Whether anything else can happen at the same instant."""
 
-    def memory(self) -> dict[str, Any]:
-        memory: dict[str, Any] = {f"{self.name}:was": self.was_true, f"{self.name}:waiting": False}
-        return memory | {f"{self.name}:={x}": 0.0 for x in self.assignments if self.saves_values and self.has_rivals}
+    def initial_memory(self) -> Values:
+        memory: Values = {f"{self.name}:was": self.was_true, f"{self.name}:waiting": False}
+        return memory | {f"{self.name}:={x}": 0.0 for x in self.assignments if self.saves_values and self.may_tie}
 
     def event(self) -> Event:
-        def then(theta: Any, state: Any, draw: Draw, t: Any) -> dict[str, Any]:
+        def then(theta: Theta, state: State, draw: Draw, t: Real) -> Values:
             values = self._values(theta, state, t)
             return {x: self.assignments[x][1](value, state[x], draw) for x, value in values.items()}
 
-        def due(theta: Any, state: Any) -> Array:
+        def due(theta: Theta, state: State) -> Array:
             holds = self.condition(theta, state)
             return jnp.where(jnp.isnan(holds), jnp.nan, self._due(holds != 0, state))
 
@@ -53,11 +57,11 @@ class Trigger(NamedTuple):
         at_once = labelled(lambda theta, state: Deterministic(0.0), label)
         return Event(clock=at_once, when=labelled(due, label), then=labelled(then, label))
 
-    def remembered(self, theta: Any, before: Any, t: Array, fired: Array, draw: Draw) -> dict[str, Any]:
+    def next_memory(self, theta: Theta, before: State, t: Array, fired: Array, draw: Draw) -> Values:
         """The memory after a step from the state `before`."""
         holds = jnp.asarray(self.condition(theta, before) != 0)
         memory = {f"{self.name}:was": holds}
-        if self.has_rivals:
+        if self.may_tie:
             again = holds & ~before[f"{self.name}:was"] & before[f"{self.name}:waiting"]
             message = "other events of one instant triggered it twice before it fired. List it before them."
             draw.require(~again, message, label=self.condition.label)
@@ -66,50 +70,51 @@ class Trigger(NamedTuple):
                 memory[f"{self.name}:={x}"] = jnp.where(memory[f"{self.name}:waiting"], value, 0.0)
         return memory
 
-    def _due(self, holds: Any, state: Any) -> Array:
+    def _due(self, holds: Array, state: State) -> Array:
         return (holds & ~state[f"{self.name}:was"]) | (state[f"{self.name}:waiting"] & (holds | self.persists))
 
-    def _values(self, theta: Any, state: Any, t: Any) -> dict[str, Any]:
-        values = {x: formula(theta, state, t) for x, (formula, _) in self.assignments.items()}
-        if not (self.saves_values and self.has_rivals):
+    def _values(self, theta: Theta, state: State, t: Real) -> Values:
+        """The values that the event assigns if it fires now."""
+        known = environment(theta, state, t)
+        values = {x: jnp.asarray(Evaluation(rule, known).number(), float) for x, (rule, _) in self.assignments.items()}
+        if not (self.saves_values and self.may_tie):
             return values
         return {x: jnp.where(state[f"{self.name}:waiting"], state[f"{self.name}:={x}"], values[x]) for x in values}
 
 
 class Triggered(Events):
-    """Events, and after them `triggers`, whose memories follow every step and are not shown."""
+    """Events with SBML triggers, whose memories are updated at every step and hidden from measures."""
 
-    def __init__(self, initial: Callable[..., Any], events: Mapping[str, Event], triggers: list[Trigger]) -> None:
-        self._memory = {name: x for trigger in triggers for name, x in trigger.memory().items()}
+    def __init__(self, initial: Callable[..., State], events: Mapping[str, Event], triggers: list[Trigger]) -> None:
+        self._memory = {name: x for trigger in triggers for name, x in trigger.initial_memory().items()}
         super().__init__(initial, {**events, **{trigger.name: trigger.event() for trigger in triggers}})
         self._triggers = triggers
 
-    def start_physical(self, theta: Any, draw: Draw) -> Any:
+    def start_physical(self, theta: Theta, draw: Draw) -> State:
         return super().start_physical(theta, draw) | {name: jnp.asarray(x) for name, x in self._memory.items()}
 
-    def view(self, physical: Any) -> Any:
+    def view(self, physical: State) -> State:
         return {name: x for name, x in physical.items() if name not in self._memory}
 
-    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+    def fire(self, theta: Theta, physical: State, unit: Array, t: Array, draw: Draw) -> Fired:
         fired, memory = super().fire(theta, physical, unit, t, draw), {}
         for trigger in self._triggers:
             own = unit == self.event_names.index(trigger.name)
-            memory |= trigger.remembered(theta, physical, t, own, draw.within(when=unit >= 0))
-        return fired._replace(
-            physical=fired.physical | {name: jnp.where(unit >= 0, x, physical[name]) for name, x in memory.items()}
-        )
+            memory |= trigger.next_memory(theta, physical, t, own, draw.within(when=unit >= 0))
+        memory = {name: jnp.where(unit >= 0, x, physical[name]) for name, x in memory.items()}
+        return fired._replace(physical=fired.physical | memory)
 
 
-def passings(moments: Mapping[str, tuple[Any, bool]]) -> tuple[Callable[[Any], dict[str, Any]], dict[str, Event]]:
-    """The first values of the flags that say which moments have passed, and the clocks that set them."""
+def time_flags(moments: Mapping[str, tuple[Labelled, bool]]) -> tuple[Callable[[Theta], Values], dict[str, Event]]:
+    """Build the flags that say which fixed times have passed: their initial values, and the events that set them."""
 
-    def time_of(flag: str, theta: Any) -> Any:
+    def time_of(flag: str, theta: Theta) -> Real:
         moment, strict = moments[flag]
         time = moment(theta, {})
-        # Just beyond the width within which two times tie.
+        # A strict comparison turns true just late enough not to tie with the time itself.
         return time + 10 * tie_width(jnp.asarray(time, float)) + 1e-30 if strict else time
 
-    def flags_at(time: Any, theta: Any) -> dict[str, Any]:
+    def flags_at(time: Real, theta: Theta) -> Values:
         flags = {}
         for flag, (moment, _) in moments.items():
             with place(moment.label):
@@ -117,13 +122,10 @@ def passings(moments: Mapping[str, tuple[Any, bool]]) -> tuple[Callable[[Any], d
         return flags
 
     def passing(flag: str) -> Event:
+        def then(theta: Theta, state: State, draw: Draw) -> Values:
+            return {x: state[x] | on for x, on in flags_at(time_of(flag, theta), theta).items()}
+
         clock = labelled(lambda theta, state: Deterministic(time_of(flag, theta)), moments[flag][0].label)
-        return Event(
-            clock=clock,
-            when=lambda theta, state: ~state[flag],
-            then=lambda theta, state, draw: {
-                x: state[x] | on for x, on in flags_at(time_of(flag, theta), theta).items()
-            },
-        )
+        return Event(clock=clock, when=lambda theta, state: ~state[flag], then=then)
 
     return lambda theta: flags_at(0.0, theta), {flag: passing(flag) for flag in moments}

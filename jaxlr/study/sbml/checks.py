@@ -1,25 +1,28 @@
-"""Name all that an SBML model holds which is not a jump process, is not supported, or contradicts itself."""
+"""Find the parts of an SBML model that are not a jump process, are not supported, or contradict each other."""
 
 import collections
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxlr.errors import shorten, unknown
 from jaxlr.study.sbml.document import library
 from jaxlr.study.sbml.symbols import Symbols, stoichiometry_of
 from jaxlr.study.schema import MOST_EVENTS, MOST_NAMES, MOST_VARIABLES
 
+if TYPE_CHECKING:
+    import libsbml
+
 MOST_TRIGGERS = 100
 
 
-def title(element: Any) -> str:
-    """What messages call it."""
+def title(element: "libsbml.SBase") -> str:
+    """The name of an element in messages, such as "reaction 'decay'"."""
     where = repr(shorten(element.getId())) if element.isSetId() else f"on line {element.getLine()}"
     return f"{element.getElementName()} {where}"
 
 
-def unreadable(model: Any) -> Iterator[str]:
-    """What keeps the rest from being checked."""
+def fatal_faults(model: "libsbml.Model") -> Iterator[str]:
+    """Repeated identifiers and exceeded limits, which prevent any further checks."""
     kinds = ("Species", "Parameters", "Compartments", "Reactions", "Events", "FunctionDefinitions")
     yield from _repeats([x.getId() for kind in kinds for x in getattr(model, f"getListOf{kind}")()], "elements")
     for count, most, what in (
@@ -32,7 +35,8 @@ def unreadable(model: Any) -> Iterator[str]:
             yield f"it has {count:,} {what}, and the limit is {most:,}. Simplify the model."
 
 
-def refusals(model: Any, symbols: Symbols) -> Iterator[str]:
+def faults(model: "libsbml.Model", symbols: Symbols) -> Iterator[str]:
+    """A message for each part of the model that cannot be simulated."""
     for rule in model.getListOfRules():
         if rule.isRate():
             yield f"the rate rule for {rule.getVariable()!r}: a jump process has no continuous change. Use reactions."
@@ -46,13 +50,18 @@ def refusals(model: Any, symbols: Symbols) -> Iterator[str]:
     if not model.getNumReactions() + model.getNumEvents():
         yield "it has no reactions and no events, so nothing happens. Add one."
     for reaction in symbols.reactions.values():
-        yield from (f"{title(reaction)}: {cause}" for cause in _of_reaction(reaction, symbols))
+        yield from (f"{title(reaction)}: {cause}" for cause in _reaction_faults(reaction, symbols))
     for event in model.getListOfEvents():
-        yield from (f"{title(event)}: {cause}" for cause in _of_event(event, symbols))
-    yield from _of_targets(model, symbols)
+        yield from (f"{title(event)}: {cause}" for cause in _event_faults(event, symbols))
+    targets = [x.getVariable() for x in model.getListOfRules() if x.isAssignment()]
+    targets += [x.getSymbol() for x in model.getListOfInitialAssignments()]
+    yield from _repeats(targets, "rules or initial assignments")
+    for name in targets:
+        if name not in symbols.elements and name not in symbols.stoichiometries:
+            yield f"a rule or initial assignment sets an {unknown('identifier', name, symbols.elements)}"
 
 
-def _of_reaction(reaction: Any, symbols: Symbols) -> Iterator[str]:
+def _reaction_faults(reaction: "libsbml.Reaction", symbols: Symbols) -> Iterator[str]:
     if reaction.getReversible() or (reaction.getLevel() == 3 and not reaction.isSetReversible()):
         yield (
             "it is reversible, and one net rate does not say how often each direction fires. "
@@ -67,11 +76,7 @@ def _of_reaction(reaction: Any, symbols: Symbols) -> Iterator[str]:
         species = symbols.species.get(name)
         if species is None:
             yield unknown("species", name, symbols.species)
-        elif (
-            reference.isSetStoichiometryMath()
-            or reference.getId() in symbols.rules
-            or reference.getId() in symbols.starts
-        ):
+        elif reference.isSetStoichiometryMath() or reference.getId() in symbols.formulas:
             yield f"the stoichiometry of {name!r} is a formula, which is not supported. Give a whole number."
         elif count != count:
             yield f"the stoichiometry of {name!r} is not set. Give a whole number."
@@ -83,7 +88,7 @@ def _of_reaction(reaction: Any, symbols: Symbols) -> Iterator[str]:
             yield f'it changes {name!r}, which is constant or has a rule. Give that boundaryCondition="true".'
 
 
-def _of_event(event: Any, symbols: Symbols) -> Iterator[str]:
+def _event_faults(event: "libsbml.Event", symbols: Symbols) -> Iterator[str]:
     if event.isSetDelay():
         yield "a delay is not supported. Remove it, or write the model as events with a clock."
     if event.isSetPriority():
@@ -99,23 +104,14 @@ def _of_event(event: Any, symbols: Symbols) -> Iterator[str]:
             yield f'it assigns {name!r}, which is constant or has a rule. Set constant="false", with no rule.'
 
 
-def _of_targets(model: Any, symbols: Symbols) -> Iterator[str]:
-    targets = [x.getVariable() for x in model.getListOfRules() if x.isAssignment()]
-    targets += [x.getSymbol() for x in model.getListOfInitialAssignments()]
-    yield from _repeats(targets, "rules or initial assignments")
-    for name in targets:
-        if name not in symbols.elements and name not in symbols.stoichiometries:
-            yield f"a rule or initial assignment sets an {unknown('identifier', name, symbols.elements)}"
-
-
 def _repeats(names: list[str], what: str) -> Iterator[str]:
     for name, count in collections.Counter(filter(None, names)).items():
         if count > 1:
             yield f"{count} {what} have the identifier {shorten(name)!r}. Keep one."
 
 
-def notes_on_units(model: Any, symbols: Symbols) -> list[str]:
-    """Amounts are taken as counts, which is in doubt if the file gives them another unit."""
+def notes_on_units(model: "libsbml.Model", symbols: Symbols) -> list[str]:
+    """Warn if the file gives amounts in a unit such as moles, since they are taken as counts of molecules."""
     doubtful = set()
     default = model.getSubstanceUnits() if model.getLevel() == 3 else "substance"
     for name in {model.getExtentUnits(), *(x.getSubstanceUnits() or default for x in symbols.species.values())}:
