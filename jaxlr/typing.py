@@ -16,3 +16,6 @@ State: TypeAlias = PyTree
 
 Real: TypeAlias = Array | np.ndarray | float
 """A number or an array of them, traced or not."""
+
+Truth: TypeAlias = Array | np.ndarray | bool
+"""A truth value or an array of them, traced or not."""

@@ -1,1 +1,1 @@
-"""The step protocol: draws, random streams, horizons, measures and problems."""
+"""What every model is built on: the step protocol, draws, random streams, horizons, measures and problems."""

@@ -2,8 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,98 +15,103 @@ from jaxlr.distributions.base import Distribution, overrides, users_laws
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.split import Side, Truncated
 from jaxlr.errors import InputError
+from jaxlr.typing import PyTree, Real, Truth
 
 
 class Site(NamedTuple):
-    """One draw, as a step made it."""
+    """One draw that a step made. `label` names it in messages."""
 
     law: Distribution
     shape: tuple[int, ...]
-    when: Any
-    value: Any
+    when: PyTree
+    value: PyTree
     label: str
 
 
 class Censoring(NamedTuple):
-    """That an earlier draw's `value` never showed beyond its exceeding `elapsed`."""
+    """A right-censored draw: where `when` holds, all that the path saw of `value` is that it exceeds `elapsed`."""
 
-    law: Any
+    law: Distribution
     value: Array
     elapsed: Array
     when: Array
 
 
 class DrawLimit(NamedTuple):
-    """That a step makes at `most` this many of the draws of one `kind`, array elements counted."""
+    """An upper bound: one step makes at most `most` draws of this `kind`, counting each element of an array."""
 
     kind: str
     most: int
 
 
 class Named(eqx.Module):
-    """An index that a message shows by its name."""
+    """An index into `names`, so that an error message can show the name."""
 
-    index: Any
+    index: Array
     names: tuple[str, ...] = eqx.field(static=True)
 
 
 class Check(NamedTuple):
-    """Something that must hold on every path. `message` has a {} for each of `shown`."""
+    """A condition that must hold on every path. The error's `message` has a {} for each value in `shown`."""
 
     holds: Array
     label: str
     message: str
-    shown: tuple[Any, ...]
+    shown: tuple[PyTree, ...]
 
 
 @dataclasses.dataclass
 class StepRecord:
-    """What one step drew and required."""
+    """The draws, checks and warnings that one step made, collected while it is traced."""
 
     sites: dict[str, Site] = dataclasses.field(default_factory=dict)
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
-    """The censorings that take more time than the variance they save is worth."""
+    """The names of the censorings that cost more time than their reduction of variance is worth."""
     draw_limits: dict[str, DrawLimit] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
-    """Warnings about what the model means, for the result to repeat."""
+    """The messages given to `Draw.warn`."""
     checks: list[Check] = dataclasses.field(default_factory=list)
     watches: list[tuple[str, Array]] = dataclasses.field(default_factory=list)
 
 
-Handler = Callable[["Draw", str, Distribution, tuple[int, ...]], Any]
-"""Gives a value for (draw, name, law, shape) in a way of its own. That `draw` acts where the value is needed."""
+Source = Callable[[str, Distribution, tuple[int, ...]], PyTree]
+"""Gives the value of a draw from (name, law, shape): a fresh sample, or a recorded value."""
+
+Handler = Callable[["Draw", str, Distribution, tuple[int, ...]], PyTree]
+"""Intercepts a draw. It gets (draw, name, law, shape), and may call that `draw` with other names or laws."""
+
+_Shape = int | Sequence[int] | None
 
 
-def both(a: Any, b: Any) -> Any:
-    """a and b, with no work where one is plainly True."""
+def both(a: Truth, b: Truth) -> Truth:
+    """`a & b`, with no traced operation if either is the constant True."""
     return b if a is True else a if b is True else a & b
 
 
 class Draw:
     """What a step calls for its randomness: `draw(name, law)`.
 
-    `source` decides what comes back, a fresh sample or a recorded value, so one step serves both.
-    The draws named in `pathwise` carry derivatives. `settings` are a run's inputs other than θ.
+    The values come from `source`, so the same step can simulate a path or replay one. The draws named in `pathwise`
+    are differentiated by IPA: their values carry derivatives. `settings` holds a run's inputs other than θ.
     """
 
-    def __init__(
-        self, source: Callable[[str, Distribution, tuple[int, ...]], Any] | None, pathwise: Collection[str] = ()
-    ) -> None:
+    def __init__(self, source: Source | None, pathwise: Collection[str] = ()) -> None:
         self.record = StepRecord()
-        self.settings: dict[str, Any] = {}
+        self.settings: dict[str, PyTree] = {}
         self.owner: tuple[Array, int] | None = None
-        """If one name serves several parts of a model: which part draws now, and how many there are."""
+        """If several parts of a model share one draw: the index of the part that draws now, and their number."""
         self._pathwise = pathwise
         self._handlers: tuple[Handler, ...] = ()
         self._source = source
         self._trace = get_opaque_trace_state()
         self._prefix = ""
-        self._when: Any = True
+        self.when: PyTree = True
+        """Where this `draw` acts. Elsewhere its draws give 0 and its checks pass."""
         self._label: str | None = None
         self._is_forced = False
 
-    def __call__(self, name: str, law: Distribution, *, shape: Any = None, when: Any = True) -> Any:
+    def __call__(self, name: str, law: Distribution, *, shape: _Shape = None, when: Truth = True) -> PyTree:
         """A value from `law`.
 
         `shape` asks for an array of independent values. Where `when` is false the draw is not made:
@@ -116,7 +121,7 @@ class Draw:
             raise InputError("Call draw with a name and a law, as in draw('gap', jaxlr.Exponential(rate=1)).")
         name = self._prefix + name
         label = self._label or f"draw {name!r} from {type(law).__name__}"
-        self._stay_in_step(label)
+        self._require_top_level(label)
         if name in self.record.sites:
             raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
         law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
@@ -140,10 +145,12 @@ class Draw:
         self.record.sites[name] = Site(law, shape, made.when, value, label)
         return value
 
-    def split(self, name: str, law: Distribution, *, at: Any, shape: Any = None, when: Any = True) -> tuple[Any, Any]:
-        """A value from a continuous `law`, and whether it is above the threshold `at`.
+    def split(
+        self, name: str, law: Distribution, *, at: Real, shape: _Shape = None, when: Truth = True
+    ) -> tuple[Array, Array]:
+        """Draw from a continuous `law`, and return the value and whether it is above the threshold `at`.
 
-        Branch on that flag, not on a comparison, and the threshold has an unbiased derivative.
+        A step that branches on this flag, rather than on a comparison, has an unbiased derivative in the threshold.
         """
         if not (isinstance(law, Distribution) and law.continuous):
             raise InputError(f"{self._label or f'draw {name!r}'}: only a law with a density can be split.")
@@ -151,31 +158,25 @@ class Draw:
         above = labelled(f"{name}.above", Side(law, at), shape=shape, when=when) == 1
         return labelled(name, Truncated(law, at, above), shape=shape, when=when), above
 
-    @property
-    def when(self) -> Any:
-        """Where this `draw` acts."""
-        return self._when
-
-    def _masked(self, value: Any) -> Any:
-        if self._when is True:
+    def _masked(self, value: PyTree) -> PyTree:
+        if self.when is True:
             return value
-        return jax.tree.map(lambda x: jnp.where(self._when, x, jnp.zeros_like(x)), value)
+        return jax.tree.map(lambda x: jnp.where(self.when, x, jnp.zeros_like(x)), value)
 
     def watch(self, quantity: Array, cause: str) -> None:
-        """Refuse any parameter that moves `quantity`, whose scale is 1. `cause` follows the parameter's name."""
+        """Refuse to differentiate in any parameter that changes `quantity`, which should be of order 1.
+
+        In the refusal, `cause` follows the parameter's name.
+        """
         self.record.watches.append((cause, self._masked(quantity)))
 
     def handled(self, handler: Handler) -> "Draw":
-        """A `draw` whose values come from `handler`."""
-        part = copy.copy(self)
-        part._handlers = (*self._handlers, handler)
-        return part
+        """A `draw` that passes each call to `handler`."""
+        return self._with(_handlers=(*self._handlers, handler))
 
     def trial(self) -> "Draw":
-        """A `draw` for a trial step: it is handled as this one is, but its checks and draws are not kept."""
-        part = copy.copy(self)
-        part.record = StepRecord()
-        return part
+        """A `draw` for a trial step, whose checks and draws are not recorded."""
+        return self._with(record=StepRecord())
 
     def check(self, law: Distribution) -> None:
         """Require that a law's arguments be valid."""
@@ -185,31 +186,32 @@ class Draw:
             self.require(holds, f"{rule}, but {shown}.", *law.arguments.values())
 
     def censor(self, name: str, law: Distribution, value: Array, elapsed: Array, when: Array, costly: bool) -> None:
-        """Let an estimator swap the density of the latest draw called `name` for its survival."""
+        """Let an estimator replace the density of the latest draw called `name` by its survival at `elapsed`."""
         self.record.censorings[name] = Censoring(law, value, elapsed, when)
         self.record.costly |= {name} if costly else set()
 
-    def limit(self, name: str, quota: DrawLimit) -> None:
-        """Say that the draw called `name` falls under a quota, which lets the engine spare work."""
-        self.record.draw_limits[self._prefix + name] = quota._replace(kind=self._prefix + quota.kind)
+    def limit(self, name: str, limit: DrawLimit) -> None:
+        """Count the draw called `name` towards `limit`, so that the engine can sample fewer values per step."""
+        self.record.draw_limits[self._prefix + name] = limit._replace(kind=self._prefix + limit.kind)
 
-    def require(self, holds: Any, message: str, *shown: Any, label: str | None = None) -> None:
+    def require(self, holds: Truth, message: str, *shown: PyTree, label: str | None = None) -> None:
         """Stop the run with an error unless `holds`. The values `shown` fill the {} in `message`."""
         label = label or self._label or "the model"
-        self._stay_in_step(label)
-        holds = jnp.all(holds if self._when is True else holds | ~self._when)
+        self._require_top_level(label)
+        holds = jnp.all(holds if self.when is True else holds | ~self.when)
         self.record.checks.append(Check(holds, label, message, shown))
 
-    def within(self, prefix: str = "", *, when: Any = True, label: str | None = None) -> "Draw":
-        """A `draw` for one part of a step: its names get `prefix`, and it acts only where `when` holds."""
-        part = copy.copy(self)
-        part._prefix += prefix
-        part._when = both(self._when, when if when is True else jnp.asarray(when, bool))
-        part._label = label or self._label
-        return part
+    def warn(self, message: str) -> None:
+        """Warn of something that is valid but seldom meant. Call it as a path starts, and the result shows it."""
+        self.record.notes.append(message)
 
-    def forced(self, value_of: Callable[[str], Any]) -> "Draw":
-        """A `draw` whose values are given, by name. They must be possible."""
+    def within(self, prefix: str = "", *, when: Truth = True, label: str | None = None) -> "Draw":
+        """A `draw` for one part of a step: its names get `prefix`, and it acts only where `when` holds."""
+        when = both(self.when, when if when is True else jnp.asarray(when, bool))
+        return self._with(_prefix=self._prefix + prefix, when=when, _label=label or self._label)
+
+    def forced(self, value_of: Callable[[str], Real]) -> "Draw":
+        """A `draw` that returns `value_of(name)` and does not sample. An impossible value is an error."""
 
         def source(name: str, law: Distribution, shape: tuple[int, ...]) -> Array:
             value = jnp.broadcast_to(value_of(name), shape)
@@ -217,18 +219,21 @@ class Draw:
             self.require(value == value.astype(like.dtype), f"the observed {name} must be whole, but is {{}}.", value)
             return value.astype(like.dtype)
 
-        part = copy.copy(self)
-        part._source, part._is_forced = source, True
-        return part
+        return self._with(_source=source, _is_forced=True)
 
     def condition(self, value: Array, label: str) -> Array:
-        """`value` as a truth value. NaN is neither, and an error."""
+        """Convert `value` to a truth value. NaN is an error."""
         if value.dtype != bool:
             self.require(~jnp.isnan(value), "the condition is undefined (NaN).", label=label)
         return value.astype(bool)
 
-    def _stay_in_step(self, label: str) -> None:
-        # In there, one draw would be shared by every iteration, or its likelihood lost.
+    def _with(self, **attributes: object) -> "Draw":
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _require_top_level(self, label: str) -> None:
+        # Inside a JAX transformation, every iteration would share one draw, or its likelihood would be lost.
         if get_opaque_trace_state() != self._trace:
             raise InputError(
                 f"{label} is inside jit, vmap, cond or scan. Draw outside it: "
@@ -236,18 +241,18 @@ class Draw:
             )
 
 
-def _pathwise_value(law: Distribution, value: Any) -> Any:
-    # Known by this name to be smooth, whatever it is written with.
-    def _pathwise() -> Any:
+def _pathwise_value(law: Distribution, value: PyTree) -> PyTree:
+    # The dependence analysis recognises a jitted function of this name, and treats it as smooth.
+    def _pathwise() -> PyTree:
         return law.pathwise(value)
 
     return jax.jit(_pathwise)()
 
 
 def _check_value_shape(law: Distribution, label: str) -> None:
-    """A value takes the shape of the arguments, which is right only for a law that acts on each element alone."""
+    """Refuse a user's law that has array arguments but neither acts elementwise nor gives its `value_shape`."""
 
-    def shapes(law: Distribution, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def shapes(law: Distribution, shape: tuple[int, ...]) -> tuple[Array, Array]:
         x = law.quantile(jnp.full(shape, 0.5))
         return x, law.log_prob(x)
 
@@ -270,7 +275,7 @@ def _check_value_shape(law: Distribution, label: str) -> None:
         )
 
 
-def _shape(law: Distribution, asked: Any, label: str) -> tuple[int, ...]:
+def _shape(law: Distribution, asked: _Shape, label: str) -> tuple[int, ...]:
     try:
         if asked is None:
             return law.value_shape

@@ -2,24 +2,33 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
+from jaxlr.typing import PyTree, Real
+
+Number = Callable[..., Real] | float
+"""A number, or a user's function that gives one."""
+
+Law = Callable[..., Distribution] | Distribution
+"""A law, or a user's function that gives one."""
 
 
 class UserFunction:
-    """A function of fixed positional arguments, which gets extras such as `t` only if it names them.
+    """A user's function, with a checked signature and a `label` for error messages.
 
-    A value that is not callable stands for the function that returns it.
+    It must take the positional `arguments`, as in "theta state". It gets each of the `extras`, such as "t", only if
+    it has a parameter of that name. A value that is not callable stands for a constant function.
     """
 
-    def __init__(self, function: Any, label: str, arguments: str, extras: str = "") -> None:
+    def __init__(self, function: object, label: str, arguments: str, extras: str = "") -> None:
         self.label: str = getattr(function, "label", label)
-        self._function: Callable[..., Any] = function if callable(function) else lambda *_: function
+        self.warning: str | None = getattr(function, "warning", None)
+        self._function: Callable[..., PyTree] = function if callable(function) else lambda *_: function
         try:
             signature = inspect.signature(self._function)
         except (TypeError, ValueError):
@@ -34,7 +43,7 @@ class UserFunction:
             expected = f"({', '.join(arguments.split())}){optional}"
             raise InputError(f"{self.label} takes {signature}, but must take {expected}.") from None
 
-    def __call__(self, *arguments: Any, **extras: Any) -> Any:
+    def __call__(self, *arguments: object, **extras: object) -> PyTree:
         try:
             return self._function(*arguments, **{name: extras[name] for name in self.extras})
         except jax.errors.TracerBoolConversionError as error:
@@ -47,12 +56,16 @@ class UserFunction:
                 f"{self.label} gives a simulated value to NumPy. Use jnp, and index a constant as jnp.asarray(a)[i]."
             ) from error
 
-    def number(self, *arguments: Any, **extras: Any) -> Array:
+    def number(self, *arguments: object, **extras: object) -> Array:
         return one_number(self(*arguments, **extras), self.label)
 
 
-def one_number(value: Any, label: str) -> Array:
-    """`value` as a scalar array; a truth value stays one."""
+def optional_function(function: object, label: str, arguments: str, extras: str = "") -> UserFunction | None:
+    return None if function is None else UserFunction(function, label, arguments, extras)
+
+
+def one_number(value: PyTree, label: str) -> Array:
+    """Convert `value` to a scalar array of its own type, or raise an error that names `label`."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -62,16 +75,16 @@ def one_number(value: Any, label: str) -> Array:
     return array.reshape(())
 
 
-def ignores_argument(function: Callable[[Any], Any], example: Any) -> bool:
-    """Whether the arrays that a function gives are the same for every argument shaped like `example`."""
+def ignores_argument(function: Callable[[PyTree], PyTree], example: PyTree) -> bool:
+    """Whether the arrays that `function` returns are independent of its argument, which is shaped like `example`."""
     returned = []
 
-    def noted(argument: Any) -> Any:
+    def noted(argument: PyTree) -> PyTree:
         returned.append(function(argument))
         return returned[0]
 
     try:
-        # vmap refuses to give one result for a batch unless the result ignores the batch.
+        # With out_axes=None, vmap raises if the result depends on the batched argument.
         jax.eval_shape(jax.vmap(noted, out_axes=None), jax.tree.map(lambda x: jnp.asarray(x)[None], example))
     except ValueError:
         if not returned:

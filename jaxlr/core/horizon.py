@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.core.functions import UserFunction
+from jaxlr.core.functions import Number, UserFunction, optional_function
 from jaxlr.errors import InputError, whole_number
+from jaxlr.typing import Real, Theta, Truth
 
 DEFAULT_MAX_STEPS = 1_000_000
 
@@ -27,12 +27,12 @@ class Horizon:
     def __init__(
         self,
         *,
-        time: float | Callable[..., Any] | None = None,
-        steps: int | Callable[..., Any] | None = None,
-        until: Callable[..., Any] | None = None,
+        time: Number | None = None,
+        steps: int | Callable[..., Real] | None = None,
+        until: Callable[..., Truth] | None = None,
         max_steps: int | None = None,
         steady_state: bool = False,
-        regeneration: Callable[..., Any] | None = None,
+        regeneration: Callable[..., Truth] | None = None,
         warmup: float | None = None,
     ) -> None:
         if steady_state:
@@ -45,10 +45,10 @@ class Horizon:
             raise InputError("until must be a function of (theta, state).")
         self.time = time if time is None or callable(time) else _positive_time(time)
         self.steps = steps if steps is None or callable(steps) else whole_number("steps", steps, 1)
-        self.until = None if until is None else UserFunction(until, "until", "theta state", "t")
+        self.until = optional_function(until, "until", "theta state", "t")
         self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
         self.steady_state = bool(steady_state)
-        self.regeneration = regeneration and UserFunction(regeneration, "regeneration", "theta state")
+        self.regeneration = optional_function(regeneration, "regeneration", "theta state")
         self.warmup = warmup and _positive_time(warmup, "warmup")
 
     @property
@@ -56,18 +56,18 @@ class Horizon:
         """Whether the steady state is estimated from long runs, and not from cycles."""
         return self.steady_state and self.regeneration is None
 
-    def limits(self, theta: Any) -> tuple[Any, Any]:
-        """The time and the number of steps at θ; infinite where there is none."""
+    def limits(self, theta: Theta) -> tuple[Real, Real]:
+        """The limits on time and on steps at θ. A limit that was not given is infinite."""
         return _limit(self.time, theta, "time"), _limit(self.steps, theta, "steps")
 
-    def progress(self, theta: Any, time: Array, steps: Array) -> Any:
-        """The share of its limits that a path has used."""
+    def progress(self, theta: Theta, time: Array, steps: Array) -> Real:
+        """The fraction of the horizon that a path has covered; 0 if there is only `until`."""
         used = zip((time, steps), self.limits(theta), (self.time, self.steps), strict=True)
         shares = [so_far * (1 / limit) for so_far, limit, given in used if given is not None]
         return jnp.maximum(*shares) if len(shares) == 2 else sum(shares, 0.0)
 
 
-def _check_steady_state(time: Any, steps: Any, until: Any, regeneration: Any, warmup: Any) -> None:
+def _check_steady_state(time: object, steps: object, until: object, regeneration: object, warmup: object) -> None:
     if until is not None:
         raise InputError("The long run has no until. For the state that starts a cycle, use regeneration.")
     if regeneration is not None and not callable(regeneration):
@@ -78,13 +78,13 @@ def _check_steady_state(time: Any, steps: Any, until: Any, regeneration: Any, wa
         raise InputError("Cycles need no warmup. Remove it.")
 
 
-def _limit(given: Any, theta: Any, name: str) -> Any:
+def _limit(given: Number | None, theta: Theta, name: str) -> Real:
     if callable(given):
         return UserFunction(given, name, "theta").number(theta)
     return math.inf if given is None else given
 
 
-def _positive_time(time: Any, name: str = "time") -> float:
+def _positive_time(time: float, name: str = "time") -> float:
     try:
         if not isinstance(time, str | bool) and 0 < float(time) < math.inf:
             return float(time)

@@ -1,61 +1,65 @@
-"""What is measured on each path."""
+"""Performance measures: what is measured on each path, and functions of the means of those measures."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.arguments import KeepsArguments
-from jaxlr.core.functions import UserFunction, one_number
+from jaxlr.core.functions import Number, UserFunction, one_number, optional_function
 from jaxlr.core.model import Model, Step
+from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError, unknown
 from jaxlr.tracing.operations import stop_gradient
+from jaxlr.typing import PyTree, Real, State, Theta
 
-Quantity = str | Callable[..., Any] | float | None
-Discount = Callable[[Any], Any] | float | None
+Quantity = str | Number | None
+Discount = Callable[[Theta], Real] | float | None
 
 
 class VisibleStep(NamedTuple):
-    """A step as measures see it: `state` is held from time `t`, and both states are the visible ones."""
+    """A step as measures see it: `state` is held from time `t`. Both it and `step.state` are visible states."""
 
     model: Model
-    theta: Any
-    state: Any
+    theta: Theta
+    state: State
     t: Array
     step: Step
 
 
 class Measure(KeepsArguments):
-    """One number per path, built from what each step earns and a last look at the end."""
+    """One number per path. `earn` accumulates it after each step, and `finish` gives the result."""
 
     name: str
     label: str | None = None
     accrues: bool = False
-    """Whether the result builds up along the path, rather than being settled at its end."""
+    """Whether the result is a sum of rewards along the path, rather than read at its end."""
     reads_events: bool = False
     """Whether it needs the values that events carry, such as a customer's wait."""
-
     is_integral: bool = False
-    """Whether it is earned by holding states, and so changes smoothly with the times of events."""
+    """Whether it is an integral over time, and so is continuous in the times of events."""
     is_discounted: bool = False
 
     def check(self, model: Model) -> None:
         """Raise if this cannot be measured on `model`."""
 
-    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
-        """What has been earned after the step, and a level that helps to forecast the rest."""
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
+        """Return the total after this step, and a current level from which estimators forecast later rewards."""
         return earned, 0.0
 
-    def so_far(self, earned: Array, t: Array, progress: Any) -> Any:
-        """Roughly what the rewards up to now will add to the result."""
+    def so_far(self, earned: Array, t: Array, progress: Real) -> Array:
+        """Estimate how much the rewards up to time t will contribute to the result."""
         return earned
 
-    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+    def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
+        """The result, from the last state and the total earned. `path` is None unless paths are recorded."""
         return earned
 
 
 class _OfQuantity(Measure):
+    """A measure of a quantity that is given by name, as a function or as a number."""
+
     _extras = "t outputs"
 
     def __init__(self, quantity: Quantity = None) -> None:
@@ -65,8 +69,8 @@ class _OfQuantity(Measure):
         self._quantity = quantity
         self._function = UserFunction(quantity, f"{kind}'s function", "theta state", self._extras)
 
-    def read(self, theta: Any, state: Any, t: Array, outputs: dict[str, Any]) -> Array:
-        """The quantity."""
+    def read(self, theta: Theta, state: State, t: Array, outputs: dict[str, PyTree]) -> Array:
+        """Evaluate the quantity."""
         label = self.label or f"{type(self).__name__}({'' if self._quantity is None else repr(self.name)})"
         if self._quantity is None:
             value = state
@@ -80,8 +84,8 @@ class _OfQuantity(Measure):
         return one_number(value, label).astype(float)
 
 
-class _OfStays(_OfQuantity):
-    """A measure of the states that are held."""
+class _OfHeldStates(_OfQuantity):
+    """A measure of the states that are held between steps."""
 
     def check(self, model: Model) -> None:
         if model.continuous and "t" in self._function.extras:
@@ -94,8 +98,8 @@ class _OfStays(_OfQuantity):
         return self.read(now.theta, now.state, now.t, {} if now.model.continuous else now.step.outputs)
 
 
-class _Discounting:
-    """A reward at time t counts exp(-rate t) times, or factor ** t times."""
+class _Discount:
+    """Discounting: a reward at time t is multiplied by exp(-rate t), or by factor ** t."""
 
     def __init__(self, rate: Discount, factor: Discount) -> None:
         if rate is not None and factor is not None:
@@ -103,17 +107,17 @@ class _Discounting:
         if isinstance(factor, int | float) and not factor > 0:
             raise InputError(f"discount_factor must be positive, not {factor:g}.")
         self._is_factor = factor is not None
-        self._given = None if rate is factor else UserFunction(rate if factor is None else factor, "discount", "theta")
+        self._given = optional_function(rate if factor is None else factor, "discount", "theta")
 
-    def _rate(self, theta: Any) -> Array:
+    def _rate(self, theta: Theta) -> Array:
         assert self._given is not None
         given = self._given.number(theta).astype(float)
         return -jnp.log(given) if self._is_factor else given
 
-    def at(self, theta: Any, t: Any) -> Any:
+    def at(self, theta: Theta, t: Real) -> Real:
         return 1.0 if self._given is None else jnp.exp(-self._rate(theta) * t)
 
-    def span(self, theta: Any, duration: Any) -> Any:
+    def span(self, theta: Theta, duration: Real) -> Real:
         """The integral of the discount from 0 to `duration`."""
         if self._given is None:
             return duration
@@ -122,12 +126,12 @@ class _Discounting:
         return duration * jnp.where(small, 1 - x / 2 + x * x / 6, -jnp.expm1(-x) / jnp.where(small, 1, x))
 
 
-class Total(_OfStays):
+class Total(_OfHeldStates):
     """The sum of a quantity over the steps or, in continuous time, its integral.
 
     The quantity is the name of a step's output or of a state variable, a function of (theta, state),
     or a number; by default it is the state itself. It is read before the step changes the state.
-    What is earned at time t counts exp(-discount_rate t) times, or discount_factor ** t times.
+    A reward at time t is multiplied by exp(-discount_rate t), or by discount_factor ** t.
     Either may be a function of θ.
     """
 
@@ -137,10 +141,10 @@ class Total(_OfStays):
         self, quantity: Quantity = None, *, discount_rate: Discount = None, discount_factor: Discount = None
     ) -> None:
         super().__init__(quantity)
-        self.discount = _Discounting(discount_rate, discount_factor)
+        self.discount = _Discount(discount_rate, discount_factor)
         self.is_discounted = discount_rate is not None or discount_factor is not None
 
-    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         rate = self._held(now) * self.discount.at(now.theta, now.t)
         return earned + rate * (self.discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
 
@@ -151,10 +155,10 @@ class Average(Total):
     def __init__(self, quantity: Quantity = None) -> None:
         super().__init__(quantity)
 
-    def so_far(self, earned: Array, t: Array, progress: Any) -> Any:
+    def so_far(self, earned: Array, t: Array, progress: Real) -> Array:
         return earned * (progress / jnp.where(t > 0, t, 1))
 
-    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+    def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
         return earned / t
 
 
@@ -163,23 +167,23 @@ class Final(_OfQuantity):
 
     _extras = "t"
 
-    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         return earned, self.read(now.theta, now.step.state, now.t + now.step.duration, {})
 
-    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+    def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
         return self.read(theta, state, t, {})
 
 
-class Ever(_OfStays):
-    """1 if a condition, given as for `Final`, holds in any state of the path, and else 0."""
+class Ever(_OfHeldStates):
+    """1 if a condition holds in any state of the path, and else 0. Give it as you would a quantity for `Total`."""
 
     _extras = "t"
 
-    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         earned = self.finish(now.theta, now.state, now.t, earned, None)
         return earned, earned
 
-    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+    def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
         condition = self.read(theta, state, t, {})
         return jnp.where(earned == 0, jnp.where(jnp.isnan(condition), jnp.nan, condition != 0), earned)
 
@@ -197,7 +201,7 @@ class Sum(_OfQuantity):
         self, quantity: Quantity, *, at: str, discount_rate: Discount = None, discount_factor: Discount = None
     ) -> None:
         super().__init__(quantity)
-        self.event, self.discount = at, _Discounting(discount_rate, discount_factor)
+        self.event, self.discount = at, _Discount(discount_rate, discount_factor)
         self.is_discounted = discount_rate is not None or discount_factor is not None
 
     def check(self, model: Model) -> None:
@@ -206,7 +210,7 @@ class Sum(_OfQuantity):
         if self.event not in model.countable:
             raise InputError(unknown("event", self.event, model.countable))
 
-    def earn(self, now: VisibleStep, earned: Array) -> tuple[Any, Any]:
+    def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         t = now.t + now.step.duration
         for times, values in now.model.occurrences(self.event, now.step):
             reward = self.read(now.theta, now.state, t, values) * self.discount.at(now.theta, t)
@@ -230,15 +234,15 @@ class PathFunction(Measure):
     Paths are then held in memory, a chunk at a time.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Real]) -> None:
         self.name = "path_function"
         self._function = UserFunction(function, "PathFunction's function", "theta path")
 
-    def finish(self, theta: Any, state: Any, t: Array, earned: Array, path: Any) -> Array:
+    def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
         return self._function.number(theta, path).astype(float)
 
 
-def named_variables(state: Any) -> dict[str, Any]:
+def named_variables(state: State) -> dict[str, PyTree]:
     """The parts of a state that have names."""
     if isinstance(state, dict):
         return dict(state)
@@ -253,15 +257,15 @@ class Derived(KeepsArguments):
 
     name = "derived"
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Real]) -> None:
         self._function = UserFunction(function, "Derived's function", "theta means")
         self.label: str | None = getattr(function, "label", None)
 
     def parts(self, name: str) -> dict[str, Measure]:
-        """The measures that it needs beyond the problem's own, if it is listed as `name`."""
+        """The further per-path measures that it needs, when it is listed as `name`."""
         return {}
 
-    def value(self, name: str, theta: Any, means: Mapping[str, Array]) -> Array:
+    def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
         try:
             return self._function.number(theta, means).astype(float)
         except KeyError as error:
@@ -269,9 +273,9 @@ class Derived(KeepsArguments):
 
 
 class Mean(Derived):
-    """The mean of a quantity over the times that the event `at` happens, on all paths together.
+    """The mean of a quantity over all occurrences of the event `at`, on all paths together.
 
-    That is the mean of their `Sum` over the mean of their `Count`.
+    It is the ratio of two expectations, E[`Sum`] / E[`Count`].
     """
 
     def __init__(self, quantity: Quantity, *, at: str) -> None:
@@ -282,6 +286,6 @@ class Mean(Derived):
     def parts(self, name: str) -> dict[str, Measure]:
         return {f"{name} (sum)": self._sum, f"{name} (count)": self._count}
 
-    def value(self, name: str, theta: Any, means: Mapping[str, Array]) -> Array:
+    def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
         total, count = (means[part] for part in self.parts(name))
         return total / count

@@ -1,11 +1,12 @@
 """The step protocol: all that the engine knows of a model."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import KeyPath
 
 from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.draws import Draw
@@ -13,107 +14,112 @@ from jaxlr.core.functions import UserFunction
 from jaxlr.core.parameters import leaf_name
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, unknown
+from jaxlr.typing import PyTree, Real, State, Theta, Truth
 
 ENDED = -1
-"""In place of an event: the horizon's time came first."""
+"""The event index of a step that the horizon's time cut short."""
 IDLE = -2
-"""In place of an event: time passed and the path goes on, as when thinning rejects a point."""
+"""The event index of a step in which only time passed, as when thinning rejects a point."""
+
+Occurrence = tuple[Array | bool, dict[str, PyTree]]
+"""How many times something happened in a step, and the values that it carries, such as a customer's wait."""
 
 
 class Step(NamedTuple):
     """One step: the state is held for `duration`, and then becomes `state`."""
 
-    state: Any
-    outputs: dict[str, Any]
+    state: State
+    outputs: dict[str, PyTree]
     """Named values that measures may use."""
-    duration: Any = 1
-    event: Any = 0
+    duration: Array | float = 1
+    event: Array | int = 0
     """The index of the event that ended the step, or ENDED or IDLE."""
-    details: Any = None
-    """Whatever the model's own `occurrences` needs."""
-    measured: Any = True
-    """Whether what the step earns counts, as it does not in a warm-up."""
-    is_last: Any = False
+    details: PyTree = None
+    """Anything else that the model's `occurrences` needs."""
+    measured: Truth = True
+    """Whether the step's rewards count. They do not during a warm-up."""
+    is_last: Array | bool = False
     """Whether the model itself ends the path here."""
 
 
 class Model(KeepsArguments, abc.ABC):
-    """A model family: how a path starts, and how it takes one step."""
+    """The base of all models. A subclass defines `step`, and may override how a path starts and what users see."""
 
     continuous: bool = False
-    """Whether steps have durations of their own."""
+    """Whether time is continuous. Otherwise each step lasts 1."""
 
     event_names: tuple[str, ...] = ()
 
     idles: bool = False
-    """Whether a step can be IDLE, so that a path can take more of them than it has events."""
+    """Whether a step can be IDLE, so that a path can have more steps than events."""
 
     likelihood: str | None = None
-    """How clocks that do not run out count: "set", "censored", or None to let the estimator choose."""
+    """How unfinished clocks enter the likelihood: "set", "censored", or None to let the estimator choose."""
 
     repeats_are_events: bool = False
-    """Whether, in continuous time, an observed state that repeats means that an event fired."""
+    """Whether a repeated state in an observed continuous-time path means that an event fired."""
 
-    def __init__(self, initial: Any) -> None:
+    def __init__(self, initial: State) -> None:
         self._initial = UserFunction(initial, "initial", "theta draw")
 
-    def start(self, theta: Any, draw: Draw) -> Any:
-        """The first state. Any law in it is drawn from."""
+    def start(self, theta: Theta, draw: Draw) -> State:
+        """The initial state, with each law in it replaced by a draw from that law."""
 
-        def settle(path: Any, leaf: Any) -> Any:
+        def drawn(path: KeyPath, leaf: object) -> object:
             return draw(leaf_name(path, "state"), leaf) if isinstance(leaf, Distribution) else leaf
 
         initial = self._initial(theta, draw)
-        return jax.tree.map_with_path(settle, initial, is_leaf=lambda x: isinstance(x, Distribution))
+        return jax.tree.map_with_path(drawn, initial, is_leaf=lambda x: isinstance(x, Distribution))
 
-    def visible(self, state: Any) -> Any:
+    def visible(self, state: State) -> State:
         """The part of the state that measures, `until` and recorded paths see."""
         return state
 
-    def assigned(self, state: Any) -> Any:
+    def assigned(self, state: State) -> State:
         """The part of the state that the user's functions set, which must be checked for NaN and overflow."""
         return self.visible(state)
 
     @abc.abstractmethod
-    def step(self, theta: Any, state: Any, t: Array, remaining: Any, draw: Draw) -> Step:
-        """The step from `state` at time `t`. It may last at most `remaining`."""
+    def step(self, theta: Theta, state: State, t: Array, remaining: Real, draw: Draw) -> Step:
+        """Take one step from `state` at time `t`. It may last at most `remaining`."""
 
-    def close(self, theta: Any, state: Any, t: Array, draw: Draw) -> None:
-        """Censor the draws that the end of the path leaves unfinished."""
+    def close(self, theta: Theta, state: State, t: Array, draw: Draw) -> None:
+        """At the end of a path, censor the draws whose clocks are still running."""
 
-    def resumed(self, state: Any) -> tuple[Any, Any]:
-        """For a path that the model itself has ended: the state to go on from, and whether that was only a pause."""
+    def resumed(self, state: State) -> tuple[State, Truth]:
+        """After a step with `is_last`: the state to continue from, and whether the path was only paused."""
         return state, False
 
     @property
     def countable(self) -> tuple[str, ...]:
-        """The names of what can be counted. One step may be several of them."""
+        """The names that `Count` and `Sum` accept. One step may count towards several of them."""
         return self.event_names
 
-    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
-        """How many times a countable thing happened in a step, each with the values that it carries."""
+    def occurrences(self, name: str, step: Step) -> list[Occurrence]:
+        """The occurrences in `step` of one of the `countable` names."""
         return [(step.event == self.event_names.index(name), {})]
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """Examples of the arrays that it reads from `draw.settings`. They can change with no new compiling."""
+    def settings(self) -> dict[str, PyTree]:
+        """Example values of the run-time inputs in `draw.settings`, which can change without recompiling."""
         return {}
 
     @property
     def base(self) -> "Model":
-        """The user's model, if this one wraps it."""
+        """The user's model: this one, or the one that it wraps."""
         return self
 
-    def base_state(self, state: Any) -> Any:
+    def base_state(self, state: State) -> State:
+        """The state of the `base` model."""
         return state
 
     def with_event_values(self) -> "Model":
-        """This model, keeping track of the values that its events carry even if that costs time."""
+        """A version of this model that tracks the values which its events carry, and so may be slower."""
         return self
 
 
-def updated(state: Any, change: Any, label: str) -> Any:
-    """The state after `change`: a whole new state or, for a dict, just the entries that differ."""
+def updated(state: State, change: State, label: str) -> State:
+    """Apply `change`, which is a whole new state or, for a dict, only the entries that differ."""
     if isinstance(state, dict) and isinstance(change, dict):
         for name in change:
             if name not in state:
@@ -125,8 +131,8 @@ def updated(state: Any, change: Any, label: str) -> Any:
     return change
 
 
-def require_resolved(state: Any, after: Any, draw: Draw) -> None:
-    """In float32 a count stalls at 2²⁴, as adding 1 to it then changes nothing."""
+def require_resolved(state: State, after: State, draw: Draw) -> None:
+    """Require that float32 can resolve each change of state. A count stalls at 2²⁴, where adding 1 has no effect."""
     for (path, old), new in zip(jax.tree.leaves_with_path(state), jax.tree.leaves(after), strict=True):
         if new is not old and jnp.result_type(old) == jnp.float32 and jnp.shape(old) == jnp.shape(new):
             size, change = jnp.abs(old), jnp.abs(new - old)

@@ -1,7 +1,7 @@
-"""Recorded paths."""
+"""Whole paths: those recorded from a simulation, and those observed on a real system."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlr.core.parameters import element_names, leaf_name
 from jaxlr.errors import InputError
+from jaxlr.typing import PyTree, State
 
 
 class Paths(eqx.Module):
@@ -19,7 +20,7 @@ class Paths(eqx.Module):
     Nor does one fire at a point that thinning rejects.
     """
 
-    states: Any
+    states: State
     """Shaped like the state, with L + 1 entries: the start, and the state after each step. Padding repeats."""
     times: Array
     """When each of `states` was reached."""
@@ -27,13 +28,13 @@ class Paths(eqx.Module):
     """L entries: true for the steps that were taken."""
     events: Array
     """L entries: the index of the event that fired, in the order they were given; -1 for none."""
-    outputs: dict[str, Any]
+    outputs: dict[str, PyTree]
     """L entries of each output of the steps. Padding is 0."""
-    draws: dict[str, Any]
+    draws: dict[str, PyTree]
     """L entries of each draw. Padding is 0."""
-    initial_draws: dict[str, Any]
+    initial_draws: dict[str, PyTree]
     """The draws that made the first state."""
-    values: Any = None
+    values: PyTree = None
     """The problem's measure on each path."""
 
     def _repr_html_(self) -> str | None:
@@ -44,26 +45,28 @@ class Paths(eqx.Module):
 
 
 class ObservedPath(NamedTuple):
-    states: Any
-    times: Any
-    events: Any
-    draws: Any
+    states: State
+    times: PyTree
+    events: list[str] | None
+    draws: PyTree
 
 
 class Observed:
     """Independent paths of a real system. Each argument is a list with one entry per path.
 
-    Each path is taken to have been watched until the problem's horizon. Rows past that are not used.
+    Each path is assumed to have been observed up to the problem's horizon. Later rows are ignored.
 
     Args:
         states: the first state and each later one: an array, or a dict of arrays by variable.
         times: in continuous time, when each state was entered, from 0.
         events: the name of the event that led to each later state. It is needed only where the states
-            do not tell, and must then list the events that left the state as it was, too.
+            do not identify the events. It must also list the events that left the state unchanged.
         draws: for a `Recursion`, a dict of each step's draws by name. `states` is then optional.
     """
 
-    def __init__(self, states: Any = None, times: Any = None, *, events: Any = None, draws: Any = None) -> None:
+    def __init__(
+        self, states: PyTree = None, times: PyTree = None, *, events: PyTree = None, draws: PyTree = None
+    ) -> None:
         given = {"states": states, "times": times, "events": events, "draws": draws}
         columns = {name: _per_path(name, x) for name, x in given.items() if x is not None}
         if states is None and draws is None:
@@ -83,8 +86,8 @@ class Observed:
         return len(self.paths)
 
 
-def by_element(tree: Any, leading: int = 0, root: str = "state") -> dict[str, Any]:
-    """Each number in a pytree, by name. The first `leading` axes are kept."""
+def by_element(tree: PyTree, leading: int = 0, root: str = "state") -> dict[str, PyTree]:
+    """Flatten a pytree into its elements, by name. The first `leading` axes of each leaf are kept."""
     return {
         name: leaf[(slice(None),) * leading + index]
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -98,7 +101,8 @@ def step_count(path: ObservedPath) -> int:
     return len(jax.tree.leaves(path.draws)[0]) if path.states is None else len(jax.tree.leaves(path.states)[0]) - 1
 
 
-def _per_path(name: str, given: Any) -> list[Any]:
+def _per_path(name: str, given: PyTree) -> list[PyTree]:
+    """Convert one argument of `Observed` to a list with an entry for each path."""
     if isinstance(given, Mapping) and given:
         parts = {key: _per_path(name, part) for key, part in given.items()}
         if len({len(part) for part in parts.values()}) == 1:
@@ -114,7 +118,7 @@ def _checked(index: int, path: ObservedPath) -> ObservedPath:
     def fail(cause: str) -> InputError:
         return InputError(f"Observed path {index}: {cause}.")
 
-    def numbers(name: str, given: Any) -> Any:
+    def numbers(name: str, given: PyTree) -> PyTree:
         if given is None:
             return None
         if hasattr(given, "keys"):

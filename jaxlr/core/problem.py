@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Average, Derived, Measure, PathFunction, Sum
 from jaxlr.core.model import Model
 from jaxlr.errors import InputError
+from jaxlr.typing import PyTree, Theta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The expectation to be differentiated.
+    """The expectation to be differentiated: that of a measure on the model's paths, up to the horizon.
 
     With a dict of measures, every result is a dict with the same keys. `constants` are added to a
     dict θ as the model sees it, and are not differentiated. Compiled code is kept per `Problem`, so
@@ -22,7 +22,7 @@ class Problem:
     model: Model
     measure: Measure | Derived | Mapping[str, Measure | Derived]
     horizon: Horizon
-    constants: Mapping[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
+    constants: Mapping[str, PyTree] = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or not isinstance(self.horizon, Horizon):
@@ -59,7 +59,7 @@ class Problem:
 
     @property
     def measures(self) -> dict[str, Measure]:
-        """The measures that each path gives."""
+        """The measures that are computed on each path, including those that derived measures need."""
         found: dict[str, Measure] = {}
         for name, measure in self.reported.items():
             found |= measure.parts(name) if isinstance(measure, Derived) else {name: measure}
@@ -69,7 +69,7 @@ class Problem:
     def derived(self) -> dict[str, Derived]:
         return {name: measure for name, measure in self.reported.items() if isinstance(measure, Derived)}
 
-    def with_constants(self, theta: Any) -> Any:
+    def with_constants(self, theta: Theta) -> Theta:
         """θ as the model sees it."""
         if not self.constants:
             return theta
@@ -83,10 +83,10 @@ class Problem:
 
     @property
     def step_limit(self) -> int | None:
-        """The most steps that a path can take, if the horizon says so with a number."""
+        """The most steps that a path can take, if the horizon gives that as a number."""
         limits = [self.horizon.steps, None if self.model.continuous else self.horizon.time]
         return min((int(limit) for limit in limits if isinstance(limit, int | float)), default=None)
 
-    def like_measure(self, values: list[Any]) -> Any:
-        """One value for each of `measures`: a dict of them, unless one was given alone."""
+    def like_measure(self, values: list[PyTree]) -> PyTree:
+        """Arrange one value for each of `measures` as the user gave them: in a dict, or alone."""
         return values[0] if isinstance(self.measure, Measure) else dict(zip(self.measures, values, strict=True))

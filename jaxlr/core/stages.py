@@ -1,9 +1,10 @@
-"""The three stages of any path: begin, advance by one step, and finish.
+"""The three stages of any path: `begin`, `advance` by one step, and `finish`.
 
-They join the model, the horizon and the measures. Each is a function of (θ, what came before, draw).
+They combine the model, the horizon and the measures. Each is a function of θ, the path's state so far, and `draw`.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,40 +19,44 @@ from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError
 from jaxlr.tracing.operations import choose, held
+from jaxlr.typing import PyTree, Real, State, Theta
 
 
 class PathState(NamedTuple):
-    """Where a path has got to."""
+    """The state of one path between steps: the model's state, the time, and what has been measured."""
 
-    state: Any
+    state: State
     time: Array
     steps: Array
     earned: list[Array]
+    """The running total of each measure."""
     done: Array
-    record: Any = None
+    record: PyTree = None
     """If paths are recorded: the latest step's event, outputs and draws."""
 
 
 class Interim(NamedTuple):
-    """What is known of each measure after a step. Estimators forecast from it; no derivative passes."""
+    """Partial results after a step, as `Measure.so_far` and `earn` give them. Estimators forecast from these."""
 
-    remaining: Any
-    so_far: list[Any]
-    levels: list[Any]
+    remaining: Real
+    """The fraction of the horizon that is still to come."""
+    so_far: Sequence[Real]
+    levels: Sequence[Real]
 
 
-def begin(problem: Problem, theta: Any, draw: Draw) -> tuple[PathState, Interim]:
+def begin(problem: Problem, theta: Theta, draw: Draw) -> tuple[PathState, Interim]:
     state = _as_arrays(problem.model.start(theta, draw), "The initial state")
     _require_numbers(problem.model.assigned(state), draw)
     require_limits(problem, theta, draw)
     steps = jnp.zeros((), jnp.int32)
     time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
     zeros = [jnp.zeros(()) for _ in problem.measures]
-    cursor = PathState(state, time, steps, zeros, _until(problem, theta, state, time, draw))
-    return cursor, Interim(1.0, zeros, zeros)
+    at = PathState(state, time, steps, zeros, _until(problem, theta, state, time, draw))
+    return at, Interim(1.0, zeros, zeros)
 
 
-def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
+def require_limits(problem: Problem, theta: Theta, draw: Draw) -> None:
+    """Check the horizon's time and steps, where they are functions of θ."""
     horizon = problem.horizon
     for given, limit in zip((horizon.time, horizon.steps), horizon.limits(theta), strict=True):
         if callable(given):
@@ -61,16 +66,16 @@ def require_limits(problem: Problem, theta: Any, draw: Draw) -> None:
             draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
 
 
-def advance(problem: Problem, theta: Any, cursor: PathState, draw: Draw) -> tuple[PathState, Interim]:
+def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[PathState, Interim]:
     model, horizon, measures = problem.model, problem.horizon, problem.measures.values()
     end_time, end_steps = horizon.limits(theta)
-    remaining = end_time if horizon.time is None else end_time - cursor.time
-    step = model.step(theta, cursor.state, cursor.time, remaining, draw)
+    remaining = end_time if horizon.time is None else end_time - at.time
+    step = model.step(theta, at.state, at.time, remaining, draw)
     state = _as_arrays(step.state, "The state")
     _require_numbers(model.assigned(state), draw)
 
     fired = jnp.asarray(step.event >= 0)
-    time, steps = cursor.time + step.duration, cursor.steps + fired
+    time, steps = at.time + step.duration, at.steps + fired
     done = (step.event == ENDED) | step.is_last | _until(problem, theta, state, time, draw)
     if horizon.steps is not None:
         done |= steps >= end_steps
@@ -84,13 +89,12 @@ def advance(problem: Problem, theta: Any, cursor: PathState, draw: Draw) -> tupl
         message = "a path passed 2²⁴ steps, beyond which its sums stall in float32. Use float64."
         draw.require(steps <= 2**24, message, label="the horizon")
 
-    now = VisibleStep(model, theta, model.visible(cursor.state), cursor.time, step._replace(state=model.visible(state)))
-    earned, levels = map(
-        list, zip(*(m.earn(now, x) for m, x in zip(measures, cursor.earned, strict=True)), strict=True)
-    )
+    now = VisibleStep(model, theta, model.visible(at.state), at.time, step._replace(state=model.visible(state)))
+    rewards = [measure.earn(now, total) for measure, total in zip(measures, at.earned, strict=True)]
+    earned, levels = [total for total, _ in rewards], [level for _, level in rewards]
     progress = horizon.progress(theta, time, steps)
     if step.measured is not True:
-        earned = choose(step.measured, earned, cursor.earned)
+        earned = choose(step.measured, earned, at.earned)
         progress = jnp.where(step.measured, 0.0, 1.0)
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
     draws = {name: site.value for name, site in draw.record.sites.items()}
@@ -98,36 +102,36 @@ def advance(problem: Problem, theta: Any, cursor: PathState, draw: Draw) -> tupl
     return PathState(state, time, steps, earned, done, record), Interim(1 - progress, so_far, levels)
 
 
-def finish(problem: Problem, theta: Any, cursor: PathState, path: Paths | None, draw: Draw) -> list[Array]:
-    problem.model.close(theta, cursor.state, cursor.time, draw)
+def finish(problem: Problem, theta: Theta, at: PathState, path: Paths | None, draw: Draw) -> list[Array]:
+    problem.model.close(theta, at.state, at.time, draw)
     values = []
-    for (name, measure), earned in zip(problem.measures.items(), cursor.earned, strict=True):
+    for (name, measure), earned in zip(problem.measures.items(), at.earned, strict=True):
         checked = draw.within(label=measure.label or f"measure {name!r}")
         if isinstance(measure, Average):
             message = "the path ended at once, so it has no average. Use a total, or change the start or until."
-            checked.require(cursor.time > 0, message)
-        value = measure.finish(theta, problem.model.visible(cursor.state), cursor.time, earned, path)
+            checked.require(at.time > 0, message)
+        value = measure.finish(theta, problem.model.visible(at.state), at.time, earned, path)
         checked.require(jnp.isfinite(value), f"its value is {{}}, which is not finite. {NOT_FINITE}", value)
         values.append(value)
     return values
 
 
-def as_path(problem: Problem, trail: PathState, initial_draws: dict[str, Any]) -> Paths:
-    """One path, from the cursors after each of its stages, stacked."""
-    mask = ~trail.done[:-1]
+def as_path(problem: Problem, history: PathState, initial_draws: dict[str, PyTree]) -> Paths:
+    """Build one recorded path from its stacked states: the first, and the one after each step."""
+    mask = ~history.done[:-1]
 
     def taken(x: Array) -> Array:
         return jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x[1:], jnp.zeros_like(x[1:]))
 
-    events, outputs, draws = jax.tree.map(taken, trail.record)
-    states = jax.vmap(problem.model.visible, axis_size=len(trail.time))(trail.state)
-    return Paths(states, trail.time, mask, jnp.where(mask & (events >= 0), events, -1), outputs, draws, initial_draws)
+    events, outputs, draws = jax.tree.map(taken, history.record)
+    states = jax.vmap(problem.model.visible, axis_size=len(history.time))(history.state)
+    return Paths(states, history.time, mask, jnp.where(mask & (events >= 0), events, -1), outputs, draws, initial_draws)
 
 
 NOT_FINITE = "Look for a division by 0, a log or root of a negative number, an overflow or an index out of range."
 
 
-def _until(problem: Problem, theta: Any, state: Any, time: Array, draw: Draw) -> Array:
+def _until(problem: Problem, theta: Theta, state: State, time: Array, draw: Draw) -> Array:
     until = problem.horizon.until
     if until is None:
         return jnp.asarray(False)
@@ -146,6 +150,7 @@ def _require_under_max_steps(problem: Problem, steps: Array, done: Array, draw: 
 
 
 def require_in_time(holds: Array, limit: int, draw: Draw, what: str = "a path", cure: str = "") -> None:
+    """Raise the error for reaching max_steps, unless `holds`."""
     message = (
         f"{what} had not ended after {limit:,} steps, and cutting it short would bias the result. "
         f"Check that {cure or 'the horizon can be reached'}, or raise max_steps."
@@ -153,14 +158,14 @@ def require_in_time(holds: Array, limit: int, draw: Draw, what: str = "a path", 
     draw.require(holds, message, label="max_steps")
 
 
-def _as_arrays(tree: Any, what: str) -> Any:
+def _as_arrays(tree: PyTree, what: str) -> PyTree:
     try:
         return jax.tree.map(jnp.asarray, tree)
     except (TypeError, ValueError):
         raise InputError(f"{what} may hold only numbers and arrays.") from None
 
 
-def _require_numbers(state: Any, draw: Draw) -> None:
+def _require_numbers(state: State, draw: Draw) -> None:
     for path, leaf in jax.tree.leaves_with_path(state):
         label = f"state variable {leaf_name(path, 'state')!r}"
         if jnp.issubdtype(leaf.dtype, jnp.floating):

@@ -6,14 +6,18 @@ start in the sequence, and the step is the offset. Without them it is Philox-4x3
 
 import hashlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlr.distributions.base import Stream
 from jaxlr.errors import InputError, whole_number
+
+Address = Array | tuple[Array, Array, Array]
+"""Identifies the random numbers of one path: a position for SplitMix64, or the path and the key for Philox."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _INDEX_STRIDE = np.uint64(0xD1B54A32D192ED03)
@@ -27,12 +31,12 @@ def splitmix(z: Array) -> Array:
     return z ^ (z >> 31)
 
 
-def philox(counter: tuple[Any, ...], key: tuple[Any, ...]) -> tuple[Array, ...]:
+def philox(counter: tuple[Array | int, ...], key: tuple[Array | int, ...]) -> tuple[Array, ...]:
     """Philox-4x32 with 10 rounds."""
     a, b, c, d, k0, k1 = (jnp.asarray(word, jnp.uint32) for word in (*counter, *key))
     m0, m1 = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 
-    def one_round(_: Any, words: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_round(_: int, words: tuple[Array, ...]) -> tuple[Array, ...]:
         a, b, c, d, k0, k1 = words
         mixed = lax.mulhi(m1, c) ^ b ^ k0, m1 * c, lax.mulhi(m0, a) ^ d ^ k1, m0 * a
         return *mixed, k0 + np.uint32(0x9E3779B9), k1 + np.uint32(0xBB67AE85)
@@ -44,10 +48,10 @@ def philox(counter: tuple[Any, ...], key: tuple[Any, ...]) -> tuple[Array, ...]:
 class _SplitMixStream(NamedTuple):
     position: Array
 
-    def of(self, words: Any) -> "_SplitMixStream":
+    def of(self, words: Array | np.ndarray) -> "_SplitMixStream":
         return _SplitMixStream(self.position + words)
 
-    def uniform(self, index: Any = 0) -> Array:
+    def uniform(self, index: Array | int = 0) -> Array:
         bits = splitmix(self.position + jnp.asarray(index, jnp.uint64) * _INDEX_STRIDE)
         one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
         return one_to_two - (1 - 2.0**-53)
@@ -57,18 +61,18 @@ class _PhiloxStream(NamedTuple):
     counter: tuple[Array, Array, Array]
     key: tuple[Array, Array]
 
-    def of(self, words: Any) -> "_PhiloxStream":
+    def of(self, words: Array | np.ndarray) -> "_PhiloxStream":
         return self._replace(counter=(*self.counter[:2], jnp.asarray(words)))
 
-    def uniform(self, index: Any = 0) -> Array:
+    def uniform(self, index: Array | int = 0) -> Array:
         high, low, _, _ = philox((*self.counter, index), self.key)
         # A second word fills in small values, which keeps the tail of -log u out to 45 rather than 16.
         u = (high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(u, 1 - 2.0**-24)
 
 
-def seed_words(seed: Any) -> Any:
-    """A whole number or a JAX key as two 32-bit words."""
+def seed_words(seed: int | Array) -> Array | np.ndarray:
+    """Convert a whole number or a JAX key to two 32-bit words."""
     if not isinstance(seed, Array):
         seed = whole_number("seed", seed, 0, 2**64 - 1)
         return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
@@ -81,24 +85,23 @@ def seed_words(seed: Any) -> Any:
     return jax.random.bits(seed, (2,), jnp.uint32)
 
 
-def path_address(seed: Array, path: Array) -> Any:
-    """All that a path needs to find its random numbers."""
+def path_address(seed: Array, path: Array) -> Address:
     if jnp.result_type(float) != jnp.float64:
         return path.astype(jnp.uint32), seed[0], seed[1]
     whole_seed = (seed[0].astype(jnp.uint64) << 32) | seed[1].astype(jnp.uint64)
     return splitmix(splitmix(whole_seed + _GOLDEN) + path.astype(jnp.uint64) * _GOLDEN)
 
 
-def step_stream(address: Any, step: Any) -> Any:
+def step_stream(address: Address, step: Array | int) -> _SplitMixStream | _PhiloxStream:
     """The random numbers of one step. Its `of(words)` is the stream of one draw."""
     if not isinstance(address, tuple):
         return _SplitMixStream(address + jnp.asarray(step, jnp.uint64) * _GOLDEN)
-    path, *key = address
-    return _PhiloxStream((jnp.asarray(step, jnp.uint32), path, jnp.uint32(0)), tuple(key))
+    path, high, low = address
+    return _PhiloxStream((jnp.asarray(step, jnp.uint32), path, jnp.uint32(0)), (high, low))
 
 
 def words_of(name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Where a draw's numbers lie. That goes by name, so adding a draw to a model leaves the others as they were."""
+    """Hash a draw's name to an offset for each element, so that adding a draw leaves the others' numbers unchanged."""
     digest = hashlib.shake_128(name.encode(errors="replace")).digest(8 * math.prod(shape))
     if jnp.result_type(float) == jnp.float64:
         return np.frombuffer(digest, "<u8").reshape(shape)
@@ -106,5 +109,5 @@ def words_of(name: str, shape: tuple[int, ...]) -> np.ndarray:
     return (np.frombuffer(digest[:4], "<u4") + np.arange(math.prod(shape), dtype=np.uint32)).reshape(shape)
 
 
-def open_stream(address: Any, step: Any, name: str, shape: tuple[int, ...]) -> Any:
+def open_stream(address: Address, step: Array | int, name: str, shape: tuple[int, ...]) -> Stream:
     return step_stream(address, step).of(words_of(name, shape))

@@ -1,7 +1,8 @@
-"""What every law provides."""
+"""The base class of probability laws."""
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
@@ -14,13 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlr.distributions.special import unit_log
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import call_without_custom_rules
-from jaxlr.typing import Real
+from jaxlr.typing import PyTree, Real, Truth
 
 
 class Stream(Protocol):
     """The random numbers set aside for one draw."""
 
-    def uniform(self, index: Any = 0) -> Array:
+    def uniform(self, index: Array | int = 0) -> Array:
         """Uniforms on the open interval (0, 1), shaped like the draw and independent across `index`."""
         ...
 
@@ -32,7 +33,7 @@ class Distribution(eqx.Module):
     """
 
     moves_support: ClassVar[tuple[str, ...]]
-    """The arguments that change which values are possible. The likelihood ratio is invalid in them."""
+    """The arguments on which the support depends. The likelihood ratio method is invalid in them."""
 
     continuous: ClassVar[bool] = False
     """Whether the law is known to have a density. Only then are its unfinished clocks censored."""
@@ -49,7 +50,7 @@ class Distribution(eqx.Module):
             )
 
     @abc.abstractmethod
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: PyTree) -> Array:
         """The log of the density, or of the probability if the law is discrete."""
 
     @abc.abstractmethod
@@ -60,27 +61,32 @@ class Distribution(eqx.Module):
     def quantile(self, u: Real) -> Array:
         """The least x with P(X <= x) >= u."""
 
-    def requirements(self) -> dict[str, Any]:
-        """What valid arguments satisfy: each rule in words, and whether it holds."""
-        return {}
+    def requirements(self) -> dict[str, Truth]:
+        """The conditions on the arguments: each one in words, and whether it holds."""
+        rules = {}
+        for field in dataclasses.fields(self):
+            if "rule" in field.metadata and (value := getattr(self, field.name)) is not None:
+                words, holds = field.metadata["rule"]
+                rules[f"{field.name} must {words}"] = holds(value)
+        return rules
 
-    def boundaries(self) -> list[Any]:
-        """Quantities whose being 0 rules out an outcome that any other value allows."""
+    def boundaries(self) -> list[PyTree]:
+        """Quantities that are 0 just where an outcome becomes impossible, such as p and 1 - p for a Bernoulli law."""
         return []
 
     @classmethod
-    def noise(cls, stream: Stream) -> Any:
-        """The part of sampling that needs no arguments."""
+    def noise(cls, stream: Stream) -> PyTree:
+        """Draw the random input of `sample`, which does not depend on the arguments. By default it is a uniform."""
         return stream.uniform()
 
-    def sample(self, noise: Any) -> Any:
+    def sample(self, noise: PyTree) -> PyTree:
         """Turn `noise` into a value."""
         return self.quantile(noise)
 
     def pathwise(self, x: Array) -> Array:
-        """x, with the derivatives that it has in the arguments when its quantile is held fixed.
+        """Return x, with its IPA derivatives in the arguments: those at a fixed quantile.
 
-        This form suits any law with a density.
+        This default, dx = -dF(x) / f(x), suits any law with a density.
         """
         arguments, structure = jax.tree.flatten(self)
 
@@ -91,7 +97,7 @@ class Distribution(eqx.Module):
         def at_quantile(x: Array, arrays: dict[int, Array]) -> Array:
             return x
 
-        def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
             """Implicit differentiation of P(X > x). It calls `at_quantile` again, so it holds at every order."""
             x, arrays = at_quantile(*primals), primals[1]
             steps = {k: step for k, step in tangents[1].items() if not isinstance(step, SymbolicZero)}
@@ -108,53 +114,53 @@ class Distribution(eqx.Module):
 
     @property
     def has_pathwise(self) -> bool:
-        # A law of vectors has no quantile to hold.
+        """Whether IPA applies. It does not to a discrete law, nor to a law of vectors, which has no quantile."""
         return self.continuous and not overrides(self, "value_shape")
 
     @property
     def pathwise_once(self) -> tuple[str, ...]:
-        """The arguments in which `pathwise` gives no second derivative."""
+        """The arguments in which `pathwise` can be differentiated only once."""
         return tuple(self.arguments) if overrides(self, "pathwise") else ()
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        """The shape of one value. A law of vectors must say it, and gets uniforms of that shape."""
+        """The shape of one value. A law of vectors must override this, and gets uniforms of that shape."""
         return jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(self) if eqx.is_array(x)))
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, PyTree]:
         """The arguments that were given, by name."""
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in given.items() if value is not None}
 
 
 def overrides(law: Distribution, attribute: str) -> bool:
-    """Whether a user's class defines this attribute of the law."""
-    return _is_users(next(kind for kind in type(law).__mro__ if attribute in vars(kind)))
+    """Whether this attribute of the law is defined by a user's class rather than by jaxlr."""
+    return not is_built_in(next(kind for kind in type(law).__mro__ if attribute in vars(kind)))
 
 
-def users_laws(law: Any) -> list[Distribution]:
-    """The laws of a user's own classes that a law is, or is made of."""
-    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Distribution) and _is_users(type(x)))
+def users_laws(law: PyTree) -> list[Distribution]:
+    """The user-defined laws within `law`, which may be one itself."""
+    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Distribution) and not is_built_in(type(x)))
     return [part for part in parts if isinstance(part, Distribution)]
 
 
-def _is_users(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] != "jaxlr"
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "jaxlr"
 
 
-def log_density(law: Distribution, x: Any) -> Array:
-    """`law.log_prob(x)`, for differentiating."""
+def log_density(law: Distribution, x: PyTree) -> Array:
+    """`law.log_prob(x)`, without any custom derivative rules or stop_gradient that a user's law contains."""
     return call_without_custom_rules(lambda: law.log_prob(x)) if users_laws(law) else law.log_prob(x)
 
 
-def log_tail(law: Distribution, x: Any) -> Array:
-    """`law.log_survival(x)`, for differentiating."""
+def log_tail(law: Distribution, x: PyTree) -> Array:
+    """`law.log_survival(x)`, treated as in `log_density`."""
     return call_without_custom_rules(lambda: law.log_survival(x)) if users_laws(law) else law.log_survival(x)
 
 
-def as_real(value: Any) -> Any:
-    """`value` as floats. Plain numbers stay in NumPy, so that no precision is lost before a run."""
+def as_real(value: object) -> PyTree:
+    """Convert `value` to floats. Plain numbers stay in NumPy, so that no precision is lost before a run."""
     if value is None:
         return None
     try:
@@ -165,17 +171,24 @@ def as_real(value: Any) -> Any:
         raise InputError(f"Expected a number or an array of numbers, not {value!r}.") from None
 
 
-def argument(converter: Any = as_real, **options: Any) -> Any:
-    """A numeric field of a law."""
-    return eqx.field(converter=converter, **options)
+class Argument(Protocol):
+    """The type of a law's numeric field: it is given as numbers, and read as an array."""
+
+    def __get__(self, law: object, owner: type) -> Array: ...
+    def __set__(self, law: object, value: Real | None) -> None: ...
 
 
-def positive(law: Distribution, *names: str) -> dict[str, Any]:
-    """The requirement that those of `names` that were given be positive."""
-    given = {name: value for name, value in law.arguments.items() if name in names}
-    return {f"{name} must be positive and finite": (x > 0) & (x < jnp.inf) for name, x in given.items()}
+_Rule = tuple[str, Callable[[Array], Array]]
+POSITIVE: _Rule = "be positive and finite", lambda x: (x > 0) & (x < jnp.inf)
+FINITE: _Rule = "be finite", jnp.isfinite
+A_NUMBER: _Rule = "be a number", lambda x: ~jnp.isnan(x)
 
 
-def unit_exponential(stream: Stream, index: Any = 0) -> Array:
-    """Exponential with mean 1. Uniforms are finest near 0, so the log of one reaches far into the tail."""
+def argument(converter: Callable[..., PyTree] = as_real, *, must_be: _Rule | None = None, **options: Any) -> Any:
+    """Declare a numeric field of a law. `must_be` becomes one of the law's `requirements`."""
+    return eqx.field(converter=converter, metadata={"rule": must_be} if must_be else {}, **options)
+
+
+def unit_exponential(stream: Stream, index: Array | int = 0) -> Array:
+    """An exponential with mean 1, as -log u. Floats are densest near 0, so this reaches far into the tail."""
     return -unit_log(stream.uniform(index))

@@ -1,15 +1,15 @@
-"""The law of one stay of a continuous-time chain."""
+"""The joint law of a continuous-time chain's holding time and next event."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Stream, argument, unit_exponential
+from jaxlr.distributions.base import Argument, Distribution, Stream, argument, unit_exponential
 from jaxlr.distributions.special import log
 from jaxlr.distributions.weights import as_weights, each, pick, total, weight_at
-from jaxlr.typing import Real
+from jaxlr.typing import PyTree, Real
 
 
 class Jump(NamedTuple):
@@ -19,15 +19,15 @@ class Jump(NamedTuple):
 
 
 class CompetingRates(Distribution):
-    """Competing exponential times, watched until `limit`.
+    """The first of several independent exponential times and its index, censored at `limit`.
 
-    A stay that the limit cuts short still has a likelihood, its survival, and the score needs it.
+    A stay that reaches the limit has its survival probability as its likelihood, and the score must include that.
     """
 
-    rates: Any = argument(as_weights)
-    limit: Any = argument()
+    rates: PyTree = argument(as_weights)
+    limit: Argument = argument()
     labels: tuple[str, ...] = eqx.field(static=True, default=())
-    """What messages call each rate."""
+    """The name of each rate, for messages."""
     moves_support: ClassVar = ("limit",)
 
     def log_prob(self, x: Jump) -> Array:
@@ -48,15 +48,15 @@ class CompetingRates(Distribution):
         ends = stay < self.limit
         return Jump(jnp.where(ends, stay, self.limit), jnp.where(ends, pick(self.rates, noise[1]), -1))
 
-    def boundaries(self) -> list[Any]:
+    def boundaries(self) -> list[PyTree]:
         return each(self.rates)
 
     @property
     def has_pathwise(self) -> bool:
-        """Its derivative depends on earlier stays, so a model supplies it: see `models.timed`."""
+        """The derivative of a stay depends on earlier stays, so the IPA estimator supplies it, not `pathwise`."""
         return True
 
-    def pathwise(self, x: Any) -> Any:
+    def pathwise(self, x: PyTree) -> PyTree:
         return x
 
     @property

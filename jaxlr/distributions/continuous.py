@@ -1,14 +1,23 @@
 """Laws on the real line."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, ndtri
 
-from jaxlr.distributions.base import Distribution, Stream, argument, positive, unit_exponential
+from jaxlr.distributions.base import (
+    A_NUMBER,
+    FINITE,
+    POSITIVE,
+    Argument,
+    Distribution,
+    Stream,
+    argument,
+    unit_exponential,
+)
 from jaxlr.distributions.special import (
     LARGE_SHAPE,
     exp,
@@ -22,48 +31,50 @@ from jaxlr.distributions.special import (
 )
 from jaxlr.errors import InputError
 from jaxlr.tracing.operations import held, moved
-from jaxlr.typing import Real
+from jaxlr.typing import PyTree, Real, Truth
 
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
-def _unit_normal(stream: Stream, index: Any = 0) -> Array:
-    """Box and Muller (1958), from the uniforms at `index` and `index + 1`."""
+def _unit_normal(stream: Stream, index: Array | int = 0) -> Array:
+    """A standard normal by Box and Muller (1958), from the uniforms at `index` and `index + 1`."""
     angle = math.pi * (stream.uniform(index + 1) - 0.5)
     return jnp.sqrt(2 * unit_exponential(stream, index)) * angle * polynomial(_SINE_SERIES, angle * angle)
 
 
 def _above_zero(x: Real) -> tuple[Array, Array]:
-    """Whether x > 0, and an x that is safe to take the log of either way."""
+    """Return x > 0, and x with 1 in place of any other value, so that its log is safe."""
     inside = jnp.asarray(x) > 0
     return inside, jnp.where(inside, x, 1.0)
 
 
-def _at_underflow(x: Real, argument: Any) -> Array:
-    """0, or at x = 0 infinite with its derivative: a draw that underflowed must not pass with a score of 0."""
+def _underflow_penalty(x: Real, argument: Array) -> Array:
+    """A term that makes the log-density and its derivative infinite at x = 0, so that an underflow is reported."""
     return argument * jnp.where(x == 0, -jnp.inf, 0)
 
 
-def _rescaled(x: Array, scale: Any) -> Array:
+def _scale_pathwise(x: Array, scale: Array) -> Array:
+    """Return x, with its IPA derivative in a scale parameter: x / scale."""
     return x + x * moved(scale) * (1 / held(scale))
 
 
 @jax.custom_jvp
-def _power_moved(x: Array, shape: Any, scale: Any) -> Array:
-    """x, as it moves when (x / scale) ** shape, or shape × log(x / scale), is held."""
+def _power_pathwise(x: Array, shape: Array, scale: Array) -> Array:
+    """Return x, with the IPA derivatives that keep (x / scale) ** shape fixed."""
     return x
 
 
-@_power_moved.defjvp
-def _power_moved_rule(primals: tuple[Array, Any, Any], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
-    x, (_, shape, scale) = _power_moved(*primals), primals
+@_power_pathwise.defjvp
+def _power_pathwise_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    x, (_, shape, scale) = _power_pathwise(*primals), primals
     per_shape = -x * log_of_ratio(_above_zero(x)[1], scale) * (1 / shape)
     return x, per_shape * tangents[1] + x * (1 / scale) * tangents[2]
 
 
 class _Continuous(Distribution):
     continuous: ClassVar = True
+    moves_support: ClassVar = ()
 
 
 class _FromExponential(_Continuous):
@@ -91,9 +102,8 @@ class _FromNormal(_Continuous):
 class Exponential(_FromExponential):
     """The exponential law. Give `rate` or `mean`, by name."""
 
-    rate: Any = argument(default=None, kw_only=True)
-    mean: Any = argument(default=None, kw_only=True)
-    moves_support: ClassVar = ()
+    rate: Argument = argument(must_be=POSITIVE, default=None, kw_only=True)
+    mean: Argument = argument(must_be=POSITIVE, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if (self.rate is None) == (self.mean is None):
@@ -113,19 +123,15 @@ class Exponential(_FromExponential):
         return noise * (jnp.reciprocal(self.rate) if self.mean is None else self.mean)
 
     def pathwise(self, x: Array) -> Array:
-        return _rescaled(x, 1 / self.rate if self.mean is None else self.mean)
-
-    def requirements(self) -> dict[str, Any]:
-        return positive(self, "rate", "mean")
+        return _scale_pathwise(x, 1 / self.rate if self.mean is None else self.mean)
 
 
 class Gamma(_Continuous):
     """The gamma law. Give `shape`, and `scale` or `mean`."""
 
-    shape: Any = argument()
-    scale: Any = argument(default=None, kw_only=True)
-    mean: Any = argument(default=None, kw_only=True)
-    moves_support: ClassVar = ()
+    shape: Argument = argument(must_be=POSITIVE)
+    scale: Argument = argument(must_be=POSITIVE, default=None, kw_only=True)
+    mean: Argument = argument(must_be=POSITIVE, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if (self.scale is None) == (self.mean is None):
@@ -136,7 +142,7 @@ class Gamma(_Continuous):
         return jnp.divide(self.mean, self.shape) if self.scale is None else jnp.asarray(self.scale)
 
     def log_prob(self, x: Real) -> Array:
-        lost, (inside, x) = _at_underflow(x, self.shape), _above_zero(x)
+        lost, (inside, x) = _underflow_penalty(x, self.shape), _above_zero(x)
         constant = self.shape * log(self._scale) + gammaln(self.shape)
         return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self._scale) - constant, -jnp.inf) + lost
 
@@ -168,7 +174,7 @@ class Gamma(_Continuous):
             reject = (cube <= 0) | (-unit_exponential(noise, index + 2) >= bound)
             return index + 3, jnp.where((kept == 0) & ~reject, cube, kept)
 
-        # The cap on tries is for invalid arguments: valid ones pass 19 times in 20.
+        # The cap only ends the loop for invalid arguments. With valid ones, 95% of proposals are accepted.
         start = jnp.ones((), jnp.uint32), jnp.zeros_like(boost)
         _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any() & (carry[0] < 200), propose, start)
         return self._scale * d * cube * boost
@@ -181,19 +187,15 @@ class Gamma(_Continuous):
     def pathwise_once(self) -> tuple[str, ...]:
         return ("shape",)
 
-    def requirements(self) -> dict[str, Any]:
-        return positive(self, "shape", "scale", "mean")
-
 
 class Weibull(_Continuous):
     """The Weibull law: P(X > x) = exp(-(x / scale) ** shape)."""
 
-    shape: Any = argument()
-    scale: Any = argument()
-    moves_support: ClassVar = ()
+    shape: Argument = argument(must_be=POSITIVE)
+    scale: Argument = argument(must_be=POSITIVE)
 
     def log_prob(self, x: Real) -> Array:
-        lost, (inside, x) = _at_underflow(x, self.shape * self.scale), _above_zero(x)
+        lost, (inside, x) = _underflow_penalty(x, self.shape * self.scale), _above_zero(x)
         log_ratio = log_of_ratio(x, self.scale)
         density = log(self.shape / self.scale) + (self.shape - 1) * log_ratio - jnp.exp(self.shape * log_ratio)
         return jnp.where(inside, density, -jnp.inf) + lost
@@ -213,21 +215,17 @@ class Weibull(_Continuous):
         return self.scale * jnp.exp(noise * jnp.reciprocal(self.shape))
 
     def pathwise(self, x: Array) -> Array:
-        return _power_moved(x, self.shape, self.scale)
-
-    def requirements(self) -> dict[str, Any]:
-        return positive(self, "shape", "scale")
+        return _power_pathwise(x, self.shape, self.scale)
 
 
 class Normal(_FromNormal):
     """The normal law, with standard deviation `sd`."""
 
-    mean: Any = argument()
-    sd: Any = argument()
-    moves_support: ClassVar = ()
+    mean: Argument = argument(must_be=FINITE)
+    sd: Argument = argument(must_be=POSITIVE)
 
     def log_prob(self, x: Real) -> Array:
-        return -0.5 * ((x - self.mean) * jnp.reciprocal(self.sd)) ** 2 - log(self.sd) - _LOG_SQRT_TWO_PI
+        return -0.5 * (jnp.subtract(x, self.mean) * jnp.reciprocal(self.sd)) ** 2 - log(self.sd) - _LOG_SQRT_TWO_PI
 
     def log_survival(self, x: Real) -> Array:
         return log_ndtr(jnp.divide(self.mean - x, self.sd), series_order=8)
@@ -238,16 +236,12 @@ class Normal(_FromNormal):
     def pathwise(self, x: Array) -> Array:
         return x + moved(self.mean) + moved(self.sd) * ((x - held(self.mean)) / held(self.sd))
 
-    def requirements(self) -> dict[str, Any]:
-        return {"mean must be finite": jnp.isfinite(self.mean)} | positive(self, "sd")
-
 
 class LogNormal(_FromNormal):
     """The law whose log is normal with mean `mu` and standard deviation `sigma`."""
 
-    mu: Any = argument()
-    sigma: Any = argument()
-    moves_support: ClassVar = ()
+    mu: Argument = argument(must_be=FINITE)
+    sigma: Argument = argument(must_be=POSITIVE)
 
     def log_prob(self, x: Real) -> Array:
         inside, x = _above_zero(x)
@@ -263,15 +257,12 @@ class LogNormal(_FromNormal):
     def pathwise(self, x: Array) -> Array:
         return x * jnp.exp(moved(Normal(self.mu, self.sigma).pathwise(log(_above_zero(x)[1]))))
 
-    def requirements(self) -> dict[str, Any]:
-        return {"mu must be finite": jnp.isfinite(self.mu)} | positive(self, "sigma")
-
 
 class Pareto(_FromExponential):
     """The Pareto law: P(X > x) = (scale / x) ** shape from `scale` on."""
 
-    shape: Any = argument()
-    scale: Any = argument()
+    shape: Argument = argument(must_be=POSITIVE)
+    scale: Argument = argument(must_be=POSITIVE)
     moves_support: ClassVar = ("scale",)
 
     def log_prob(self, x: Real) -> Array:
@@ -285,21 +276,18 @@ class Pareto(_FromExponential):
         return self.scale * jnp.exp(noise / self.shape)
 
     def pathwise(self, x: Array) -> Array:
-        return _power_moved(x, self.shape, self.scale)
-
-    def requirements(self) -> dict[str, Any]:
-        return positive(self, "shape", "scale")
+        return _power_pathwise(x, self.shape, self.scale)
 
 
-def _ordered(low: Any, high: Any) -> dict[str, Any]:
+def _ordered(low: Array, high: Array) -> dict[str, Truth]:
     return {"low must be below high, and both finite": (low < high) & jnp.isfinite(high - low)}
 
 
 class Uniform(_Continuous):
     """The uniform law between `low` and `high`."""
 
-    low: Any = argument()
-    high: Any = argument()
+    low: Argument = argument()
+    high: Argument = argument()
     moves_support: ClassVar = ("low", "high")
 
     def log_prob(self, x: Real) -> Array:
@@ -314,21 +302,21 @@ class Uniform(_Continuous):
     def pathwise(self, x: Array) -> Array:
         return x + moved(self.quantile((x - held(self.low)) / held(self.high - self.low)))
 
-    def requirements(self) -> dict[str, Any]:
+    def requirements(self) -> dict[str, Truth]:
         return _ordered(self.low, self.high)
 
 
 class Triangular(_Continuous):
     """The triangular law between `low` and `high`, with its peak at `mode`."""
 
-    low: Any = argument()
-    mode: Any = argument()
-    high: Any = argument()
+    low: Argument = argument()
+    mode: Argument = argument()
+    high: Argument = argument()
     moves_support: ClassVar = ("low", "high")
     bends_density: ClassVar = ("mode",)
 
-    def _side(self, rising: Any) -> Array:
-        """The base times the width of one side. The density there is twice the distance to its end over this."""
+    def _side(self, rising: Truth) -> Array:
+        """(high - low) times the width of one side. The density there is twice the distance to its end over this."""
         return (self.high - self.low) * jnp.where(rising, self.mode - self.low, self.high - self.mode)
 
     def _rising(self, x: Real) -> Array:
@@ -350,18 +338,18 @@ class Triangular(_Continuous):
         distance = jnp.sqrt(jnp.where(rising, u, 1 - u) * self._side(rising))
         return jnp.where(rising, self.low + distance, self.high - distance)
 
-    def requirements(self) -> dict[str, Any]:
+    def requirements(self) -> dict[str, Truth]:
         between = (self.low <= self.mode) & (self.mode <= self.high)
         return _ordered(self.low, self.high) | {"mode must lie between low and high": between}
 
-    def boundaries(self) -> list[Any]:
+    def boundaries(self) -> list[PyTree]:
         return [self.mode - self.low, self.high - self.mode]
 
 
 class Deterministic(Distribution):
     """The law that always gives `value`."""
 
-    value: Any = argument()
+    value: Argument = argument(must_be=A_NUMBER)
     moves_support: ClassVar = ("value",)
 
     def log_prob(self, x: Real) -> Array:
@@ -381,6 +369,3 @@ class Deterministic(Distribution):
     @property
     def has_pathwise(self) -> bool:
         return True
-
-    def requirements(self) -> dict[str, Any]:
-        return {"value must be a number": ~jnp.isnan(self.value)}

@@ -11,16 +11,16 @@ from jax import Array
 
 from jaxlr.distributions.base import Distribution, Stream
 from jaxlr.tracing.operations import gate
-from jaxlr.typing import Real
+from jaxlr.typing import PyTree, Real, Truth
+
+_SIDES = "then", "otherwise"
 
 
 def _of_both(attribute: str) -> Any:
-    """A property that names the arguments which the two laws list under `attribute`."""
+    """A property that joins the two laws' lists of argument names, such as their `moves_support`."""
 
     def names(law: "Either") -> tuple[str, ...]:
-        return tuple(
-            f"{side}.{name}" for side in ("then", "otherwise") for name in getattr(getattr(law, side), attribute)
-        )
+        return tuple(f"{side}.{name}" for side in _SIDES for name in getattr(getattr(law, side), attribute))
 
     return property(names)
 
@@ -28,7 +28,7 @@ def _of_both(attribute: str) -> Any:
 class Either(Distribution):
     """The law `then` where `condition` holds, and else `otherwise`. They may be of different families."""
 
-    condition: Any = eqx.field(converter=lambda x: jnp.asarray(x, bool))
+    condition: Array = eqx.field(converter=lambda x: jnp.asarray(x, bool))
     then: Distribution
     otherwise: Distribution
 
@@ -39,11 +39,11 @@ class Either(Distribution):
     continuous = property(lambda law: law.then.continuous and law.otherwise.continuous)  # pyright: ignore
 
     def _sides(self) -> list[tuple[Array, Distribution]]:
-        """Each law and where it applies. Elsewhere its arguments may be anything, so no derivative passes."""
+        """Where each law applies, and that law, gated so that invalid arguments elsewhere do no harm."""
         sides = (self.condition, self.then), (~self.condition, self.otherwise)
         return [(used, gated(law, used)) for used, law in sides]
 
-    def _chosen(self, read: Callable[[Distribution], Any]) -> Array:
+    def _chosen(self, read: Callable[[Distribution], Array]) -> Array:
         return jnp.where(self.condition, *(read(law) for _, law in self._sides()))  # pyright: ignore
 
     def log_prob(self, x: Real) -> Array:
@@ -58,44 +58,42 @@ class Either(Distribution):
     def pathwise(self, x: Array) -> Array:
         return self._chosen(lambda law: law.pathwise(x))
 
-    def noise(self, stream: Stream) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def noise(self, stream: Stream) -> PyTree:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.then.noise(stream), self.otherwise.noise(stream)
 
-    def sample(self, noise: Any) -> Array:
+    def sample(self, noise: PyTree) -> Array:
         return jnp.where(self.condition, self.then.sample(noise[0]), self.otherwise.sample(noise[1]))
 
-    def requirements(self) -> dict[str, Any]:
-        rules: dict[str, Any] = {}
+    def requirements(self) -> dict[str, Truth]:
+        rules: dict[str, Truth] = {}
         for used, law in self._sides():
             for rule, holds in law.requirements().items():
                 rules[rule] = rules.get(rule, True) & (holds | ~used)
         return rules
 
-    def boundaries(self) -> list[Any]:
+    def boundaries(self) -> list[PyTree]:
         return [x for _, law in self._sides() for x in law.boundaries()]
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        return {
-            f"{side}.{name}": x for side in ("then", "otherwise") for name, x in getattr(self, side).arguments.items()
-        }
+    def arguments(self) -> dict[str, PyTree]:
+        return {f"{side}.{name}": x for side in _SIDES for name, x in getattr(self, side).arguments.items()}
 
     @property
     def value_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.condition.shape, self.then.value_shape, self.otherwise.value_shape)
 
 
-def gated(law: Any, used: Array, cut: Callable[[Array, Any], Array] = gate) -> Any:
-    """A law through whose arguments no derivative passes, not even a NaN, where it is not `used`."""
+def gated(law: PyTree, used: Array, cut: Callable[[Array, Array], Array] = gate) -> PyTree:
+    """Stop derivatives, even NaN ones, from passing through a law's arguments wherever it is not `used`."""
 
-    def one(x: Any) -> Any:
+    def one(x: PyTree) -> PyTree:
         if isinstance(x, Distribution):
             return gated(x, used, cut)
         if not eqx.is_inexact_array(x):
             return x
         keep = used
         if used.ndim and isinstance(law, Distribution) and x.ndim > len(shape := law.value_shape):
-            # Its last axes, such as that of a categorical law's outcomes, do not count values.
+            # The argument has extra trailing axes, such as a categorical law's axis of outcomes.
             keep = used.any(axis=tuple(range(max(0, used.ndim - len(shape)))))
             keep = keep.reshape(keep.shape + (1,) * (x.ndim - len(shape)))
         return cut(jnp.broadcast_to(jnp.asarray(x, float), jnp.broadcast_shapes(x.shape, keep.shape)), keep)

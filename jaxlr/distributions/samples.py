@@ -1,9 +1,9 @@
-"""A draw as the engine samples and scores it. Nothing differentiates the sampling, which allows shortcuts.
+"""Faster sampling and scoring for the engine, which never differentiates the sampling itself.
 
-They go by a law's exact type, since a subclass may have another density.
+The shortcuts apply only to a law's exact type, since a subclass may have another density.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +12,11 @@ from jaxlr.distributions.base import Distribution, Stream, log_density, unit_exp
 from jaxlr.distributions.continuous import LogNormal, Weibull
 from jaxlr.distributions.special import exp, unit_log
 from jaxlr.tracing.operations import held
+from jaxlr.typing import PyTree
 
 
 class Sample(NamedTuple):
-    value: Any
+    value: PyTree
     stream: Stream
 
     @staticmethod
@@ -28,12 +29,12 @@ class Sample(NamedTuple):
         return Sample(law.sample(noise), stream)
 
     def scored(self, law: Distribution) -> Array:
-        """What has the first derivatives of its `log_prob` under the law that it came from."""
+        """A surrogate for `law.log_prob(value)`, with the same first derivatives. `law` must be the sampled one."""
         if type(law) is not Weibull:
             return log_density(law, self.value)
         # The noise is (x / scale) ** shape already, which spares a log and an exp.
         power, (shape, scale) = unit_exponential(self.stream), held((law.shape, law.scale))
-        # A draw that underflowed or overflowed must not pass.
+        # An infinite score makes sure that a draw which underflowed or overflowed is reported.
         lost = jnp.where((self.value > 0) & (self.value < jnp.inf), 0, -jnp.inf)
         per_shape = (1 + unit_log(power) * (1 - power) + lost) * jnp.reciprocal(shape)
         return law.shape * per_shape + law.scale * ((power - 1 + lost) * shape / scale)

@@ -12,10 +12,11 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtri
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxlr.tracing.operations import stop_gradient
+from jaxlr.typing import PyTree, Real
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 LARGE_SHAPE = 1e4
-"""Above it, XLA's series for a gamma law grow slow and then stop short, and asymptotic forms take over."""
+"""Asymptotic forms are used for gamma laws above this shape, where XLA's series are slow or do not converge."""
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
@@ -27,7 +28,7 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def _economised(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
-    """A polynomial of fewer terms that is nearly the same between `low` and `high`."""
+    """Chebyshev economisation: a polynomial of fewer terms that is nearly the same between `low` and `high`."""
     short = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high]).truncate(terms)
     return short.convert(kind=Polynomial).coef.tolist()
 
@@ -77,13 +78,13 @@ def _log(x: Array) -> Array:
 _log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] * (1 / primals[0])))
 
 
-def log(x: Any) -> Array:
+def log(x: Real) -> Array:
     """A fast, differentiable log for any x."""
     return _log(jnp.asarray(x, float))
 
 
 @jax.custom_jvp
-def log_of_ratio(x: Array, y: Any) -> Array:
+def log_of_ratio(x: Array, y: Real) -> Array:
     """log(x / y) for positive x and y, with one log, and derivatives that cannot overflow on the way."""
     return log(x * (1 / y))
 
@@ -91,12 +92,12 @@ def log_of_ratio(x: Array, y: Any) -> Array:
 log_of_ratio.defjvp(lambda at, by: (log_of_ratio(*at), by[0] * (1 / at[0]) - by[1] * (1 / at[1])))
 
 
-def xlog(x: Any, y: Any) -> Array:
+def xlog(x: Any, y: Real) -> Array:
     """x log y, with value and derivative 0 where x is 0."""
     return x * log(jnp.where(x == 0, 1.0, y))
 
 
-def xlog1p(x: Any, y: Any) -> Array:
+def xlog1p(x: Any, y: Real) -> Array:
     """x log(1 + y), with value and derivative 0 where x is 0."""
     return x * jnp.log1p(jnp.where(x == 0, 0.0, y))
 
@@ -120,7 +121,7 @@ def _normal_deviate(a: Array, x: Array) -> Array:
     return excess * jnp.sqrt(ratio * a) + shift / jnp.sqrt(a)
 
 
-def log_gamma_survival(a: Any, x: Any) -> Array:
+def log_gamma_survival(a: Real, x: Real) -> Array:
     """log P(X > x) for a gamma law of shape a and scale 1, at x > 0."""
     a, x = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(x, float))
     large = a > LARGE_SHAPE
@@ -139,7 +140,7 @@ def _by_series(a: Array, x: Array) -> Array:
     return jnp.where(far, tail, jnp.log(jnp.where(far, 1.0, direct)))
 
 
-def gamma_quantile(a: Any, u: Any) -> Array:
+def gamma_quantile(a: Real, u: Real) -> Array:
     """The quantile of a gamma law of shape a and scale 1."""
     a, u = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(u, float))
     large = a > LARGE_SHAPE
@@ -153,7 +154,7 @@ def gamma_quantile(a: Any, u: Any) -> Array:
 
 
 def _newton_quantile(a: Array, u: Array) -> Array:
-    """By Newton's method on log x."""
+    """The gamma quantile by Newton's method on log x."""
     lower = u < 0.5
     target = jnp.where(lower, jnp.log(u), jnp.log1p(-u))
 
@@ -168,18 +169,18 @@ def _newton_quantile(a: Array, u: Array) -> Array:
     floor = (jnp.log(held_u) + gammaln(held_a + 1)) / held_a
     start = jnp.maximum(floor, jnp.log(jnp.maximum(wilson_hilferty, 0)))
     y = lax.fori_loop(0, 24, lambda _, y: newton(held_a, held_target, y), start)
-    # One more step, with the arguments live, carries the implicit derivative.
+    # One more step, with derivatives enabled, carries the implicit derivative.
     x = jnp.exp(newton(a, target, y))
     return jnp.where(jnp.exp(floor) == 0, 0.0, jnp.where(u == 1, jnp.inf, x))
 
 
 @jax.custom_jvp
 def gamma_at_quantile(a: Array, x: Array) -> Array:
-    """x, with its first derivative in the shape a at a fixed quantile of the gamma law of scale 1."""
+    """Return x, with its IPA derivative in the shape a of a gamma law of scale 1. It holds to first order only."""
     return x
 
 
-def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _gamma_at_quantile_rule(primals: tuple[Array, Array], tangents: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
     a, x = stop_gradient(primals)
     # The series is slow, so it is left out unless the shape moves.
     if isinstance(tangents[0], SymbolicZero):

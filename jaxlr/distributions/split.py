@@ -1,38 +1,38 @@
 """A continuous draw taken in two parts: which side of a threshold it falls on, and where on that side."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, argument
+from jaxlr.distributions.base import Argument, Distribution, argument
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.special import log
 from jaxlr.tracing.operations import held
-from jaxlr.typing import Real
+from jaxlr.typing import PyTree, Real, Truth
 
 
-def chance_above(law: Distribution, at: Any) -> Array:
+def chance_above(law: Distribution, at: Real) -> Array:
     """P(X > at). Outside the support it has derivative 0, not NaN."""
     fixed = held(law).log_survival(held(at))
     law, at = gated((law, at), fixed > -jnp.inf)
     return jnp.where(fixed == -jnp.inf, 0, jnp.exp(law.log_survival(at)))
 
 
-class _Cut(Distribution):
+class _AtThreshold(Distribution):
     law: Distribution
-    at: Any = argument()
+    at: Argument = argument()
 
     @property
     def _ends(self) -> tuple[str, ...]:
         return ("at", *(f"law.{name}" for name in self.law.moves_support))
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, PyTree]:
         return {f"law.{name}": x for name, x in self.law.arguments.items()} | {"at": self.at}
 
 
-class Side(_Cut):
+class Side(_AtThreshold):
     """1 if a value from `law` is above `at`, else 0."""
 
     moves_support: ClassVar = ()
@@ -48,24 +48,24 @@ class Side(_Cut):
     def quantile(self, u: Real) -> Array:
         return jnp.asarray(1 - u < chance_above(self.law, self.at), int)
 
-    def requirements(self) -> dict[str, Any]:
+    def requirements(self) -> dict[str, Truth]:
         return self.law.requirements() | {"at must be a number": ~jnp.isnan(self.at)}
 
-    def boundaries(self) -> list[Any]:
+    def boundaries(self) -> list[PyTree]:
         above = chance_above(self.law, self.at)
         return [above, 1 - above]
 
 
-class Truncated(_Cut):
-    """`law`, given that its value is `above` the threshold `at`, or that it is not."""
+class Truncated(_AtThreshold):
+    """`law`, conditioned on its value being above the threshold `at`, or not above it, as `above` says."""
 
-    above: Any = argument(jnp.asarray)
+    above: Array = argument(jnp.asarray)
     continuous: ClassVar = True
     moves_support = property(lambda truncated: truncated._ends)  # pyright: ignore
     pathwise_once = property(lambda cut: tuple(f"law.{name}" for name in cut.law.pathwise_once))  # pyright: ignore
 
     def _survival_range(self) -> tuple[Array, Array]:
-        """The least survival of `law` on this side, and how far above that it goes."""
+        """The least value of the survival function of `law` on this side, and the probability of this side."""
         chance = chance_above(self.law, self.at)
         return jnp.where(self.above, 0, chance), jnp.where(self.above, chance, 1 - chance)
 

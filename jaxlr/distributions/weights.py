@@ -6,21 +6,21 @@ A few weights are held as a tuple of separate numbers, which XLA fuses far bette
 import functools
 import itertools
 import operator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr.distributions.base import as_real
 from jaxlr.errors import InputError
+from jaxlr.typing import Real
 
 Weights = tuple[Array, ...] | Array
 
 _UNROLL_UP_TO = 16
 
 
-def as_weights(weights: Any) -> Weights:
-    """A list of numbers, or an array with the alternatives on its last axis."""
+def as_weights(weights: object) -> Weights:
+    """Convert a list of numbers, or an array with the alternatives on its last axis."""
     if isinstance(weights, list | tuple) and weights:
         entries = tuple(as_real(weight) for weight in weights)
         if all(entry.ndim == 0 for entry in entries):
@@ -33,7 +33,7 @@ def as_weights(weights: Any) -> Weights:
 
 
 def each(weights: Weights) -> list[Array]:
-    """Arrays that together hold every weight."""
+    """The weights as a list of arrays, however they are stored."""
     return list(weights) if isinstance(weights, tuple) else [weights]
 
 
@@ -41,13 +41,13 @@ def total(weights: Weights) -> Array:
     return functools.reduce(operator.add, weights) if isinstance(weights, tuple) else weights.sum(axis=-1)
 
 
-def sums_to(actual: Any, expected: float, scale: Any) -> Array:
+def sums_to(actual: Array, expected: float, scale: Real) -> Array:
     """Whether a sum is right, up to the rounding of numbers typed to six digits or held in float32."""
     return jnp.abs(actual - expected) <= 1e-5 * scale
 
 
-def pick(weights: Weights, u: Any) -> Array:
-    """The alternative in whose share `u` falls. One of weight 0 is never picked."""
+def pick(weights: Weights, u: Real) -> Array:
+    """Choose an alternative by inversion of the uniform `u`. One of weight 0 is never chosen."""
     if isinstance(weights, tuple):
         *running, whole = itertools.accumulate(weights)
         point = u * whole
@@ -58,7 +58,7 @@ def pick(weights: Weights, u: Any) -> Array:
     return ((u * whole)[..., None] > jnp.moveaxis(running, 0, -1)[..., :-1]).sum(axis=-1, dtype=jnp.int32)
 
 
-def weight_at(weights: Weights, index: Any, otherwise: float) -> Array:
+def weight_at(weights: Weights, index: Real, otherwise: float) -> Array:
     """The weight of alternative `index`, or `otherwise` if there is none such."""
     if isinstance(weights, tuple):
         # A sum, as the derivative of nested choices would take each weight through all the others.

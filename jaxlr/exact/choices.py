@@ -1,12 +1,12 @@
 """Number the outcomes of a step's draws, so that they can be enumerated."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
 
 from jaxlr.core.draws import Draw, both
 from jaxlr.distributions.base import Distribution
@@ -15,7 +15,7 @@ from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical
 from jaxlr.distributions.either import Either
 from jaxlr.errors import RefusedError
 from jaxlr.tracing.operations import stop_gradient
-from jaxlr.typing import PyTree
+from jaxlr.typing import PyTree, Truth
 
 SIMULATE = "--method auto works, by simulation."
 _BEYOND_COUNTING = 2.0**40
@@ -35,7 +35,7 @@ class Choices:
         self.weight = jnp.ones(())
         self.widest = 1
         """The most alternatives in any one choice, as far as tracing can tell."""
-        self.next_draw: tuple[Array | bool, str | None] = True, None
+        self.next_draw: tuple[Truth, str | None] = True, None
         self.draw: Draw = _Choosing(self)
 
     def among(self, weights: Array) -> Array:
@@ -86,9 +86,9 @@ class _Choosing(Draw):
         self._choices = choices
 
     def __call__(
-        self, name: str, law: Distribution, *, shape: int | tuple[int, ...] | None = None, when: ArrayLike = True
+        self, name: str, law: Distribution, *, shape: int | Sequence[int] | None = None, when: Truth = True
     ) -> PyTree:
-        self._choices.next_draw = both(self._when, jnp.asarray(when, bool)), self._label
+        self._choices.next_draw = both(self.when, jnp.asarray(when, bool)), self._label
         return super().__call__(name, law, shape=shape, when=when)
 
 

@@ -1,1 +1,1 @@
-"""Model families. Each only builds a step function."""
+"""The kinds of model that users describe. Each turns its description into a step function."""

@@ -1,23 +1,20 @@
-"""Continuous time, from events with rates or clocks, and no list of states."""
+"""A continuous-time model given by its events, each with a rate or a clock. The states need not be listed."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Step, require_resolved, updated
-from jaxlr.distributions.base import Distribution
+from jaxlr.core.functions import Law, Number, UserFunction, optional_function
+from jaxlr.core.model import Occurrence, Step, require_resolved, updated
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp.clocks import Timer
-from jaxlr.models.gsmp.step import GSMP, Fired, Status, as_successor_rule
+from jaxlr.models.gsmp.step import GSMP, Fired, Status
 from jaxlr.tracing.operations import choose
-
-Number = Callable[..., Any] | float
+from jaxlr.typing import Real, State, Theta, Truth
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,20 +22,20 @@ class Event:
     """Something that can happen while `when(theta, state)` holds. It has a `rate` or a `clock`.
 
     Args:
-        rate: a hazard, read again in every state. If it names an argument `t`, `max_rate` must bound it.
+        rate: a hazard rate, evaluated anew in every state. If it names an argument `t`, `max_rate` must bound it.
         clock: a law, drawn when the event becomes enabled, or has fired and is still enabled. The clock
             is discarded when the event is disabled.
         speed: how fast the clock runs down, or a factor on the rate. At 0 the clock is paused.
         then: `then(theta, state, draw)` gives the next state or, for a dict, the entries that change.
             Unless the state is a tuple, it may return a dict of values beside that, for `Sum` and `Mean`.
 
-    The others are functions of (theta, state), or constants. `clock` and `then` may also name `t`.
+    All but `then` are functions of (theta, state), or constants. `clock` and `then` may also name `t`.
     """
 
     rate: Number | None = None
-    clock: Callable[..., Distribution] | Distribution | None = None
-    then: Callable[..., Any] | None = None
-    when: Callable[..., Any] | None = None
+    clock: Law | None = None
+    then: Callable[..., State] | None = None
+    when: Callable[..., Truth] | None = None
     speed: Number | None = None
     max_rate: Number | None = None
 
@@ -46,29 +43,34 @@ class Event:
 class Events(GSMP):
     """A CTMC or, with clocks, a GSMP. Ties go to the event listed first, and with none enabled nothing changes.
 
-    `initial` is a state, which may hold laws, or a function of (theta, draw) that gives one.
-    `likelihood` is "set", for each clock's density when it is set, or "censored", for the survival of
-    those that do not run out. By default the estimator chooses. `common_successor(theta, x, y, z)` is for IPA on a
-    CTMC: a state one jump from both y and z, which are successors of x. By default both events take place.
+    Args:
+        initial: a state, which may hold laws, or a function of (theta, draw) that gives one.
+        likelihood: how a clock enters the likelihood. With "set", by its density when it is set. With "censored",
+            by its survival probability if it never runs out. By default the estimator chooses.
+        common_successor: for IPA on a CTMC, a function of (theta, x, y, z). Given two successors y and z of the
+            state x, it gives a state one jump from both. By default that is the state after both events.
+
+    Example:
+        birth = jaxlr.Event(rate=lambda theta, n: theta["rate"], then=lambda theta, n, draw: n + 1)
+        model = jaxlr.Events(0, {"birth": birth})
     """
 
     def __init__(
         self,
-        initial: Any,
+        initial: State,
         events: Mapping[str, Event],
         *,
         likelihood: str | None = None,
-        common_successor: Callable[..., Any] | None = None,
+        common_successor: Callable[..., State] | None = None,
     ) -> None:
-        super().__init__(initial, likelihood)
-        self.common_successor = as_successor_rule(common_successor)
+        super().__init__(initial, likelihood, common_successor)
         if not (isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())):
             raise InputError("events must be a dict from names to jaxlr.Event, with at least one entry.")
         self.event_names = tuple(events)
         self._rules = [_Rule(name, event) for name, event in events.items()]
         self.timers = [rule.timer for rule in self._rules]
 
-    def status(self, theta: Any, physical: Any, draw: Draw) -> Status:
+    def status(self, theta: Theta, physical: State, draw: Draw) -> Status:
         enabled = [draw.condition(rule.when.number(theta, physical), rule.when.label) for rule in self._rules]
         if not any(rule.speed for rule in self._rules):
             return Status(enabled)
@@ -76,7 +78,7 @@ class Events(GSMP):
             enabled, [rule.speed_in(theta, physical, draw, on) for rule, on in zip(self._rules, enabled, strict=True)]
         )
 
-    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
+    def fire(self, theta: Theta, physical: State, unit: Array, t: Array, draw: Draw) -> Fired:
         after, outputs = physical, {}
         for index, rule in enumerate(self._rules):
             fires = unit == index
@@ -92,32 +94,32 @@ class Events(GSMP):
             after = choose(fires, changed, after, unless=physical)
         return Fired(after, outputs)
 
-    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+    def occurrences(self, name: str, step: Step) -> list[Occurrence]:
         own = {key.removeprefix(f"{name}."): x for key, x in step.outputs.items() if key.startswith(f"{name}.")}
         return [(step.event == self.event_names.index(name), own)]
 
 
 class _Rule:
-    def __init__(self, name: str, event: Event) -> None:
-        def function(part: str, given: Any, arguments: str = "theta state", extras: str = "") -> Any:
-            return None if given is None else UserFunction(given, f"the {part} of event {name!r}", arguments, extras)
+    """An `Event` with its functions checked and labelled."""
 
+    def __init__(self, name: str, event: Event) -> None:
         if (event.rate is None) == (event.clock is None):
             raise InputError(f"Event {name!r} needs exactly one of rate and clock.")
-        self.name = name
-        self.when: UserFunction = function("`when`", True if event.when is None else event.when)
+        self.name, of = name, f"of event {name!r}"
+        self.when = UserFunction(True if event.when is None else event.when, f"the `when` {of}", "theta state")
         then = (lambda theta, state, draw: state) if event.then is None else event.then
-        self.then: UserFunction = function("`then`", then, "theta state draw", "t")
-        self.speed: UserFunction | None = function("speed", event.speed)
-        rate = function("rate", event.rate, extras="t")
+        self.then = UserFunction(then, f"the `then` {of}", "theta state draw", "t")
+        self.speed = optional_function(event.speed, f"the speed {of}", "theta state")
+        rate = optional_function(event.rate, f"the rate {of}", "theta state", "t")
         if rate is not None and "t" in rate.extras and event.max_rate is None:
             raise InputError(f"{rate.label}: a rate that uses t needs max_rate, a bound on it. Add one.")
         if rate is None and event.max_rate is not None:
             raise InputError(f"Event {name!r} has a clock, so max_rate has no use. Remove it.")
-        law, bound = function("clock", event.clock, extras="t"), function("max_rate", event.max_rate)
-        self.timer = Timer(f"{name}.clock" if law else name, law, rate, bound, event.when is not None)
+        law = optional_function(event.clock, f"the clock {of}", "theta state", "t")
+        bound = optional_function(event.max_rate, f"the max_rate {of}", "theta state")
+        self.timer = Timer(f"{name}.clock" if law else name, law, rate, bound, cancellable=event.when is not None)
 
-    def speed_in(self, theta: Any, state: Any, draw: Draw, enabled: Array) -> Any:
+    def speed_in(self, theta: Theta, state: State, draw: Draw, enabled: Array) -> Real:
         if self.speed is None:
             return 1.0
         speed = jnp.where(enabled, self.speed.number(theta, state).astype(float), 0)

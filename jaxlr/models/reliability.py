@@ -4,31 +4,33 @@ import dataclasses
 import graphlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.draws import Draw, DrawLimit
-from jaxlr.core.functions import UserFunction
-from jaxlr.core.model import Step
+from jaxlr.core.functions import Law, Number, UserFunction, optional_function
+from jaxlr.core.model import Occurrence, Step
 from jaxlr.distributions.continuous import Uniform
 from jaxlr.distributions.discrete import Bernoulli
 from jaxlr.errors import InputError, shorten, unknown, whole_number
 from jaxlr.models.gsmp.clocks import Timer
-from jaxlr.models.gsmp.step import GSMP, Fired, Order, Status, first_of
-from jaxlr.models.queueing.servers import ranks
+from jaxlr.models.gsmp.step import GSMP, Fired, Order, Status
+from jaxlr.models.masks import first_of, ranks
 from jaxlr.tracing.operations import choose
+from jaxlr.typing import PyTree, State, Theta, Truth
 
 _ORDERS = ("fcfs", "random")
 _MOST_UNITS = 10_000
 _UNROLLED_UP_TO = 4
+_Needs = Sequence[str] | Mapping[str, int]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Component:
-    """`count` like units, all new at the start. Laws and probabilities may be functions of (theta, state).
+    """`count` identical units, all new at the start. Laws and probabilities may be functions of (theta, state).
 
     Args:
         life: the law of a unit's life, drawn when it is new.
@@ -42,21 +44,21 @@ class Component:
             these. Failures caused in that way spread no further.
     """
 
-    life: Any
-    repair: Any = None
+    life: Law
+    repair: Law | None = None
     count: int = 1
     crew: str | None = None
     priority: float = 0
-    needs: Sequence[str] | Mapping[str, int] = ()
-    repair_needs: Sequence[str] | Mapping[str, int] = ()
-    propagates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    needs: _Needs = ()
+    repair_needs: _Needs = ()
+    propagates: Mapping[str, Number] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Crew:
     """A class of repairers. Among units of one priority the `order` is "fcfs" or "random".
 
-    If `preemptive`, a unit interrupts the repair of one of a later priority, which resumes afterwards.
+    If `preemptive`, a unit interrupts the repair of one with a higher `priority` number, which resumes afterwards.
     """
 
     repairers: float = 1
@@ -64,14 +66,14 @@ class Crew:
     preemptive: bool = False
 
 
-class _Core(NamedTuple):
+class _SystemState(NamedTuple):
     working: Array
-    """Per unit, as are the next three."""
+    """This and the next three have an entry for each unit. `begun` without `in_repair` is a paused repair."""
     begun: Array
     in_repair: Array
     ticket: Array
-    """The order of failures."""
-    tickets: Array
+    """Serial numbers that give the order of the failures."""
+    next_ticket: Array
     up: Array | None
 
 
@@ -92,7 +94,7 @@ class Reliability(GSMP):
         self,
         components: Mapping[str, Component],
         *,
-        up: Callable[..., Any] | None = None,
+        up: Callable[..., Truth] | None = None,
         repairers: float = 1,
         order: str = "fcfs",
         preemptive: bool = False,
@@ -103,9 +105,10 @@ class Reliability(GSMP):
         all_crews = {None: Crew(repairers=repairers, order=order, preemptive=preemptive), **(crews or {})}
         _check(components, all_crews, up is not None)
         self._components = dict(components)
-        self._up = None if up is None else UserFunction(up, "up", "theta state")
+        self._up = optional_function(up, "up", "theta state")
         self._counts = [int(component.count) for component in components.values()]
         self._type = np.repeat(np.arange(len(components)), self._counts)
+        """The index of each unit's component."""
         listed = list(components.values())
         self._priority = np.unique([c.priority for c in listed], return_inverse=True)[1].astype(np.int32)[self._type]
         self._repairable = np.array([c.repair is not None for c in listed])[self._type]
@@ -114,20 +117,16 @@ class Reliability(GSMP):
             for name, crew in all_crews.items()
             if (mine := np.array([c.crew == name for c in listed])[self._type] & self._repairable).any()
         ]
-        self._spread = [
-            (
-                source,
-                list(components).index(target),
-                UserFunction(p, f"the spread from {name!r} to {target!r}", "theta state", "t"),
-            )
-            for source, (name, component) in enumerate(components.items())
-            for target, p in component.propagates.items()
-        ]
-        targets = {target for _, target, _ in self._spread}
+        self._propagation: list[tuple[int, int, UserFunction]] = []
+        for source, (name, component) in enumerate(components.items()):
+            for target, p in component.propagates.items():
+                chance = UserFunction(p, f"the spread from {name!r} to {target!r}", "theta state", "t")
+                self._propagation.append((source, list(components).index(target), chance))
+        targets = {target for _, target, _ in self._propagation}
         # JAX fails on an int64 index in float32 once it has met that array in float64.
         self._exposed = np.flatnonzero(np.isin(self._type, list(targets))).astype(np.int32)
 
-        def timer(name: str, part: str, law: Any, cancellable: bool = False) -> Timer:
+        def timer(name: str, part: str, law: Law | None, cancellable: bool = False) -> Timer:
             function = UserFunction(law, f"the {part} of {name!r}", "theta state", "t")
             return Timer(f"{name}.{part}", function, cancellable=cancellable)
 
@@ -141,56 +140,56 @@ class Reliability(GSMP):
     def countable(self) -> tuple[str, ...]:
         return self.event_names + ("down",) * (self._up is not None)
 
-    def sizes(self, physical: _Core) -> list[int]:
+    def sizes(self, physical: _SystemState) -> list[int]:
         return self._sizes
 
-    def start_physical(self, theta: Any, draw: Draw) -> _Core:
+    def start_physical(self, theta: Theta, draw: Draw) -> _SystemState:
         none = jnp.zeros(len(self._type), bool)
-        return self._judged(theta, _Core(~none, none, none, none.astype(jnp.int32), jnp.int32(0), None), draw)
+        return self._with_up(theta, _SystemState(~none, none, none, none.astype(jnp.int32), jnp.int32(0), None), draw)
 
-    def view(self, physical: _Core) -> dict[str, Array]:
+    def view(self, physical: _SystemState) -> dict[str, Array]:
         working = physical.working.astype(float)
         if max(self._counts) == 1:
             counts = jnp.unstack(working)
         else:
             counts = [part.sum() for part in jnp.split(working, np.cumsum(self._counts)[:-1])]
-        shown = dict(zip(self._components, counts, strict=True))
-        needs = {name: _least(component.needs) for name, component in self._components.items()}
+        visible = dict(zip(self._components, counts, strict=True))
+        needs = {name: _least_units(component.needs) for name, component in self._components.items()}
         for name in graphlib.TopologicalSorter(needs).static_order():
-            shown[f"{name}.operating"] = shown[name] * _met(needs[name], shown) if needs[name] else shown[name]
-        return shown if physical.up is None else shown | {"up": physical.up}
+            visible[f"{name}.operating"] = visible[name] * _met(needs[name], visible) if needs[name] else visible[name]
+        return visible if physical.up is None else visible | {"up": physical.up}
 
-    def assigned(self, state: Any) -> None:
+    def assigned(self, state: State) -> None:
         return None
 
-    def status(self, theta: Any, physical: _Core, draw: Draw) -> Status:
+    def status(self, theta: Theta, physical: _SystemState, draw: Draw) -> Status:
         repairable = slice(None) if self._repairable.all() else np.flatnonzero(self._repairable)
         enabled = jnp.concatenate([physical.working, physical.begun[repairable]])
         components = self._components.values()
         if not any(c.needs or c.repair_needs for c in components) and not any(c.preemptive for c, _ in self._crews):
             return Status(enabled)
-        ageing = self._allowed(physical, [c.needs for c in components])
+        ageing = self._needs_met(physical, [c.needs for c in components])
         return Status(enabled, jnp.concatenate([ageing, physical.in_repair[repairable]]).astype(float))
 
-    def fire(self, theta: Any, physical: _Core, unit: Array, t: Array, draw: Draw) -> Fired:
+    def fire(self, theta: Theta, physical: _SystemState, unit: Array, t: Array, draw: Draw) -> Fired:
         units = len(self._type)
         broke = np.arange(units, dtype=np.int32) == unit
         mended = self._repairable & (np.cumsum(self._repairable, dtype=np.int32) + np.int32(units - 1) == unit)
-        caught = self._caught(theta, physical, broke, t, draw)
-        after = _Core(
-            (physical.working & ~broke & ~caught) | mended,
+        propagated = self._propagated(theta, physical, broke, t, draw)
+        after = _SystemState(
+            (physical.working & ~broke & ~propagated) | mended,
             physical.begun & ~mended,
             physical.in_repair & ~mended,
-            jnp.where(broke, physical.tickets, jnp.where(caught, physical.tickets + 1, physical.ticket)),
-            physical.tickets + 2 * broke.any().astype(jnp.int32),
+            jnp.where(broke, physical.next_ticket, jnp.where(propagated, physical.next_ticket + 1, physical.ticket)),
+            physical.next_ticket + 2 * broke.any().astype(jnp.int32),
             None,
         )
         in_repair = self._being_repaired(after, draw.within(when=unit >= 0))
-        after = self._judged(theta, after._replace(begun=after.begun | in_repair, in_repair=in_repair), draw)
+        after = self._with_up(theta, after._replace(begun=after.begun | in_repair, in_repair=in_repair), draw)
         went_down = None if physical.up is None or after.up is None else physical.up & ~after.up
-        return Fired(choose(unit >= 0, after, physical), {}, (broke | caught, went_down))
+        return Fired(choose(unit >= 0, after, physical), {}, (broke | propagated, went_down))
 
-    def occurrences(self, name: str, step: Step) -> list[tuple[Any, dict[str, Any]]]:
+    def occurrences(self, name: str, step: Step) -> list[Occurrence]:
         failed, went_down = step.details
         if name == "down":
             return [(went_down, {})]
@@ -203,38 +202,38 @@ class Reliability(GSMP):
     def units(self) -> int:
         return len(self._type)
 
-    def failed_units(self, shown: dict[str, Array]) -> Array:
-        return self.units - jnp.stack([shown[name] for name in self._components]).sum()
+    def failed_units(self, visible: dict[str, Array]) -> Array:
+        return self.units - jnp.stack([visible[name] for name in self._components]).sum()
 
-    def draw_limits(self, physical: _Core) -> dict[str, DrawLimit]:
+    def draw_limits(self, physical: _SystemState) -> dict[str, DrawLimit]:
         lives, repairs = self.timers[: len(self._counts)], self.timers[len(self._counts) :]
-        together = self._spread or any(c.repair_needs for c in self._components.values())
+        together = self._propagation or any(c.repair_needs for c in self._components.values())
         most = sum(min(crew.repairers, mine.sum()) for crew, mine in self._crews) if together else 1
         return {x.name: DrawLimit("life", 1) for x in lives} | {
             x.name: DrawLimit("repair", max(1, int(most))) for x in repairs
         }
 
-    def order(self, theta: Any, physical: _Core) -> Order:
+    def order(self, theta: Theta, physical: _SystemState) -> Order:
         if any(0 < crew.repairers < mine.sum() for crew, mine in self._crews):
             return Order("units wait for a repairer")
-        return Order("a failure can cancel other lives") if self._spread else super().order(theta, physical)
+        return Order("a failure can cancel other lives") if self._propagation else super().order(theta, physical)
 
-    def relevant_state(self, physical: _Core) -> _Core:
+    def relevant_state(self, physical: _SystemState) -> _SystemState:
         return self.canonical(physical)
 
-    def canonical(self, physical: _Core) -> _Core:
-        """One physical for all that have the same future when every law is exponential."""
+    def canonical(self, physical: _SystemState) -> _SystemState:
+        """A standard form, equal for states with the same future under exponential laws."""
         line, ticket_outlasts_start = self._lines()
         queued = ~physical.working & (line >= 0) & (~physical.begun | ticket_outlasts_start)
         ticket = ranks(queued, line, physical.ticket) if (line >= 0).any() else jnp.zeros_like(physical.ticket)
-        # Like units are sorted by stage and ticket, as one number: that is much faster than by several keys.
+        # Identical units are sorted by stage and ticket, as one number: that is much faster than by several keys.
         units, stage = len(line), 3 * physical.working.astype(np.int32) + physical.begun + physical.in_repair
         stage, ticket = jnp.divmod(jnp.sort((4 * self._type + stage) * units + ticket) % (4 * units), units)
         begun = (stage == 1) | (stage == 2)
-        return _Core(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), physical.up)
+        return _SystemState(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), physical.up)
 
     def like_units(self) -> list[int]:
-        """The sizes of the runs of units of which, up to `canonical`, it does not matter which one fires."""
+        """The sizes of the runs of interchangeable units: whichever of them fires, the `canonical` result is equal."""
         _, distinct = self._lines()
         runs = list(self._counts)
         for index in np.unique(self._type[self._repairable]):
@@ -242,7 +241,7 @@ class Reliability(GSMP):
         return runs
 
     def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """Per unit: the line that it waits in, or -1; and whether its repair may pause and go back in that line."""
+        """For each unit: the repair queue that it waits in, or -1; and whether a paused repair rejoins that queue."""
         line = np.full(len(self._type), -1)
         pauses = np.array([bool(c.repair_needs) for c in self._components.values()])[self._type]
         for index, (crew, mine) in enumerate(self._crews):
@@ -253,41 +252,41 @@ class Reliability(GSMP):
                     line[level] = index + len(self._crews) * priority
         return line, pauses & (line >= 0)
 
-    def _judged(self, theta: Any, physical: _Core, draw: Draw) -> _Core:
+    def _with_up(self, theta: Theta, physical: _SystemState, draw: Draw) -> _SystemState:
         if self._up is None:
             return physical
         return physical._replace(up=draw.condition(self._up.number(theta, self.view(physical)), self._up.label))
 
-    def _allowed(self, physical: _Core, needs: list[Any]) -> Array:
-        """Per unit, whether its component's entry in `needs` is met."""
+    def _needs_met(self, physical: _SystemState, needs: list[_Needs]) -> Array:
+        """For each unit, whether its component's entry in `needs` is met."""
         allowed = jnp.ones(len(self._type), bool)
-        shown = self.view(physical) if any(needs) else {}
+        visible = self.view(physical) if any(needs) else {}
         for index, own in enumerate(needs):
             if own:
-                allowed &= (self._type != index) | _met(_least(own), shown)
+                allowed &= (self._type != index) | _met(_least_units(own), visible)
         return allowed
 
-    def _caught(self, theta: Any, physical: _Core, broke: Array, t: Array, draw: Draw) -> Array:
-        """The units that fail along with the one that broke."""
-        if not self._spread:
+    def _propagated(self, theta: Theta, physical: _SystemState, broke: Array, t: Array, draw: Draw) -> Array:
+        """A mask of the units to which the failure of `broke` propagates."""
+        if not self._propagation:
             return jnp.zeros_like(broke)
-        shown, types = self.view(physical), self._type[self._exposed]
+        visible, types = self.view(physical), self._type[self._exposed]
         chance, at_risk = jnp.zeros(len(types)), jnp.zeros(len(types), bool)
-        for source, target, function in self._spread:
-            p, strikes = function.number(theta, shown, t=t), (broke & (self._type == source)).any()
+        for source, target, function in self._propagation:
+            p, strikes = function.number(theta, visible, t=t), (broke & (self._type == source)).any()
             draw.within(when=strikes, label=function.label).check(Bernoulli(p))
             chance, at_risk = jnp.where(strikes & (types == target), p, chance), at_risk | (strikes & (types == target))
-        labelled = draw.within(label=shorten(", ".join(function.label for *_, function in self._spread), 200))
+        labelled = draw.within(label=shorten(", ".join(function.label for *_, function in self._propagation), 200))
         hit = labelled("propagates", Bernoulli(chance), when=at_risk & (physical.working & ~broke)[self._exposed]) == 1
         exposed = np.isin(np.arange(len(broke)), self._exposed)
         return exposed & hit[np.maximum(np.cumsum(exposed) - 1, 0)]
 
-    def _being_repaired(self, physical: _Core, draw: Draw) -> Array:
-        """The units that the repairers now work on."""
-        ready = ~physical.working & self._allowed(physical, [c.repair_needs for c in self._components.values()])
+    def _being_repaired(self, physical: _SystemState, draw: Draw) -> Array:
+        """Assign the repairers, and return a mask of the units that they work on."""
+        ready = ~physical.working & self._needs_met(physical, [c.repair_needs for c in self._components.values()])
         progress = jnp.where(physical.in_repair, 0, 2 - physical.begun.astype(np.int32))
         random = any(crew.order == "random" for crew, _ in self._crews)
-        luck = draw("order", Uniform(0, 1), shape=ready.shape) if random else None
+        random_key = draw("order", Uniform(0, 1), shape=ready.shape) if random else None
         assigned = jnp.zeros_like(ready)
         for crew, mine in self._crews:
             if crew.repairers >= mine.sum():
@@ -295,9 +294,9 @@ class Reliability(GSMP):
                 continue
             rank = 3 * self._priority + progress
             rank = rank if crew.preemptive else jnp.where(physical.in_repair, -1, rank)
-            keys = rank, luck if crew.order == "random" else physical.ticket
+            keys = rank, random_key if crew.order == "random" else physical.ticket
 
-            def one_more(_: Any, assigned: Array, among: Array = ready & mine, keys: Any = keys) -> Array:
+            def one_more(_: int, assigned: Array, among: Array = ready & mine, keys: PyTree = keys) -> Array:
                 return assigned | first_of(among & ~assigned, *keys)
 
             if crew.repairers > _UNROLLED_UP_TO:
@@ -308,18 +307,18 @@ class Reliability(GSMP):
         return assigned
 
 
-def _least(needs: Sequence[str] | Mapping[str, int]) -> dict[str, int]:
+def _least_units(needs: _Needs) -> dict[str, int]:
     return dict(needs) if isinstance(needs, Mapping) else dict.fromkeys([needs] if isinstance(needs, str) else needs, 1)
 
 
-def _met(least: dict[str, int], shown: dict[str, Array]) -> Any:
+def _met(least: dict[str, int], visible: dict[str, Array]) -> Truth:
     met = True
     for name, count in least.items():
-        met &= shown[f"{name}.operating"] >= count
+        met &= visible[f"{name}.operating"] >= count
     return met
 
 
-def _check(components: Any, crews: dict[Any, Crew], has_up: bool) -> None:
+def _check(components: Mapping[str, Component], crews: dict[str | None, Crew], has_up: bool) -> None:
     if not (
         isinstance(components, Mapping) and components and all(isinstance(c, Component) for c in components.values())
     ):
@@ -337,7 +336,7 @@ def _check(components: Any, crews: dict[Any, Crew], has_up: bool) -> None:
         whole_number(f"count of {name!r}", component.count, 1, _MOST_UNITS)
         if component.crew not in crews:
             raise InputError(f"component {name!r}: {unknown('crew', component.crew, [c for c in crews if c])}")
-        needs = [*_least(component.needs).items(), *_least(component.repair_needs).items()]
+        needs = [*_least_units(component.needs).items(), *_least_units(component.repair_needs).items()]
         for other in (*dict(needs), *component.propagates):
             if other not in components:
                 raise InputError(f"component {name!r}: {unknown('component', other, components)}")

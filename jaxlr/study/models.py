@@ -8,8 +8,9 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, cast
 
+from jaxlr.core.functions import Law
 from jaxlr.core.model import Model
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, shorten, unknown
@@ -105,13 +106,12 @@ def network(table: schema.NetworkTable, outer: Scope) -> BuiltModel:
     variables = [*table.stations, *(f"{name}.{kind}" for name in table.stations for kind in table.classes)]
     scope = outer.with_names("model.stations", variables)
 
-    notes = []
-
     def shared(key: str, name: str, own: schema.StationTable | schema.ClassTable) -> dict[str, Any]:
         """The arguments that a station and a class of customers both take."""
         gaps = None if own.arrivals is None else scope.expression(f"{key}.arrivals", own.arrivals, draws=True)
-        if gaps and not gaps.draws:
-            notes.append(
+        arrivals = scope.law(f"{key}.arrivals", own.arrivals)
+        if arrivals and gaps and not gaps.draws:
+            arrivals.warning = (
                 f"{gaps.label}: this is a fixed time between arrivals, and not a rate. For Poisson arrivals write "
                 "exponential(rate=...), and for a fixed time, deterministic(value=...)."
             )
@@ -119,7 +119,7 @@ def network(table: schema.NetworkTable, outer: Scope) -> BuiltModel:
             to: scope.number_or_function(f"{key}.routing.{to}", p) for to, p in own.routing.items()
         }
         return {
-            "arrivals": scope.law(f"{key}.arrivals", own.arrivals),
+            "arrivals": arrivals,
             "service": scope.law(f"{key}.service", own.service),
             "initial": outer.initial_value(f"{key}.initial", own.initial, f"{name}.initial"),
             "routing": routing,
@@ -141,12 +141,9 @@ def network(table: schema.NetworkTable, outer: Scope) -> BuiltModel:
     stations = {name: station(f"model.stations.{name}", name, own) for name, own in table.stations.items()}
     max_tracked = outer.constant("model.max_tracked", table.max_tracked)
 
-    def make() -> Network:
-        made = Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
-        made.notes = [*made.notes, *notes]
-        return made
-
-    model = model_or_placeholder(scope, make)
+    model = model_or_placeholder(
+        scope, lambda: Network(stations, classes=table.classes, max_tracked=max_tracked, likelihood=table.likelihood)
+    )
     return BuiltModel(model, scope, scope, dict.fromkeys(model.countable, scope.with_any_names()))
 
 
@@ -163,13 +160,15 @@ def reliability(table: schema.ReliabilityTable, outer: Scope) -> BuiltModel:
     def component(key: str, own: schema.ComponentTable) -> Component:
         return Component(
             count=outer.constant(f"{key}.count", own.count),
-            life=scope.law(f"{key}.life", own.life),
+            life=cast(Law, scope.law(f"{key}.life", own.life)),
             repair=scope.law(f"{key}.repair", own.repair),
             crew=own.crew,
             priority=outer.constant(f"{key}.priority", own.priority),
             needs=constants(f"{key}.needs", own.needs),
             repair_needs=constants(f"{key}.repair_needs", own.repair_needs),
-            propagates={name: scope.function(f"{key}.propagates.{name}", p) for name, p in own.propagates.items()},
+            propagates={
+                to: state_function(scope.expression(f"{key}.propagates.{to}", p)) for to, p in own.propagates.items()
+            },
         )
 
     def crew(key: str, own: schema.CrewTable) -> dict[str, Any]:

@@ -31,6 +31,8 @@ class Labelled(Protocol):
     """A function made from a study. Messages about it quote its `label`."""
 
     label: str
+    warning: str
+    """Set only on a law that is probably a slip."""
 
     def __call__(self, *arguments: PyTree, **extras: PyTree) -> PyTree: ...
 

@@ -1,1 +1,1 @@
-"""Generalised semi-Markov processes, on which all continuous-time families build."""
+"""Generalised semi-Markov processes (GSMPs), on which all continuous-time models build."""

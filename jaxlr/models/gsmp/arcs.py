@@ -1,8 +1,8 @@
-"""Everything that could happen next in a GSMP: each unit, with each outcome of the draws that it makes."""
+"""Enumerate the transitions (arcs) out of a GSMP's state: each unit firing, with each outcome of its draws."""
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,32 +10,39 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Draw, Site
-from jaxlr.core.model import Step
+from jaxlr.core.model import Occurrence, Step
+from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.discrete import Bernoulli, Categorical
 from jaxlr.distributions.weights import total, weight_at
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp.step import GSMP, Fired
+from jaxlr.typing import State, Theta
 
 _MOST_CANDIDATES = 20_000
 
 
 class Candidates(NamedTuple):
+    """One possible transition, or several stacked along a leading axis."""
+
     unit: Array
     event: Array
     chance: Array
+    """The probability of the draws' values, given that the unit fires."""
     fired: Fired
-    visible: Any
-    counted: Any
+    visible: State
+    counted: list[Occurrence]
     valid: Array
+    """Whether the model's checks hold."""
 
 
-def draws_of_events(model: GSMP, theta: Any, physical: Any) -> dict[str, Site]:
-    model.fire(theta, physical, jnp.int32(0), jnp.zeros(()), survey := Draw(None).forced(lambda _: 0))
-    return survey.record.sites
+def draws_of_events(model: GSMP, theta: Theta, physical: State) -> dict[str, Site]:
+    """The draws that `model.fire` makes, by name."""
+    model.fire(theta, physical, jnp.int32(0), jnp.zeros(()), draw := Draw(None).forced(lambda _: 0))
+    return draw.record.sites
 
 
-def choices(model: GSMP, theta: Any, physical: Any) -> Array:
-    """One row per candidate: its unit, and then the values of the draws."""
+def choices(model: GSMP, theta: Theta, physical: State) -> Array:
+    """List the possible transitions. Each row holds a unit, and then a value for each draw."""
     sites = draws_of_events(model, theta, physical).values()
     ranges = [range(sum(model.sizes(physical)))]
     ranges += [range(_outcomes(site)) for site in sites for _ in range(math.prod(site.shape))]
@@ -45,12 +52,12 @@ def choices(model: GSMP, theta: Any, physical: Any) -> Array:
 
 
 def candidate(
-    model: GSMP, theta: Any, physical: Any, t: Array, choice: Array, counted: tuple[str, ...] = ()
+    model: GSMP, theta: Theta, physical: State, t: Array, choice: Array, counted: tuple[str, ...] = ()
 ) -> Candidates:
-    """What one of the `choices` leads to. `counted` names the events whose occurrences are wanted."""
+    """The transition for one row of `choices`. `counted` names the events whose occurrences are wanted."""
     values, used = {}, [1]
 
-    def next_values(name: str, law: Any, shape: tuple[int, ...]) -> Array:
+    def next_values(name: str, law: Distribution, shape: tuple[int, ...]) -> Array:
         used.append(used[-1] + math.prod(shape))
         values[name] = choice[used[-2] : used[-1]].reshape(shape)
         return values[name]
@@ -70,7 +77,7 @@ def candidate(
     )
 
 
-def candidates(model: GSMP, theta: Any, physical: Any, t: Array, counted: tuple[str, ...] = ()) -> Candidates:
+def candidates(model: GSMP, theta: Theta, physical: State, t: Array, counted: tuple[str, ...] = ()) -> Candidates:
     return jax.vmap(lambda choice: candidate(model, theta, physical, t, choice, counted))(
         choices(model, theta, physical)
     )
@@ -87,7 +94,7 @@ def _outcomes(site: Site) -> int:
 
 
 def _chance(site: Site, value: Array) -> Array:
-    """The probability of a value. A draw that is not made gives 0 for sure."""
+    """The probability of a draw's value. A draw that is not made is 0 with probability 1."""
     p = site.law.p  # pyright: ignore[reportAttributeAccessIssue]
     chance = jnp.where(value == 1, p, 1 - p) if isinstance(site.law, Bernoulli) else weight_at(p, value, 0) / total(p)
     return math.prod(jnp.where(site.when, chance, value == 0).ravel())  # pyright: ignore[reportReturnType]

@@ -1,8 +1,8 @@
 """The clocks of a GSMP: setting them, running them down, and censoring those that do not run out."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,16 +14,17 @@ from jaxlr.core.draws import Draw, DrawLimit
 from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.distributions.base import Distribution, log_tail, users_laws
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
-from jaxlr.distributions.discrete import Poisson
 from jaxlr.errors import InputError
 from jaxlr.tracing.operations import choose, stop_gradient
+from jaxlr.typing import PyTree, Real, State, Theta
 
 UNSET = -1.0
+"""The reading of a clock that is not running."""
 MERGED = " and others"
-"""What the name of a group of several timers ends with."""
+"""The suffix of the name of a group that holds several timers."""
 _MERGE_FROM = 9
 _NEVER_NEGATIVE = Exponential, Gamma, LogNormal, Weibull
-# The rounding of a clock is at most that of a time this many times its length.
+# A clock's rounding error is taken to be at most that of a time this many times its length.
 _LENGTHS_OF_ROUNDING = 10_000
 _UNDERFLOW = (
     "a clock's length is too small to hold and became 0, so its order among the clocks of that instant is lost. "
@@ -32,7 +33,10 @@ _UNDERFLOW = (
 
 
 class Timer(NamedTuple):
-    """What makes an event happen, for each of some like units: a clock's `law`, or else a `rate`."""
+    """What triggers one type of event: a clock drawn from `law`, or else a `rate`.
+
+    It is `cancellable` if the event can be disabled while its clock runs.
+    """
 
     name: str
     law: UserFunction | None = None
@@ -40,35 +44,28 @@ class Timer(NamedTuple):
     max_rate: UserFunction | None = None
     cancellable: bool = False
 
-    def law_at(self, theta: Any, state: Any, t: Any) -> Distribution:
+    def law_at(self, theta: Theta, state: State, t: Real) -> Distribution:
         assert self.law is not None
         law = self.law(theta, state, t=t)
         if not isinstance(law, Distribution) or law.value_shape:
             raise InputError(f"{self.law.label} must give a law of one number, such as jaxlr.Weibull(2, 1).")
         return law
 
-    def traits(self, theta: Any, state: Any, known_steady: bool = False) -> "LawTraits":
+    def traits(self, theta: Theta, state: State, known_independent: bool = False) -> "LawTraits":
         law = self.law_at(theta, state, jnp.zeros(()))
-        steady = known_steady or are_steady([self], theta, state)
-        plain = not law.moves_support and all(map(eqx.is_array, jax.tree.leaves(law)))
-        censorable = law.continuous and all(map(_has_differentiable_tail, users_laws(law)))
-        may_underflow = isinstance(law, Gamma | Weibull) or bool(users_laws(law) and law.continuous)
-        traits = law.continuous, censorable, may_underflow
-        return LawTraits(type(law), jax.tree.structure(law), steady, traits, law.continuous and plain)
-
-
-def likely_slips(timers: Sequence[Timer], surveys: Mapping[int, "LawTraits"]) -> Iterator[str]:
-    """Warnings of laws that are valid, but seldom what was meant."""
-    for index, survey in surveys.items():
-        if survey.family is Poisson and (law := timers[index].law):
-            yield (
-                f"{law.label}: a Poisson law gives whole numbers, and here they are the times between events, so a "
-                "larger mean gives fewer events. For a Poisson process, use an exponential law with that rate."
-            )
+        return LawTraits(
+            family=type(law),
+            structure=jax.tree.structure(law),
+            state_independent=known_independent or are_state_independent([self], theta, state),
+            has_density=law.continuous,
+            censorable=law.continuous and all(map(_has_differentiable_tail, users_laws(law))),
+            may_underflow=isinstance(law, Gamma | Weibull) or bool(users_laws(law) and law.continuous),
+            mergeable=law.continuous and not law.moves_support and all(map(eqx.is_array, jax.tree.leaves(law))),
+        )
 
 
 def _has_differentiable_tail(law: Distribution) -> bool:
-    """JAX lacks some derivatives, such as those of `betainc` in its parameters."""
+    """Whether JAX can differentiate the law's survival function. It cannot if that uses `betainc`, for example."""
     try:
         eqx.filter_eval_shape(eqx.filter_grad(lambda law: log_tail(law, jnp.ones(()))), law)
     except (NotImplementedError, TypeError, ValueError):
@@ -76,39 +73,45 @@ def _has_differentiable_tail(law: Distribution) -> bool:
     return True
 
 
-def are_steady(timers: Sequence[Timer], theta: Any, state: Any) -> bool:
-    """Whether all of their laws ignore the state and the time."""
+def are_state_independent(timers: Sequence[Timer], theta: Theta, state: State) -> bool:
+    """Whether none of the timers' laws depends on the state or the time."""
     return ignores_argument(lambda at: eqx.filter([x.law_at(theta, *at) for x in timers], eqx.is_array), (state, 0.0))
 
 
 class LawTraits(NamedTuple):
-    """What is known of a timer's law before any path is run."""
+    """The properties of a timer's law that are known when the model is traced."""
 
     family: type
-    structure: Any
+    structure: Hashable
     state_independent: bool
-    """Whether it ignores the state and the time."""
-    traits: tuple[bool, bool, bool]
-    """The last three fields of a `ClockGroup`."""
+    """Whether it depends on neither the state nor the time."""
+    has_density: bool
+    censorable: bool
+    may_underflow: bool
     mergeable: bool
-    """Whether it may share a draw. A refusal must name the draw whose support moves, so such a law may not."""
+    """Whether it may share a draw with other timers. Not if θ can move its support, as a refusal must name it."""
 
 
 class ClockGroup(NamedTuple):
-    """Clocks that are drawn as one array. Many timers of one form share a group, which keeps compiling quick."""
+    """Clocks that are stored and drawn as one array: those of one timer, or of many similar ones, to compile faster."""
 
     name: str
     timers: tuple[Timer, ...]
     sizes: tuple[int, ...]
     units: tuple[int, ...]
-    """Their positions among all of the model's units."""
-    state_independent: bool
-    has_density: bool
-    censorable: bool
-    may_underflow: bool
+    """The indices of its units among all those of the model."""
+    traits: LawTraits
 
-    def take(self, per_unit: Sequence[Any] | Array) -> Any:
-        """This group's part of what is given for all units. A lone clock's is a scalar."""
+    @property
+    def state_independent(self) -> bool:
+        return self.traits.state_independent
+
+    @property
+    def has_density(self) -> bool:
+        return self.traits.has_density
+
+    def take(self, per_unit: Sequence[PyTree] | Array) -> Array:
+        """Select this group's entries from a value for each unit. A single clock gives a scalar."""
         if len(self.units) == 1:
             return per_unit[self.units[0]]
         if isinstance(per_unit, Sequence):
@@ -117,11 +120,11 @@ class ClockGroup(NamedTuple):
         return per_unit[first : last + 1] if last - first < len(self.units) else per_unit[np.array(self.units)]
 
     @property
-    def positions(self) -> Any:
+    def positions(self) -> np.ndarray:
         return np.array(self.units, np.int32).squeeze()
 
-    def law(self, theta: Any, state: Any, t: Any, draw: Draw | None = None, when: Any = None) -> Distribution:
-        """Their laws as one. With a `draw`, merged laws are checked one by one, so that errors name them."""
+    def law(self, theta: Theta, state: State, t: Real, draw: Draw | None = None, when: PyTree = None) -> Distribution:
+        """Stack the timers' laws into one. With a `draw`, each is checked first, so that an error names its timer."""
         laws = [timer.law_at(theta, state, t) for timer in self.timers]
         if len(laws) == 1:
             return laws[0]
@@ -133,34 +136,35 @@ class ClockGroup(NamedTuple):
 
 
 def group_clocks(
-    timers: Sequence[Timer], sizes: Sequence[int], surveys: dict[int, LawTraits]
+    timers: Sequence[Timer], sizes: Sequence[int], traits: Mapping[int, LawTraits]
 ) -> tuple[ClockGroup, ...]:
-    """The groups for the timers that have been surveyed, by their index."""
+    """Group the clocks of the timers whose indices are the keys of `traits`."""
     starts = np.cumsum([0, *sizes]).tolist()
-    alike: dict[Any, list[int]] = {}
-    for index, survey in surveys.items():
-        alike.setdefault((survey, timers[index].cancellable), []).append(index)
+    alike: dict[tuple[LawTraits, bool], list[int]] = {}
+    for index, own in traits.items():
+        alike.setdefault((own, timers[index].cancellable), []).append(index)
     groups = []
-    for (survey, _), members in alike.items():
-        merged = survey.mergeable and len(members) >= _MERGE_FROM
-        for group in [members] if merged else [[index] for index in members]:
-            name = timers[group[0]].name + MERGED * merged
-            units = tuple(unit for index in group for unit in range(starts[index], starts[index + 1]))
-            own = tuple(timers[index] for index in group), tuple(sizes[index] for index in group)
-            groups.append(ClockGroup(name, own[0], own[1], units, survey.state_independent, *survey.traits))
+    for (shared, _), members in alike.items():
+        merged = shared.mergeable and len(members) >= _MERGE_FROM
+        for indices in [members] if merged else [[index] for index in members]:
+            name = timers[indices[0]].name + MERGED * merged
+            units = tuple(unit for i in indices for unit in range(starts[i], starts[i + 1]))
+            own_timers, own_sizes = tuple(timers[i] for i in indices), tuple(sizes[i] for i in indices)
+            groups.append(ClockGroup(name, own_timers, own_sizes, units, shared))
     return tuple(groups)
 
 
 class Clocks(NamedTuple):
-    """The readings of a group."""
+    """The clock readings of one `ClockGroup`."""
 
     left: Array
-    """What each has still to run, or UNSET."""
+    """The residual time of each clock, or UNSET."""
     drawn: Array | None = None
-    arguments: Any = None
-    """Those of the law that each was drawn from, unless they can be worked out again."""
+    """The time that each was set to. It is kept only if the clocks are censored."""
+    arguments: PyTree = None
+    """The arguments of the law that each was drawn from. They are kept only if they depend on the state."""
     length: Array | None = None
-    """What each was set to, if their law has no density, so that they can tie."""
+    """The time that each was set to. It is kept only if the law has no density, so that clocks can tie."""
 
     @property
     def running(self) -> Array:
@@ -168,21 +172,21 @@ class Clocks(NamedTuple):
 
 
 class NextClock(NamedTuple):
-    """How long until a clock runs out, and which unit's it is."""
+    """The time until the next clock runs out, and that clock's unit."""
 
     wait: Array
     unit: Array
     rounding: Array | None
-    """Within this much of another moment, it ties with that. None if every clock has a density."""
+    """The tolerance for a tie with another time. None if every clock has a density."""
 
 
 def is_running(left: Array) -> Array:
-    """Which clock runs, or is first, is no jump in θ: the model's structure says whether the order matters."""
+    """Whether a clock is set. The test is hidden from the search for discontinuities: `GSMP.order` covers it."""
     return stop_gradient(left) >= 0
 
 
 def renewed(
-    group: ClockGroup, old: Clocks | None, enabled: Array, theta: Any, state: Any, t: Any, draw: Draw, censor: bool
+    group: ClockGroup, old: Clocks | None, enabled: Array, theta: Theta, state: State, t: Real, draw: Draw, censor: bool
 ) -> Clocks:
     """Discard the clocks that are disabled, and set those that are enabled and not running."""
     left = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left
@@ -201,7 +205,7 @@ def renewed(
     if not group.has_density:
         length = 0.0 if old is None or old.length is None else old.length
         return Clocks(left, length=jnp.where(needed, stop_gradient(value), length))
-    if not (censor and group.censorable):
+    if not (censor and group.traits.censorable):
         return Clocks(left)
     new = Clocks(left, value, None if group.state_independent else kept_arguments(law, left.shape))
     if old is None:
@@ -211,28 +215,31 @@ def renewed(
     return choose(needed, new, old)._replace(left=left)
 
 
-def ration(groups: Sequence[ClockGroup], draw_limits: Mapping[str, DrawLimit], draw: Draw) -> None:
+def limit_draws(groups: Sequence[ClockGroup], draw_limits: Mapping[str, DrawLimit], draw: Draw) -> None:
+    """Give each group's draw the sum of the limits of its timers, if they all have one."""
     for group in groups:
         if all(timer.name in draw_limits for timer in group.timers):
             own = sorted({draw_limits[timer.name] for timer in group.timers})
             draw.limit(group.name, DrawLimit(" or ".join(x.kind for x in own), sum(x.most for x in own)))
 
 
-def kept_arguments(law: Distribution, shape: tuple[int, ...]) -> Any:
+def kept_arguments(law: Distribution, shape: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), eqx.filter(law, eqx.is_array))
 
 
 def cut_short(
-    group: ClockGroup, clocks: Clocks, where: Any, law: Distribution, draw: Draw, costly: bool = False
+    group: ClockGroup, clocks: Clocks, where: Array | bool, law: Distribution, draw: Draw, costly: bool = False
 ) -> None:
-    """Note that all that was seen of some running clocks is that they had not run out."""
+    """Censor the running clocks selected by `where`, which are discarded before they run out."""
     if clocks.drawn is not None:
         law = law if clocks.arguments is None else eqx.combine(clocks.arguments, law)
         draw.censor(group.name, law, clocks.drawn, clocks.drawn - clocks.left, where & clocks.running, costly)
 
 
-def soonest(groups: Sequence[ClockGroup], clocks: Sequence[Clocks], speeds: Any, t: Any, draw: Draw) -> NextClock:
-    """Of tied clocks, the first runs out first."""
+def next_clock(
+    groups: Sequence[ClockGroup], clocks: Sequence[Clocks], speeds: PyTree, t: Real, draw: Draw
+) -> NextClock:
+    """Find the clock that runs out first. A tie goes to the lowest unit."""
     waits = []
     for group, (left, *_) in zip(groups, clocks, strict=True):
         if speeds is None:
@@ -240,25 +247,30 @@ def soonest(groups: Sequence[ClockGroup], clocks: Sequence[Clocks], speeds: Any,
         else:
             speed = group.take(speeds)
             waits.append(jnp.where(is_running(left) & (stop_gradient(speed) > 0), left / speed, jnp.inf))
-    # A minimum has a kink, which is watched for ties. Clocks with densities never tie.
+    # jnp.minimum makes the engine check for ties, where it has a kink. Clocks with densities need no such check.
     wait = functools.reduce(_earlier if all(group.has_density for group in groups) else jnp.minimum, map(_least, waits))
     waits, least, none = stop_gradient(waits), stop_gradient(wait), np.iinfo(np.int32).max
-    if any(group.may_underflow for group in groups):
+    if any(group.traits.may_underflow for group in groups):
         at_zero = [(own == 0).sum(dtype=np.int32) for own in waits]
-        lost = sum(count for group, count in zip(groups, at_zero, strict=True) if group.may_underflow)
+        lost = sum(count for group, count in zip(groups, at_zero, strict=True) if group.traits.may_underflow)
         draw.require((lost == 0) | (sum(at_zero) < 2), _UNDERFLOW, label="the clocks")
     width = _rounding(groups, clocks, waits, speeds, least, t)
     tied = (
-        jnp.where(own <= (least if group.has_density else least + width), group.positions, none).min()
+        jnp.where(own <= (least if width is None or group.has_density else least + width), group.positions, none).min()
         for group, own in zip(groups, waits, strict=True)
     )
     return NextClock(wait, functools.reduce(jnp.minimum, tied), width)
 
 
 def _rounding(
-    groups: Sequence[ClockGroup], clocks: Sequence[Clocks], waits: Sequence[Array], speeds: Any, least: Array, t: Any
-) -> Any:
-    """How far rounding may have moved the next clock. A race between short clocks late in a path is no tie."""
+    groups: Sequence[ClockGroup],
+    clocks: Sequence[Clocks],
+    waits: Sequence[Array],
+    speeds: PyTree,
+    least: Array,
+    t: Real,
+) -> Array | None:
+    """Bound the next clock's rounding error. It is scaled to the clocks, or short ones would tie late in a path."""
     if all(group.has_density for group in groups):
         return None
     width, lengths = tie_width(t + least), []
@@ -278,6 +290,6 @@ def _least(waits: Array) -> Array:
 
 
 @jax.jit
-def tie_width(t: Any) -> Array:
-    """Times this close count as equal: three clocks of 0.1 must tie with one of 0.3."""
+def tie_width(t: Array) -> Array:
+    """The tolerance within which times near t are equal: three clocks of 0.1 must tie with one of 0.3."""
     return stop_gradient(t) * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)

@@ -1,11 +1,13 @@
-"""The step of a generalised semi-Markov process, on which the continuous-time families build.
+"""One step of a generalised semi-Markov process (GSMP): find the next event, fire it, and reset the clocks.
 
-A family says which units are enabled and what firing one does. With no clocks this is the step of a CTMC.
+The state is a *physical state*, such as the lengths of queues, and the clocks. A `Timer` is a type of event, such as
+a service at one station. A *unit* is one source of that event, such as one of the station's servers, and has its own
+clock or rate. With rates alone, this is the step of a CTMC.
 """
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,157 +16,175 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Draw, DrawLimit, Named
-from jaxlr.core.functions import UserFunction
+from jaxlr.core.functions import optional_function
 from jaxlr.core.horizon import DEFAULT_MAX_STEPS
 from jaxlr.core.model import ENDED, IDLE, Model, Step
 from jaxlr.distributions.competing import CompetingRates, Jump
 from jaxlr.distributions.continuous import Exponential
-from jaxlr.distributions.discrete import Bernoulli
+from jaxlr.distributions.discrete import Bernoulli, Poisson
 from jaxlr.errors import InputError, unknown
 from jaxlr.models.gsmp import clocks
 from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks, LawTraits, NextClock, Timer
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.tracing.origins import place
+from jaxlr.typing import PyTree, Real, State, Theta
 
 JUMP = "jump"
-"""The name of the draw that races the rates."""
+"""The name of the draw that gives the holding time and the next event among those with rates."""
 LIKELIHOODS = ("censored", "set")
 _MOST_AT_ONE_INSTANT = 10_000
-# A rate on its bound would leave thinning no rejections, and the score infinite variance.
+# If a rate could reach its bound, thinning would never reject there, and the score would have infinite variance.
 _THINNING_HEADROOM = 1.25
 # Separate numbers run faster than an array, but many of them are slow to compile.
 SEPARATE_RATES_UP_TO = 32
 
+_Groups = tuple[ClockGroup, ...]
+
 
 class Status(NamedTuple):
-    """Per unit, as a list or an array. A unit of speed 0 keeps its clock."""
+    """Whether each unit is enabled, and its speed, as lists or arrays. At speed 0 a clock is paused."""
 
-    enabled: Any
-    speeds: Any = None
+    enabled: PyTree
+    speeds: PyTree = None
 
 
 class Fired(NamedTuple):
-    physical: Any
-    outputs: dict[str, Any]
-    details: Any = None
+    """The result of an event: the new physical state, and the `outputs` and `details` of its `Step`."""
+
+    physical: State
+    outputs: dict[str, PyTree]
+    details: PyTree = None
 
 
 class GSMPState(eqx.Module):
-    """A family's own state, its `physical`, with the clocks."""
+    """The physical state, and the readings of each group of clocks."""
 
-    physical: Any
-    clock_groups: tuple[ClockGroup, ...] = eqx.field(static=True)
+    physical: State
+    clock_groups: _Groups = eqx.field(static=True)
     clocks: list[Clocks]
     next_clock: NextClock | None
-    """Carried, or XLA would work it out for every consumer."""
+    """Stored in the state, since XLA would otherwise recompute it for each use."""
     at_this_instant: Array | None
     rejections: Array | None
+    """These two count consecutive events at one instant, and points rejected by thinning, to catch endless loops."""
 
 
 class Order(NamedTuple):
-    """What a model's structure says of two events that change places."""
+    """What a model's structure tells about swapping the order of two events, which decides whether IPA is valid."""
 
     matters: str | None = None
-    """Why that changes what follows, if it is known to."""
+    """The reason why the order matters, if it is known to."""
     commutes: bool = False
-    """Whether it is known not to. If neither is known, the paths are checked."""
+    """Whether Glasserman's commuting condition is known to hold. If neither is known, each path is checked."""
     never_changes: bool = False
-    """Whether only one event is ever under way."""
+    """Whether at most one event is ever enabled."""
 
 
 class GSMP(Model):
+    """The base of continuous-time models. A subclass sets `timers`, and defines `status` and `fire`."""
+
     continuous = True
     timers: list[Timer]
     exponentials_as_rates = False
-    """Whether, if every law is exponential and ignores the state, they race as rates."""
+    """Whether to simulate a CTMC, with no clocks, when every law is exponential and independent of the state."""
 
-    notes: Sequence[str] = ()
-    """Warnings about what the model means."""
-    common_successor: UserFunction | None = None
-    """The user's K(x, y, z) for Glasserman's estimator."""
-
-    def __init__(self, initial: Any, likelihood: str | None) -> None:
+    def __init__(self, initial: State, likelihood: str | None, common_successor: object = None) -> None:
         super().__init__(initial)
         if likelihood not in (None, *LIKELIHOODS):
             raise InputError(unknown("likelihood", likelihood, LIKELIHOODS))
         self.likelihood = likelihood
+        self.common_successor = optional_function(common_successor, "common_successor", "theta x y z")
+        """The user's K(x, y, z) for Glasserman's estimator."""
 
     @property
     def idles(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return any(timer.max_rate for timer in self.timers)
 
-    def start_physical(self, theta: Any, draw: Draw) -> Any:
-        """The physical at the start."""
+    def start_physical(self, theta: Theta, draw: Draw) -> State:
+        """The initial physical state."""
         return super().start(theta, draw)
 
-    def sizes(self, physical: Any) -> list[int]:
+    def sizes(self, physical: State) -> list[int]:
         """How many units each timer has. Units are numbered through the timers, in order."""
         return [1] * len(self.timers)
 
-    def view(self, physical: Any) -> Any:
-        """What users' functions see of the physical."""
+    def view(self, physical: State) -> State:
+        """The physical state as users' functions see it."""
         return physical
 
     @abc.abstractmethod
-    def status(self, theta: Any, physical: Any, draw: Draw) -> Status: ...
+    def status(self, theta: Theta, physical: State, draw: Draw) -> Status:
+        """Which units are enabled, and at what speeds."""
 
     @abc.abstractmethod
-    def fire(self, theta: Any, physical: Any, unit: Array, t: Array, draw: Draw) -> Fired:
-        """What happens when `unit` fires at time t. A negative unit must leave the physical as it is."""
+    def fire(self, theta: Theta, physical: State, unit: Array, t: Array, draw: Draw) -> Fired:
+        """Apply the event of `unit` at time t. A negative unit means no event, and must leave the state unchanged."""
 
-    def event_of(self, physical: Any, unit: Array) -> Array:
-        """The index in `event_names` of a unit's event. A negative unit stays as it is."""
+    def event_of(self, physical: State, unit: Array) -> Array:
+        """The index in `event_names` of a unit's event. A negative unit, ENDED or IDLE, is returned unchanged."""
         sizes = self.sizes(physical)
         if max(sizes) == 1:
             return unit
         return jnp.where(unit < 0, unit, (unit >= np.cumsum(sizes)).sum(dtype=jnp.int32))
 
-    def draw_limits(self, physical: Any) -> Mapping[str, DrawLimit]:
-        """By a timer's name, how many clocks of its kind one event can set, where that is known."""
+    def draw_limits(self, physical: State) -> Mapping[str, DrawLimit]:
+        """Bounds on how many clocks one event can set, by timer name. They are optional, and make steps faster."""
         return {}
 
-    def order(self, theta: Any, physical: Any) -> Order:
+    def order(self, theta: Theta, physical: State) -> Order:
         return Order(never_changes=sum(self.sizes(physical)) == 1)
 
-    def relevant_state(self, physical: Any) -> Any:
-        """All of the physical that bears on what happens next, in a form that two like states share."""
+    def relevant_state(self, physical: State) -> State:
+        """The part of the physical state that affects the future, in a form that is equal for equivalent states."""
         return physical
 
-    def builtin_successor(self, x: Any, y: Any, z: Any) -> tuple[Any, Array] | None:
-        """The family's own common successor of the cores y and z, which follow x, and whether it has one."""
+    def builtin_successor(self, x: State, y: State, z: State) -> tuple[State, Array] | None:
+        """A state one jump from both y and z, the successors of x, and whether it exists. None if there is no rule."""
         return None
 
-    def visible(self, state: GSMPState) -> Any:
+    def visible(self, state: GSMPState) -> State:
         return self.view(state.physical)
 
-    def clock_traits(self, theta: Any, shown: Any) -> dict[int, LawTraits]:
-        """The laws of the timers that need clocks, by their index."""
-        clocked = [timer for timer in self.timers if timer.law]
-        steady = bool(clocked) and clocks.are_steady(clocked, theta, shown)
-        found = {index: timer.traits(theta, shown, steady) for index, timer in enumerate(self.timers) if timer.law}
-        markov = all(survey.family is Exponential and survey.state_independent for survey in found.values())
-        return {} if self.exponentials_as_rates and markov else found
+    def clock_traits(self, theta: Theta, visible: State) -> dict[int, LawTraits]:
+        """The traits of each timer that needs clocks, by its index."""
+        clocked = {index: timer for index, timer in enumerate(self.timers) if timer.law}
+        independent = bool(clocked) and clocks.are_state_independent(list(clocked.values()), theta, visible)
+        traits = {index: timer.traits(theta, visible, independent) for index, timer in clocked.items()}
+        is_markov = all(own.family is Exponential and own.state_independent for own in traits.values())
+        return {} if self.exponentials_as_rates and is_markov else traits
 
-    def start(self, theta: Any, draw: Draw) -> GSMPState:
-        # With plain numbers, a choice between laws would be settled once and for all.
-        physical = jax.tree.map(
-            lambda x: jnp.asarray(x) if isinstance(x, np.generic) else x, self.start_physical(theta, draw)
-        )
-        surveys = self.clock_traits(theta, self.view(physical))
-        for index, survey in surveys.items() if self.exponentials_as_rates else ():
-            if survey.family is Exponential and not survey.state_independent and (law := self.timers[index].law):
-                draw.record.notes.append(
+    def likely_slips(self, traits: Mapping[int, LawTraits]) -> Iterator[str]:
+        """Warnings about what is valid but seldom meant. A law's function may bring its own, as `warning`."""
+        for index, own in traits.items():
+            law = self.timers[index].law
+            assert law is not None
+            if law.warning:
+                yield law.warning
+            if self.exponentials_as_rates and own.family is Exponential and not own.state_independent:
+                yield (
                     f"{law.label} is read once, when its clock is set, and does not follow the state or the time "
                     "after that. For a rate that does, write the model as events with rates."
                 )
-        draw.record.notes += [*self.notes, *clocks.likely_slips(self.timers, surveys)]
-        groups = clocks.group_clocks(self.timers, self.sizes(physical), surveys)
+            if own.family is Poisson:
+                yield (
+                    f"{law.label}: a Poisson law gives whole numbers, and here they are the times between events, so a "
+                    "larger mean gives fewer events. For a Poisson process, use an exponential law with that rate."
+                )
+
+    def start(self, theta: Theta, draw: Draw) -> GSMPState:
+        physical = self.start_physical(theta, draw)
+        # NumPy scalars become arrays, or a law that branches on the state would keep its first branch for good.
+        physical = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.generic) else x, physical)
+        traits = self.clock_traits(theta, self.view(physical))
+        for slip in self.likely_slips(traits):
+            draw.warn(slip)
+        groups = clocks.group_clocks(self.timers, self.sizes(physical), traits)
         zero = jnp.zeros((), jnp.int32)
         rejections = zero if self.idles else None
         readings, next_clock = self._set_clocks(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw)
         return GSMPState(physical, groups, readings, next_clock, zero if groups else None, rejections)
 
-    def step(self, theta: Any, state: GSMPState, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Theta, state: GSMPState, t: Array, remaining: Real, draw: Draw) -> Step:
         status = self.status(theta, state.physical, draw)
         stay, unit = self._next_event(theta, state, status, t, remaining, draw)
         require_an_end(stay, draw)
@@ -177,19 +197,20 @@ class GSMP(Model):
             left = jnp.where(reading.running, not_below_zero(reading.left - used), UNSET)
             run_down.append(reading._replace(left=jnp.where(group.positions == unit, UNSET, left)))
         readings, next_clock = self._set_clocks(theta, physical, state.clock_groups, run_down, t + stay, draw)
-        clocks.ration(state.clock_groups, self.draw_limits(physical), draw)
+        clocks.limit_draws(state.clock_groups, self.draw_limits(physical), draw)
         stalls = self._count_stalls(state, stop_gradient(t + stay) == stop_gradient(t), event, draw)
-        return Step(
-            GSMPState(physical, state.clock_groups, readings, next_clock, *stalls), outputs, stay, event, details
-        )
+        after = GSMPState(physical, state.clock_groups, readings, next_clock, *stalls)
+        return Step(after, outputs, stay, event, details)
 
-    def close(self, theta: Any, state: GSMPState, t: Array, draw: Draw) -> None:
+    def close(self, theta: Theta, state: GSMPState, t: Array, draw: Draw) -> None:
         for group, reading in zip(state.clock_groups, state.clocks, strict=True):
             clocks.cut_short(group, reading, True, group.law(theta, self.view(state.physical), t), draw)
 
-    def rates(self, theta: Any, state: GSMPState, status: Status, t: Any, draw: Draw) -> tuple[Any, tuple[str, ...]]:
-        """Each unit's rate at time t, or its bound if t is None; 0 for a clock. And what to call each."""
-        shown, rates, labels = self.view(state.physical), [], []
+    def rates(
+        self, theta: Theta, state: GSMPState, status: Status, t: Real | None, draw: Draw
+    ) -> tuple[PyTree, tuple[str, ...]]:
+        """Each unit's rate at time t, and its label. If t is None, a rate is its thinning bound. Clocks have rate 0."""
+        visible, rates, labels = self.view(state.physical), [], []
         sizes = self.sizes(state.physical)
         for timer, first, size in zip(self.timers, np.cumsum([0, *sizes]), sizes, strict=False):
             source = (timer.max_rate if t is None else None) or timer.rate or timer.law
@@ -199,16 +220,16 @@ class GSMP(Model):
                 rates += [0.0] * size
                 continue
             if timer.law:
-                rate, enabled = timer.law_at(theta, shown, 0.0).hazard, True  # pyright: ignore
+                rate, enabled = timer.law_at(theta, visible, 0.0).hazard, True  # pyright: ignore
             else:
-                rate, enabled = source.number(theta, shown, t=t).astype(float), status.enabled[first]
+                rate, enabled = source.number(theta, visible, t=t).astype(float), status.enabled[first]
             message = (
                 "a rate must be finite and not negative, but it is {}. Correct it, or disable the event there. "
                 "A nan can come from an index out of range."
             )
             draw.within(when=enabled).require((rate >= 0) & (rate < jnp.inf), message, rate, label=source.label)
             if source is timer.max_rate:
-                # The bound is held fixed, except that one of 0 must still be seen to move.
+                # The bound is not differentiated, except at 0, where a dependence on θ must still be detected.
                 held = stop_gradient(rate)
                 rate = _THINNING_HEADROOM * jnp.where(held == 0, rate, held)
             rates += [rate] * size
@@ -220,15 +241,16 @@ class GSMP(Model):
             rates = [rate * status.speeds[unit] for unit, rate in enumerate(rates)]
         return [jnp.where(status.enabled[unit], rate, 0.0) for unit, rate in enumerate(rates)], tuple(labels)
 
-    def _next_event(self, theta: Any, state: GSMPState, status: Status, t: Array, remaining: Any, draw: Draw) -> Jump:
+    def _next_event(
+        self, theta: Theta, state: GSMPState, status: Status, t: Array, remaining: Real, draw: Draw
+    ) -> Jump:
+        """The time to the next event and its unit: the earliest of the rates, the clocks and the horizon."""
         limit, at_limit = remaining, jnp.int32(ENDED)
         if state.next_clock is not None:
             wait, unit, rounding = state.next_clock
             in_time = stop_gradient(wait) <= stop_gradient(remaining) + (0 if rounding is None else rounding)
-            limit, at_limit = (
-                jnp.where(stop_gradient(wait - remaining) <= 0, wait, remaining),
-                jnp.where(in_time, unit, ENDED),
-            )
+            limit = jnp.where(stop_gradient(wait - remaining) <= 0, wait, remaining)
+            at_limit = jnp.where(in_time, unit, ENDED)
             if all(timer.law for timer in self.timers):
                 return Jump(limit, at_limit)
         rates, labels = self.rates(theta, state, status, None, draw)
@@ -241,25 +263,21 @@ class GSMP(Model):
         return Jump(stay, unit if state.next_clock is None else jnp.where(unit == ENDED, at_limit, unit))
 
     def _set_clocks(
-        self,
-        theta: Any,
-        physical: Any,
-        groups: tuple[ClockGroup, ...],
-        old: Sequence[Clocks | None],
-        t: Array,
-        draw: Draw,
+        self, theta: Theta, physical: State, groups: _Groups, old: Sequence[Clocks | None], t: Array, draw: Draw
     ) -> tuple[list[Clocks], NextClock | None]:
         if not groups:
             return [], None
-        status, shown, censor = self.status(theta, physical, draw), self.view(physical), self.likelihood != "set"
+        status, visible, censor = self.status(theta, physical, draw), self.view(physical), self.likelihood != "set"
         readings = [
-            clocks.renewed(group, reading, group.take(status.enabled), theta, shown, t, draw, censor)
+            clocks.renewed(group, reading, group.take(status.enabled), theta, visible, t, draw, censor)
             for group, reading in zip(groups, old, strict=True)
         ]
         with place("the race of the clocks"):
-            return readings, clocks.soonest(groups, readings, status.speeds, t, draw)
+            return readings, clocks.next_clock(groups, readings, status.speeds, t, draw)
 
-    def _count_stalls(self, state: GSMPState, at_once: Array, event: Array, draw: Draw) -> tuple[Any, Any]:
+    def _count_stalls(
+        self, state: GSMPState, at_once: Array, event: Array, draw: Draw
+    ) -> tuple[Array | None, Array | None]:
         instant, rejections = state.at_this_instant, state.rejections
         if instant is not None:
             instant = jnp.where(at_once, instant + 1, 0)
@@ -275,8 +293,8 @@ class GSMP(Model):
         return instant, rejections
 
 
-def _thinned(timer: Timer, theta: Any, state: Any, t: Array, proposed: Array, draw: Draw) -> Array:
-    """Whether a point proposed at the bound is kept. The rejected ones count in the likelihood too."""
+def _thinned(timer: Timer, theta: Theta, state: State, t: Array, proposed: Array, draw: Draw) -> Array:
+    """Thinning: whether to keep a point proposed at the bounding rate. Rejections enter the likelihood too."""
     assert timer.rate is not None and timer.max_rate is not None
     rate, bound = timer.rate.number(theta, state, t=t), stop_gradient(timer.max_rate.number(theta, state))
     draw = draw.within(label=timer.rate.label)
@@ -287,23 +305,10 @@ def _thinned(timer: Timer, theta: Any, state: Any, t: Array, proposed: Array, dr
 
 
 def not_below_zero(x: Array) -> Array:
-    """x, less any rounding below 0. Unlike a maximum, it has no kink."""
+    """Round x up to 0 if it is negative, but keep its derivative, which a maximum would not."""
     return x - jnp.minimum(stop_gradient(x), 0)
-
-
-def as_successor_rule(given: Any) -> UserFunction | None:
-    return None if given is None else UserFunction(given, "common_successor", "theta x y z")
 
 
 def require_an_end(stay: Array, draw: Draw) -> None:
     message = "no event can fire, so the path can never end. Add a time, or an until that holds in this state."
     draw.require(stay < jnp.inf, message, label="the horizon")
-
-
-def first_of(among: Array, *keys: Any) -> Array:
-    """A mask of the one entry `among` some with the least keys, or else the first. Empty if they are."""
-    for key in (*keys, np.arange(among.shape[0], dtype=np.int32)):
-        key = jnp.asarray(key)
-        most = jnp.iinfo(key.dtype).max if jnp.issubdtype(key.dtype, jnp.integer) else jnp.inf
-        among &= key == jnp.where(among, key, most).min()
-    return among

@@ -1,7 +1,5 @@
 """Where a customer goes after a service."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +10,7 @@ from jaxlr.distributions.discrete import Categorical
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.models.queueing.stations import Queue, Topology
 from jaxlr.tracing.operations import stop_gradient
+from jaxlr.typing import PyTree, State, Theta
 
 # A row that sums to within this of 1 lets no one leave: thirds typed as 0.333333 do not leak customers.
 _SLACK = 1e-5
@@ -19,7 +18,7 @@ _RULE = "probabilities must not be negative or sum past 1"
 
 
 class Routing:
-    """Each queue's row lists only its own targets, and ends with leaving."""
+    """The routing probabilities, as a sparse matrix. A queue's row lists its targets, and last the exit."""
 
     def __init__(self, topology: Topology) -> None:
         self._queues = queues = topology.queues
@@ -43,12 +42,12 @@ class Routing:
             if row not in self._varying and total < 1 - _SLACK:
                 self._fixed[row, -1] = 1 - total
 
-    def ignores_state(self, theta: Any, state: Any) -> bool:
+    def ignores_state(self, theta: Theta, state: State) -> bool:
         entries = [entry for row in self._varying.values() for entry in row.values()]
         return ignores_argument(lambda at: [entry.number(theta, at[0], t=at[1]) for entry in entries], (state, 0.0))
 
     def common_targets(self) -> np.ndarray:
-        """For two queues, a third to which both can send a customer, or -1. The last index is the outside."""
+        """For each pair of queues, a third that both can send a customer to, or -1. The last index is the outside."""
         outside = len(self._queues)
         sends = np.zeros((outside + 1, outside + 1), bool)
         sends[outside, :outside] = [queue.arrivals is not None for queue in self._queues]
@@ -60,16 +59,16 @@ class Routing:
         shared = sends[:, None] & sends[None]
         return np.where(shared.any(axis=2), shared.argmax(axis=2), -1)
 
-    def target(self, theta: Any, state: Any, source: Array, t: Array, draw: Draw) -> Array:
+    def target(self, theta: Theta, state: State, source: Array, t: Array, draw: Draw) -> Array:
         """The queue that a customer from `source` heads for, or -1 for the outside."""
         if not self._varying and (self._fixed.max(axis=1) == 1).all():
             return jnp.asarray(self._targets[np.arange(len(self._fixed)), self._fixed.argmax(axis=1)])[source]
-        chances: Any = jnp.asarray(self._fixed)[source]
+        chances: PyTree = jnp.asarray(self._fixed)[source]
         if self._varying:
             chances = list(chances)
         labels = []
         for row, entries in self._varying.items():
-            own: list[Any] = list(self._fixed[row, :-1])
+            own: list[PyTree] = list(self._fixed[row, :-1])
             for column, entry in entries.items():
                 own[column] = entry.number(theta, state, t=t).astype(float)
                 labels.append(entry.label)

@@ -1,10 +1,10 @@
-"""Who waits and who is served in a network, where counts alone do not tell.
+"""Track individual customers and servers, for networks whose queue lengths alone do not determine the future.
 
-Each queue has a place for every server of its station, and each place a clock. An interrupted customer
-keeps the place, with the clock paused. All stations are handled at once, by masks.
+Each queue has a *place* for every server of its station, and each place has a clock. A pre-empted customer
+keeps the place, with the clock paused. All stations are handled at once, with masks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Draw
-from jaxlr.models.gsmp.step import first_of
+from jaxlr.models.masks import first_of, ranks, value_at
 from jaxlr.models.queueing.stations import DEFAULT_MAX_TRACKED, Topology
 from jaxlr.tracing.operations import choose
+from jaxlr.typing import PyTree, Real
 
 _NEVER = np.iinfo(np.int32).max
+_Start = tuple[Array, Array | None]
+"""The queue in which a service starts, or -1, and that customer's wait if waits are measured."""
 
 
 class Customer(NamedTuple):
@@ -27,29 +30,34 @@ class Customer(NamedTuple):
     started: Array
 
 
-class Line(NamedTuple):
-    """The customers who wait, anywhere in the network, in no order."""
+class WaitingLine(NamedTuple):
+    """The customers who wait anywhere in the network, in arrays of a fixed size and in no order."""
 
     queue: Array
-    """-1 for a free entry."""
+    """Each customer's queue, or -1 for a free entry."""
     ticket: Array
     times: tuple[Array, ...] | None
+    """When each entered the network and arrived at the station, if times are measured."""
 
 
-class Floor(NamedTuple):
+class Occupancy(NamedTuple):
+    """Who is waiting and who is in service. A field is None if the network does not need it."""
+
     waiting: Array
     """Per queue: the customers who have not begun service."""
     occupied: Array
-    """Per place, as are the next three."""
+    """This and the next three have an entry for each place. A place that is occupied but not running is pre-empted."""
     running: Array | None
     ticket: Array | None
     customers: Customer | None
-    line: Line | None
-    tickets: Array
-    """The next ticket. They give the order of arrivals and of starts, which times do not when they tie."""
+    line: WaitingLine | None
+    next_ticket: Array
+    """Tickets are serial numbers that order arrivals and starts of service, since times can tie."""
 
 
 class Servers:
+    """The queueing discipline: how an `Occupancy` changes at each event."""
+
     MOST_PLACES = 10_000
 
     def __init__(self, topology: Topology, timed: bool, max_tracked: int | None) -> None:
@@ -61,8 +69,8 @@ class Servers:
         bounded = topology.most_waiting <= 100 * DEFAULT_MAX_TRACKED
         self._room = max_tracked or (int(topology.most_waiting) if bounded else DEFAULT_MAX_TRACKED)
 
-    def opened(self, counts: Array, draw: Draw) -> Floor:
-        """The floor at time 0. Customers of one priority stand in the order of their classes."""
+    def initial(self, counts: Array, draw: Draw) -> Occupancy:
+        """The occupancy at time 0. Customers of equal priority queue in the order of their classes."""
         topology, begun = self._topology, {}
         free = [jnp.int32(count) for count in topology.tracked_servers]
         for queue in np.argsort(topology.priorities, kind="stable"):
@@ -76,70 +84,70 @@ class Servers:
             position = jnp.arange(self._room + 1, dtype=jnp.int32)
             queue = (position[:, None] >= jnp.cumsum(waiting)).sum(axis=1, dtype=jnp.int32)
             times = (jnp.zeros(len(position)),) * 2 if self._timed else None
-            line = Line(jnp.where(position < waiting.sum(), queue, -1), position, times)
+            line = WaitingLine(jnp.where(position < waiting.sum(), queue, -1), position, times)
         self._require_room(waiting, draw)
-        pauses = topology.preemptive.any()
-        tickets = jnp.arange(len(occupied), dtype=jnp.int32) if pauses else None
+        preempts = topology.preemptive.any()
+        ticket = jnp.arange(len(occupied), dtype=jnp.int32) if preempts else None
         customers = Customer(*[jnp.zeros(len(occupied))] * 3) if self._timed else None
         first_ticket = jnp.int32(self._room + len(occupied) + 1)
-        return Floor(waiting, occupied, occupied if pauses else None, tickets, customers, line, first_ticket)
+        return Occupancy(waiting, occupied, occupied if preempts else None, ticket, customers, line, first_ticket)
 
-    def moved(
-        self, floor: Floor, finished: Array, source: Array, target: Array, t: Array, draw: Draw
-    ) -> tuple[Floor, Customer | None, list[tuple[Array, Any]]]:
-        """Free the `finished` place, have a customer join `target`, and start the services that then can.
+    def after_event(
+        self, now: Occupancy, finished: Array, source: Array, target: Array, t: Array, draw: Draw
+    ) -> tuple[Occupancy, Customer | None, list[_Start]]:
+        """Free the `finished` place, add a customer to the queue `target`, and start any services that are now due.
 
-        Gives the new floor, the customer who finished, and the queue and wait of each start. Any queue may be -1.
+        Returns the new occupancy, the customer who finished, and the starts. A queue of -1 means none.
         """
-        customer = _at(finished, floor.customers)
-        line = floor.line
+        customer = value_at(finished, now.customers)
+        line = now.line
         if line is not None:
             times = None if customer is None else (jnp.where(source >= 0, customer.entered, t), t)
-            line = choose(first_of(line.queue < 0) & (target >= 0), Line(target, floor.tickets, times), line)
-        floor = floor._replace(
-            waiting=floor.waiting + (np.arange(len(floor.waiting)) == target),
-            occupied=floor.occupied & ~finished,
-            running=None if floor.running is None else floor.running & ~finished,
+            line = choose(first_of(line.queue < 0) & (target >= 0), WaitingLine(target, now.next_ticket, times), line)
+        now = now._replace(
+            waiting=now.waiting + (np.arange(len(now.waiting)) == target),
+            occupied=now.occupied & ~finished,
+            running=None if now.running is None else now.running & ~finished,
             line=line,
         )
         starts = []
         for queue in (source, target):
             station = jnp.where(queue >= 0, jnp.asarray(self._topology.station_of)[queue], -1)
-            floor, start = self._dispatch(floor._replace(tickets=floor.tickets + 1), station, t)
+            now, start = self._dispatch(now._replace(next_ticket=now.next_ticket + 1), station, t)
             starts.append(start)
-        self._require_room(floor.waiting, draw)
-        return floor, customer, starts
+        self._require_room(now.waiting, draw)
+        return now, customer, starts
 
-    def canonical(self, floor: Floor, t: Array) -> Floor:
-        """One floor for all whose counts have the same future when every law is exponential. Its times are all t."""
-        levels = self._topology.station_of * len(floor.waiting) + self._topology.priorities
-        ticket = None if floor.ticket is None else ranks(floor.occupied, levels[self._queue], floor.ticket)
-        order = jnp.lexsort((*([] if ticket is None else [ticket]), ~floor.occupied, self._queue))
-        occupied, running, ticket = jax.tree.map(lambda x: x[order], (floor.occupied, floor.running, ticket))
-        line = floor.line
+    def canonical(self, now: Occupancy, t: Real) -> Occupancy:
+        """A standard form, equal for occupancies with the same future under exponential laws. Its times are all t."""
+        levels = self._topology.station_of * len(now.waiting) + self._topology.priorities
+        ticket = None if now.ticket is None else ranks(now.occupied, levels[self._queue], now.ticket)
+        order = jnp.lexsort((*([] if ticket is None else [ticket]), ~now.occupied, self._queue))
+        occupied, running, ticket = jax.tree.map(lambda x: x[order], (now.occupied, now.running, ticket))
+        line = now.line
         if line is not None:
             order = jnp.lexsort((line.ticket, jnp.where(line.queue < 0, _NEVER, jnp.asarray(levels)[line.queue])))
-            line = Line(line.queue[order], jnp.arange(len(order), dtype=jnp.int32), _all_at(t, line.times))
+            line = WaitingLine(line.queue[order], jnp.arange(len(order), dtype=jnp.int32), _all_at(t, line.times))
         first_ticket = jnp.int32(self._room + len(occupied) + 1)
-        return Floor(floor.waiting, occupied, running, ticket, _all_at(t, floor.customers), line, first_ticket)
+        return Occupancy(now.waiting, occupied, running, ticket, _all_at(t, now.customers), line, first_ticket)
 
-    def _dispatch(self, floor: Floor, station: Array, t: Array) -> tuple[Floor, tuple[Array, Any]]:
+    def _dispatch(self, now: Occupancy, station: Array, t: Array) -> tuple[Occupancy, _Start]:
         """Start or resume one service at a station, if one is due."""
         topology, here = self._topology, self._station == station
-        running = floor.occupied if floor.running is None else floor.running
+        running = now.occupied if now.running is None else now.running
         free = (here & running).sum() < jnp.asarray(topology.tracked_servers)[station]
-        queued = (topology.station_of == station) & (floor.waiting > 0)
+        queued = (topology.station_of == station) & (now.waiting > 0)
         best = jnp.where(queued, topology.priorities, _NEVER).min()
-        if floor.running is not None:
-            assert floor.ticket is not None
-            weakest = first_of(here & running, -self._priority, -floor.ticket)
-            interrupts = ~free & jnp.asarray(topology.preemptive)[station] & (best < _at(weakest, self._priority))
-            paused = first_of(here & floor.occupied & ~running, self._priority, floor.ticket)
-            resumes = free & paused.any() & (_at(paused, self._priority) <= best)
+        if now.running is not None:
+            assert now.ticket is not None
+            weakest = first_of(here & running, -self._priority, -now.ticket)
+            interrupts = ~free & jnp.asarray(topology.preemptive)[station] & (best < value_at(weakest, self._priority))
+            paused = first_of(here & now.occupied & ~running, self._priority, now.ticket)
+            resumes = free & paused.any() & (value_at(paused, self._priority) <= best)
             running = (running & ~(weakest & interrupts)) | (paused & resumes)
             free = (free | interrupts) & ~resumes
 
-        line, customers, wait = floor.line, floor.customers, None
+        line, customers, wait = now.line, now.customers, None
         due, queues = queued & (topology.priorities == best) & free, np.arange(len(queued), dtype=np.int32)
         if line is None:
             queue = jnp.where(due, queues, -1).max()
@@ -148,16 +156,16 @@ class Servers:
             head = candidates & (line.ticket == jnp.where(candidates, line.ticket, _NEVER).min())
             queue = jnp.where(head, line.queue, -1).max()
             line = line._replace(queue=jnp.where(head, -1, line.queue))
-        place = first_of((self._queue == queue) & ~floor.occupied)
+        place = first_of((self._queue == queue) & ~now.occupied)
         if line is not None and line.times is not None:
-            entered, arrived = _at(head, line.times)  # pyright: ignore[reportPossiblyUnboundVariable]
+            entered, arrived = value_at(head, line.times)  # pyright: ignore[reportPossiblyUnboundVariable]
             customers, wait = choose(place, Customer(entered, arrived, t), customers), t - arrived
-        floor = floor._replace(
-            waiting=floor.waiting - (queues == queue), occupied=floor.occupied | place, customers=customers, line=line
+        now = now._replace(
+            waiting=now.waiting - (queues == queue), occupied=now.occupied | place, customers=customers, line=line
         )
-        if floor.ticket is not None:
-            floor = floor._replace(running=running | place, ticket=jnp.where(place, floor.tickets, floor.ticket))
-        return floor, (queue, wait)
+        if now.ticket is not None:
+            now = now._replace(running=running | place, ticket=jnp.where(place, now.next_ticket, now.ticket))
+        return now, (queue, wait)
 
     def _require_room(self, waiting: Array, draw: Draw) -> None:
         def require(holds: Array, limit: int, where: str) -> None:
@@ -174,17 +182,5 @@ class Servers:
             require(waiting.sum() <= self._room, self._room, "waiting")
 
 
-def _at(mask: Array, tree: Any) -> Any:
-    """The entries at the one true place of a mask, or 0."""
-    return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
-
-
-def _all_at(t: Array, times: Any) -> Any:
+def _all_at(t: Real, times: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.full_like(x, t), times)
-
-
-def ranks(among: Array, group: np.ndarray, ticket: Array) -> Array:
-    """For each entry `among` some, how many of its group are ahead of it; 0 for the rest. Ties go to the first."""
-    earlier = np.tri(len(group), k=-1, dtype=bool)
-    ahead = (ticket < ticket[:, None]) | ((ticket == ticket[:, None]) & earlier)
-    return (ahead & among & among[:, None] & (group == group[:, None])).sum(axis=1, dtype=jnp.int32)

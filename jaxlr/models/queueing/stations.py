@@ -1,14 +1,15 @@
-"""What a user says of a network's stations, and the checked tables that follow from it."""
+"""The user's description of a network's stations, and the checked tables that are built from it."""
 
 import dataclasses
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr.core.functions import UserFunction
+from jaxlr.core.functions import Law, Number, UserFunction, optional_function
+from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown, whole_number
 
 _ENDLESS = 2**30
@@ -22,10 +23,10 @@ class CustomerClass:
     The lowest `priority` is served first, and equals in order of arrival.
     """
 
-    arrivals: Any = None
-    service: Any = None
-    routing: Mapping[str, Any] | None = None
-    initial: Any = 0
+    arrivals: Law | None = None
+    service: Law | None = None
+    routing: Mapping[str, Number] | None = None
+    initial: Number | Distribution = 0
     priority: float = 0
 
 
@@ -42,28 +43,29 @@ class Station:
         routing: the probability of each next station, or of "station.class" for a change of class. The
             rest leave. It is read just before the service ends.
         classes: what differs by class, if the network has classes. Arrivals and `initial` then go here.
-        preemptive: whether a customer interrupts one of a later priority, who resumes afterwards.
+        preemptive: whether a customer interrupts one with a higher `priority` number, who resumes afterwards.
     """
 
-    arrivals: Any = None
-    service: Any = None
+    arrivals: Law | None = None
+    service: Law | None = None
     servers: float = 1
-    capacity: Any = None
-    initial: Any = 0
-    routing: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    capacity: Number | None = None
+    initial: Number | Distribution = 0
+    routing: Mapping[str, Number] = dataclasses.field(default_factory=dict)
     classes: Mapping[str, CustomerClass] = dataclasses.field(default_factory=dict)
     preemptive: bool = False
 
 
 class Queue(NamedTuple):
-    """One class at one station."""
+    """The customers of one class at one station."""
 
     name: str
     kind: str
+    """The class, or "" in a network with no classes."""
     station: int
     arrivals: UserFunction | None
     service: UserFunction
-    routing: Mapping[str, Any]
+    routing: Mapping[str, Number]
     initial: UserFunction
     priority: float
 
@@ -86,8 +88,7 @@ class Topology:
         self.priorities = np.unique([queue.priority for queue in self.queues], return_inverse=True)[1].astype(np.int32)
         self.preemptive = np.array([bool(station.preemptive) for station in stations.values()])
         self.capacities = [
-            None if s.capacity is None else UserFunction(s.capacity, f"the capacity of {name!r}", "theta state")
-            for name, s in stations.items()
+            optional_function(s.capacity, f"the capacity of {name!r}", "theta state") for name, s in stations.items()
         ]
         closed = all(queue.arrivals is None for queue in self.queues)
         population = self._most_initial if closed else math.inf
@@ -103,9 +104,9 @@ class Topology:
         )
 
         self.variables: dict[str, list[int]] = {}
-        """The queues that each name in the state adds up."""
+        """For each name in the visible state, the queues whose lengths it adds up."""
         self.groups: dict[str, list[int]] = {}
-        """The queues that each prefix of a count covers."""
+        """For each prefix of a countable name, such as "desk" in "desk.served", the queues that it covers."""
         for index, queue in enumerate(self.queues):
             for name in dict.fromkeys((self.names[queue.station], queue.name)):
                 self.variables.setdefault(name, []).append(index)
@@ -123,25 +124,22 @@ class Topology:
         for kind in self.classes or [""]:
             own = station.classes.get(kind, CustomerClass()) if kind else alone
             title = f"{name}.{kind}".rstrip(".")
-            service = station.service if own.service is None else own.service
-            if service is None and kind in station.classes:
+            if own.service is not None or station.service is not None:
+                queues.append(self._queue(title, kind, index, own, station))
+            elif kind in station.classes:
                 raise InputError(f"{title!r} has no service law. Give one to the class or to the station.")
-            if service is not None:
-                queues.append(self._queue(title, kind, index, own, service, station.routing))
         if not queues:
             raise InputError(f"station {name!r} has no service law. Give it one.")
         return queues
 
-    def _queue(self, name: str, kind: str, station: int, own: CustomerClass, service: Any, routing: Any) -> Queue:
-        def law(part: str, given: Any) -> Any:
-            return None if given is None else UserFunction(given, f"the {part} of {name!r}", "theta state", "t")
-
+    def _queue(self, name: str, kind: str, index: int, own: CustomerClass, station: Station) -> Queue:
         self._most_initial += max(0, _number_or(own.initial, math.inf))
         initial = UserFunction(own.initial, f"the initial customers of {name!r}", "theta draw")
-        routing = routing if own.routing is None else own.routing
-        return Queue(
-            name, kind, station, law("arrivals", own.arrivals), law("service", service), routing, initial, own.priority
-        )
+        arrivals = optional_function(own.arrivals, f"the arrivals of {name!r}", "theta state", "t")
+        law = station.service if own.service is None else own.service
+        service = UserFunction(law, f"the service of {name!r}", "theta state", "t")
+        routing = station.routing if own.routing is None else own.routing
+        return Queue(name, kind, index, arrivals, service, routing, initial, own.priority)
 
 
 def idle_preemption(stations: Mapping[str, Station]) -> Iterator[str]:
@@ -159,7 +157,7 @@ def idle_preemption(stations: Mapping[str, Station]) -> Iterator[str]:
             yield f"{start}, where all customers have one priority. Give its classes priorities, or remove preemptive."
 
 
-def _number_or(given: Any, otherwise: float) -> float:
+def _number_or(given: object, otherwise: float) -> float:
     return float(given) if isinstance(given, numbers.Real) else otherwise
 
 

@@ -84,7 +84,8 @@ class Sbml:
         notes = self._notes
 
         def initial(theta: Theta, draw: Draw) -> Values:
-            draw.record.notes += notes
+            for note in notes:
+                draw.warn(note)
             state = {name: check(value(theta, {}), 0, draw) for name, (value, check) in first.items()}
             return state | first_flags(theta)
 
