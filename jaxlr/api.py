@@ -61,8 +61,8 @@ from jaxlr.models.recursion import Recursion as Recursion
 from jaxlr.models.reliability import Component as Component
 from jaxlr.models.reliability import Crew as Crew
 from jaxlr.models.reliability import Reliability as Reliability
-from jaxlr.optimization.gains import robbins_monro as robbins_monro
 from jaxlr.optimization.optimize import optimize as optimize
+from jaxlr.optimization.robbins_monro import robbins_monro as robbins_monro
 from jaxlr.plots.plot import plot as plot
 from jaxlr.results.curve_result import Curves as Curves
 from jaxlr.results.result import Result as Result

@@ -15,7 +15,7 @@ def optimize(
     study_path: flags.StudyPath,
     iterations: Annotated[float | None, typer.Option(metavar="N", help="How many.  [default: 1000]")] = None,
     paths: Annotated[float | None, typer.Option(metavar="N", help="To an iteration.  [default: by a pilot]")] = None,
-    method: Annotated[str | None, typer.Option(help="auto, lr, ipa or hybrid.  [default: auto]")] = None,
+    method: Annotated[str | None, typer.Option(help="auto, lr, ipa, hybrid or exact.  [default: auto]")] = None,
     plain: flags.Plain = False,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
@@ -25,7 +25,7 @@ def optimize(
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
-    """Find the parameters that a study's [optimize] asks for, by Robbins-Monro."""
+    """Find the parameters that a study's [optimize] asks for."""
     from jaxlr.optimization.result import StoppedError
 
     fault = None

@@ -1,1 +1,1 @@
-"""Optimise θ by stochastic approximation."""
+"""Optimise θ: by stochastic approximation, or for a finite chain from its exact gradient."""

@@ -1,69 +1,68 @@
-"""The entries of θ that may move, as one vector, and the boxes and simplices that they stay in."""
+"""The feasible set: the entries of θ that may move, as one vector x, and their boxes and simplices."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlr.core.parameters import Entry, Layout, names_of, values_at, with_values_at
+from jaxlr.core.parameters import Entry, Layout, names_of, with_values_at
 from jaxlr.errors import InputError, shorten
+from jaxlr.typing import PyTree
 
 # A probability of exactly 0 has no derivative, as its outcome is never seen.
 _LEAST_PROBABILITY = 0.001
+_MOST_SWEEPS = 200
 
 
-class Chart(NamedTuple):
-    """Coordinates with no constraint but a box: each simplex's largest entry makes up the sum of the others."""
+Simplices = tuple[tuple[int, ...], ...]
+"""For each simplex, the positions of its members in x."""
+
+
+class Coordinates(NamedTuple):
+    """Reduced coordinates, whose only constraint is a box: each simplex's largest entry takes up the others' moves."""
 
     free: np.ndarray
     """The entries that are coordinates."""
     basis: np.ndarray
-    """By entry and coordinate."""
+    """The matrix from a move in the coordinates to the move in x."""
     widest: np.ndarray
     """How far all coordinates may move at once, before such a largest entry reaches its bound."""
 
 
-class Region(NamedTuple):
+class FeasibleSet(NamedTuple):
     entries: tuple[Entry, ...]
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
-    simplices: tuple[tuple[int, ...], ...]
-
-    def vector(self, leaves: list[np.ndarray]) -> np.ndarray:
-        return values_at(leaves, self.entries)
+    simplices: Simplices
 
     def placed(self, leaves: list[np.ndarray], x: np.ndarray) -> list[np.ndarray]:
         return with_values_at(leaves, self.entries, x)
 
-    def chart(self, x: np.ndarray) -> Chart:
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        return np.array(project(x, self.low, self.high, self.simplices))
+
+    def bounds_hold(self, x: np.ndarray) -> bool:
+        return bool(((self.low <= x) & (x <= self.high)).all())
+
+    def first_radius(self, x: np.ndarray) -> np.ndarray:
+        """A first guess at each entry's scale: from its size, or at 0 from its bounds."""
+        width = self.high - self.low
+        return np.where(x != 0, np.abs(x) / 2, np.where(np.isfinite(width), width / 8, 0.5))
+
+    def coordinates(self, x: np.ndarray) -> Coordinates:
         basis, widest, free = np.eye(len(x)), (self.high - self.low) / 4, np.ones(len(x), bool)
         for members in map(list, self.simplices):
             largest = members[x[members].argmax()]
             basis[largest, members], free[largest] = -1, False
             widest[members] = np.minimum(widest[members], (x[largest] - self.low[largest]) / len(members))
-        return Chart(np.flatnonzero(free), basis[:, free], widest[free])
+        return Coordinates(np.flatnonzero(free), basis[:, free], widest[free])
 
 
-def by_entry(entries: tuple[Entry, ...], simplices: tuple[tuple[int, ...], ...]) -> list[list[Entry]]:
-    return [[entries[i] for i in members] for members in simplices]
-
-
-def along_simplices(probe: Any, columns: list[Entry], theta: list[Any], simplices: Sequence[Sequence[Entry]]) -> Array:
-    """The direction in which singularities are watched, turned so that each simplex keeps its sum."""
-    probe = jnp.asarray(probe)
-    for members in (members for members in simplices if set(members) <= set(columns)):
-        own = np.array([columns.index(entry) for entry in members])
-        step, size = np.sqrt(1 + np.arange(len(own))), jnp.stack([jnp.ravel(theta[leaf])[i] for leaf, i in members])
-        # A probe is read in proportion to θ.
-        probe = probe.at[own].set((step - step.mean()) / len(own) / jnp.where(size == 0, 1, size))
-    return probe
-
-
-def project(x: Any, low: Any, high: Any, simplices: tuple[tuple[int, ...], ...]) -> Array:
-    """The nearest point of the region."""
+def project(x: Array | np.ndarray, low: np.ndarray, high: np.ndarray, simplices: Simplices) -> Array:
+    """The nearest feasible point to x."""
     nearest = jnp.clip(x, low, high)
     for members in map(np.array, simplices):
         excess, room = x[members] - low[members], 1 - low[members].sum()
@@ -72,9 +71,29 @@ def project(x: Any, low: Any, high: Any, simplices: tuple[tuple[int, ...], ...])
     return nearest
 
 
-def region_of(over: Any, layout: Layout) -> Region:
-    """`over` gives, by name, a pair of bounds, a pair for each element, "simplex", or {"simplex": least entry}."""
-    bounds: dict[Entry, Any] = {}
+def newton_step(slope: Array, metric: np.ndarray, low: Array, high: Array) -> Array:
+    """Newton's step within a box: the u in [low, high] that minimizes slope · u + u' metric u / 2.
+
+    Clipping the free step instead would come to rest at the wrong point of a face.
+    """
+
+    def relax(i: Array, u: Array) -> Array:
+        return u.at[i].set(jnp.clip(u[i] - (slope[i] + metric[i] @ u) / metric[i, i], low[i], high[i]))
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, _, u = carry
+        return count + 1, u, lax.fori_loop(0, len(u), relax, u)
+
+    def moving(carry: tuple[Array, Array, Array]) -> Array:
+        count, before, u = carry
+        return (count < _MOST_SWEEPS) & (jnp.abs(u - before) > 1e-6 * jnp.abs(u)).any()
+
+    return lax.while_loop(moving, sweep, sweep((jnp.asarray(0), slope, jnp.zeros_like(slope))))[2]
+
+
+def feasible_set_of(over: object, layout: Layout) -> FeasibleSet:
+    """Read the `over` of `optimize`."""
+    bounds: dict[Entry, np.ndarray] = {}
     simplices = []
     for name, given in over.items() if isinstance(over, Mapping) else [(None, over)]:
         key = "over" if name is None else f"over.{shorten(str(name))}"
@@ -91,10 +110,10 @@ def region_of(over: Any, layout: Layout) -> Region:
     if not bounds:
         raise InputError("over names no parameter. Give one and its bounds, as in over = { rate = [1, 10] }.")
     low, high = np.array(list(bounds.values())).T
-    return Region(tuple(bounds), tuple(names_of(layout, bounds)), low, high, tuple(simplices))
+    return FeasibleSet(tuple(bounds), tuple(names_of(layout, bounds)), low, high, tuple(simplices))
 
 
-def _box(key: str, given: Any, count: int) -> np.ndarray:
+def _box(key: str, given: object, count: int) -> np.ndarray:
     try:
         pairs = np.asarray(given)
     except ValueError:
@@ -107,7 +126,7 @@ def _box(key: str, given: Any, count: int) -> np.ndarray:
     return np.broadcast_to(pairs.reshape(-1, 2).astype(float), (count, 2))
 
 
-def _simplex(key: str, given: Any, count: int) -> np.ndarray:
+def _simplex(key: str, given: PyTree, count: int) -> np.ndarray:
     if count < 2:
         raise InputError(f"{key}: a simplex is a list of probabilities. For one alone, give bounds, as [0.01, 0.99].")
     least = _LEAST_PROBABILITY if isinstance(given, str) else given.get("simplex") if len(given) == 1 else None

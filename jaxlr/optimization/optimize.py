@@ -1,62 +1,67 @@
-"""The driver that looks for the best θ."""
+"""`optimize`: check what is asked for, run a solver, and assemble the result."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+import optax
+from jax import Array
 
 from jaxlr.calls.driver import checked_theta
-from jaxlr.checkpoints.files import Checkpoint, locked
 from jaxlr.core.measures import Derived
-from jaxlr.core.parameters import by_name
+from jaxlr.core.parameters import by_name, values_at
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError, unknown, warn_of, whole_number
+from jaxlr.errors import InputError, RefusedError, SimulationError, shorten, unknown, warn_of, whole_number
 from jaxlr.estimators.planning.options import Options, check_problem, method_of
 from jaxlr.estimators.sampling.stopwatch import Stopwatch
 from jaxlr.estimators.sampling.workers import Workers, local_threads
-from jaxlr.optimization.descent import Descent, Schedule
-from jaxlr.optimization.feasible_set import project, region_of
-from jaxlr.optimization.identity import identity
-from jaxlr.optimization.outcome import outcome
-from jaxlr.optimization.result import Optimum, StoppedError
-from jaxlr.optimization.search import Search
-from jaxlr.optimization.tuning import DEFAULT_ITERATIONS, MOST_CURVED
-from jaxlr.results.input_error import Fitted, checked_inputs
+from jaxlr.optimization.exact import ExactSolver
+from jaxlr.optimization.feasible_set import feasible_set_of
+from jaxlr.optimization.oracle import Search
+from jaxlr.optimization.pilot import DEFAULT_ITERATIONS, MOST_CURVED
+from jaxlr.optimization.result import Answer, History, Optimum, StoppedError
+from jaxlr.optimization.resume import resuming
+from jaxlr.optimization.robbins_monro import RobbinsMonro, Schedule
+from jaxlr.results.estimates import Estimate
+from jaxlr.results.input_error import Fitted, InputUncertainty, Measured, checked_inputs, input_uncertainty
+from jaxlr.typing import PyTree, Real, Theta
 
-Objective = str | Callable[[Any, Any], Any]
+Objective = str | Callable[[Theta, Mapping[str, Array]], Real]
 _MOST_RECORDED = 200_000_000
+_INTERRUPTED = "It was interrupted, so θ is only what had been reached, and has no interval."
 
 
 def optimize(
     problem: Problem,
-    theta: Any,
+    theta: Theta,
     *,
     minimize: Objective | None = None,
     maximize: Objective | None = None,
-    over: Any,
+    over: PyTree,
     iterations: int = DEFAULT_ITERATIONS,
     paths: int | None = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     runs: int | None = None,
     seed: int = 0,
     method: str = "auto",
     draws: Mapping[str, str] | None = None,
     plain: bool = False,
     convert: bool | float = False,
-    importance: Any = None,
-    level: Callable[..., Any] | None = None,
+    importance: PyTree = None,
+    level: Callable[..., Real] | None = None,
     window: int | None = None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, object] | None = None,
     workers: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Optimum:
     """Find a local optimum from `theta`, by projected Robbins-Monro steps and Polyak-Ruppert averaging.
 
+    With method "exact", a finite chain is optimised from its exact gradient instead, in at most `iterations` steps.
     Ctrl-C returns what was reached, with a warning. The options from `seed` to `workers` are those of `gradient`.
 
     Args:
@@ -70,16 +75,27 @@ def optimize(
         checkpoint: a file that keeps the state. If it exists the run goes on from it, to the same digits.
         progress: called with the iterations done and the iterations planned.
 
+    Returns:
+        An `Optimum`: θ with its interval, the objective there, the active bounds, and whether it converged.
+
     Raises:
         RefusedError: if the objective has no valid derivative in something that moves.
         SimulationError: if the model fails or the gradient is not finite. Its `result` holds the last good θ.
+
+    Example:
+        >>> chain = jaxlr.DTMC(0, lambda p: [[1 - p, p], [0.5, 0.5]])
+        >>> problem = jaxlr.Problem(chain, {"up": jaxlr.Final()}, jaxlr.Horizon(steps=5))
+        >>> best = jaxlr.optimize(problem, 0.5, maximize=lambda p, means: means["up"] - p, over=(0.01, 0.99))
+        >>> round(best.theta, 1)
+        0.2
     """
     check_problem(problem)
     if (minimize is None) == (maximize is None):
         raise InputError("Give one of minimize and maximize: a measure's name, or a function of (theta, means).")
-    if method in ("fd", "exact"):
+    if method == "fd":
         raise InputError(f"optimize needs unbiased gradients from paths, not method {method}. Use --method auto.")
-    problem, objective = _with_objective(problem, maximize if minimize is None else minimize)
+    goal, sign = (maximize, -1.0) if minimize is None else (minimize, 1.0)
+    problem, objective = _with_objective(problem, goal)
     how = method_of(method, draws)
     options = Options(seed=seed, method=how, plain=plain, convert=convert, importance=importance, level=level)
     options = dataclasses.replace(options, window=window, workers=workers).check(problem)
@@ -90,27 +106,105 @@ def optimize(
         1 if runs is None else whole_number("runs", runs, 1),
         optimizer,
     )
-    with jax.enable_x64(True), local_threads(options.workers) as executor, locked(checkpoint):
+    if method == "exact":
+        given = {"paths": paths, "optimizer": optimizer, "runs": runs, "seed": seed or None, "draws": draws}
+        given |= {"plain": plain or None, "convert": convert or None, "importance": importance, "level": level}
+        given |= {"window": window, "workers": workers, "checkpoint": checkpoint}
+        notes = [f"{name} is not used: method exact runs no paths." for name, x in given.items() if x is not None]
+        runs = None
+    with jax.enable_x64(True), local_threads(options.workers) as executor, contextlib.ExitStack() as stack:
         leaves, layout = checked_theta(theta)
-        region, sign, threads = region_of(over, layout), -1.0 if minimize is None else 1.0, options.workers
-        search = Search(
-            problem, objective, sign, leaves, layout, region, options, Workers(executor, threads), Stopwatch()
-        )
-        _check(schedule, len(region.entries))
-        fits, given = _fits(search, inputs), region.vector(leaves)
-        start = np.asarray(project(given, region.low, region.high, region.simplices))
-        moved = zip(region.names, given, start, strict=True)
+        region, threads = feasible_set_of(over, layout), Workers(executor, options.workers)
+        search = Search(problem, objective, sign, leaves, layout, region, options, threads, Stopwatch())
+        fits, asked = _fits(search, inputs), values_at(leaves, region.entries)
+        start = region.nearest(asked)
+        moved = zip(region.names, asked, start, strict=True)
         notes += [f"{x} = {a:g} is outside over, so it starts at {b:g}." for x, a, b in moved if not np.isclose(a, b)]
-        file = None if checkpoint is None else Checkpoint(checkpoint, identity(search, schedule, start, bool(fits)))
-        descent = Descent(search, schedule, start, file)
-        result = outcome(descent, fits, notes + (file.doubts if file else []), runs, progress)
+        if method == "exact":
+            solver = ExactSolver(search, schedule.iterations, start)
+        else:
+            _check(schedule, len(start))
+            solver = RobbinsMonro(search, schedule, start)
+            if checkpoint is not None:
+                notes += stack.enter_context(
+                    resuming(solver, checkpoint, goal if isinstance(goal, str) else "", bool(fits))
+                )
+        result = _run(solver, search, fits, notes, runs and schedule.runs, progress or (lambda done, planned: None))
     if result.stopped not in (None, "interrupted"):
         raise StoppedError(result.stopped, result)
     warn_of(result.warnings)
     return result
 
 
-def _with_objective(problem: Problem, objective: Any) -> tuple[Problem, str]:
+def _run(
+    solver: RobbinsMonro | ExactSolver,
+    search: Search,
+    fits: Mapping[str, Fitted],
+    notes: list[str],
+    runs: int | None,
+    progress: Callable[[int, int], None],
+) -> Optimum:
+    """Run a solver to its end, to a fault or to Ctrl-C, and give what it reached."""
+    region, names, size, stopped, from_data = search.region, search.region.names, len(search.region.names), None, None
+    try:
+        answer, estimates, warnings = solver.solve(fits, progress)
+    except KeyboardInterrupt:
+        stopped, estimates, notes = "interrupted", [], [*notes, _INTERRUPTED]
+        answer = Answer.unknown(region, solver.course().x, _INTERRUPTED)
+    except (SimulationError, RefusedError) as error:
+        if not (history := solver.course().history).size:
+            raise
+        where = shorten(", ".join(f"{name} = {x:.6g}" for name, x in zip(names, solver.trying, strict=True)), 160)
+        stopped = (
+            f"Stopped after {history.shape[1]:,} iterations, at or near {where}. {error}\n"
+            "The result holds the last good θ. Narrow the bounds to where the model is sound."
+        )
+        answer, estimates = Answer.unknown(region, history[:, -1, :size], stopped), []
+    else:
+        share = f"In {sum(map(bool, answer.doubts)):,} of {runs:,} runs: " if runs else ""
+        notes = [*notes, *(share + doubt for doubt in dict.fromkeys(answer.doubts) if doubt), *warnings]
+        if fits:
+            from_data, doubts = _data_error(search.objective, estimates, fits)
+            notes += doubts
+
+    values, course = {e.measure: e for e in estimates if e.parameter is None}, solver.course()
+    methods = {e.parameter: e.method or "" for e in estimates if e.measure == search.objective}
+    columns = np.moveaxis(course.history if runs else course.history[0], -1, 0)
+    iterates = dict(zip(names, columns[:size], strict=True))
+    gradients = dict(zip(names, search.sign * columns[size + 1 :], strict=True))
+    return Optimum(
+        objective=values.pop(search.objective, None),
+        measures=values,
+        from_data=from_data,
+        methods={name: methods[name] for name in names if name in methods},
+        history=History(iterates, search.sign * columns[size], gradients, course.stages, course.averaged_from),
+        stopped=stopped,
+        runs=runs,
+        iterations=course.history.shape[1],
+        paths=course.paths,
+        events=course.events,
+        seed=search.options.seed,
+        seconds=search.stopwatch.seconds,
+        warnings=notes,
+        _answer=answer,
+        _region=region,
+        _leaves=search.leaves,
+        _layout=search.layout,
+    )
+
+
+def _data_error(name: str, estimates: list[Estimate], fits: Mapping[str, Fitted]) -> tuple[InputUncertainty, list[str]]:
+    """The error that the inputs' data put on the objective, and warnings about it."""
+    rows = {e.parameter or "": e for e in estimates if e.measure == name}
+    value, slopes, errors = rows.pop(""), {x: e.value for x, e in rows.items()}, {x: e.stderr for x, e in rows.items()}
+    measured = Measured(value.value, value.stderr, slopes, errors, (value.low, value.high))
+    found, doubts = input_uncertainty({name: measured}, fits)
+    if any(fit.edges for fit in fits.values()):
+        doubts.append("An end of a support was fitted, so the data's error in θ is not normal, as shown.")
+    return found[name], doubts
+
+
+def _with_objective(problem: Problem, objective: object) -> tuple[Problem, str]:
     if isinstance(objective, str) and objective not in problem.reported:
         raise InputError(f"The objective is an {unknown('measure', objective, problem.reported)}")
     if not isinstance(objective, str) and not callable(objective):
@@ -120,7 +214,7 @@ def _with_objective(problem: Problem, objective: Any) -> tuple[Problem, str]:
 
 @functools.lru_cache(maxsize=32)
 def _joined(problem: Problem, objective: Objective) -> tuple[Problem, str]:
-    """As a derived measure, all of its parts get one plan. The same problem again shares compiled code."""
+    """Add the objective as a derived measure, so that one estimator serves all its parts. Cached, to compile once."""
     name = "objective"
     while name in problem.reported:
         name += "'"
@@ -137,7 +231,7 @@ def _check(schedule: Schedule, size: int) -> None:
         raise InputError("The history would not fit in memory. Use fewer iterations or runs, and more paths.")
 
 
-def _fits(search: Search, inputs: Any) -> dict[str, Fitted]:
+def _fits(search: Search, inputs: object) -> dict[str, Fitted]:
     fits = {} if inputs is None else checked_inputs(inputs, by_name(search.layout, search.leaves))
     for entry in (entry for name, fit in fits.items() for entry in fit.entries(name)):
         if entry in search.region.names:

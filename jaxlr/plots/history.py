@@ -57,10 +57,12 @@ def _draw_iterates(axis: "Axes", optimum: Optimum, estimate: Estimate | None, va
     runs = np.atleast_2d(values)[:_MOST_RUNS]
     lines = axis.plot(counts, runs.T, color="C0", linewidth=0.8, alpha=0.8 if len(runs) == 1 else 0.3)
     lines[0].set_label("iterations")
-    average = np.cumsum(runs[0, first:]) / counts[: len(counts[first:])]
-    axis.plot(counts[first:], average, color="C1", label="their average")
     if estimate and np.isfinite(estimate.stderr):
         axis.axhspan(estimate.low, estimate.high, color="C2", alpha=0.4, label="95% interval")
-    marks = np.add(optimum.history.stages, 1)
-    axis.vlines(marks, 0, 0.04, transform=axis.get_xaxis_transform(), color="grey", label="pilots")
+    # The exact method has neither an average nor pilots.
+    if optimum.history.stages:
+        average = np.cumsum(runs[0, first:]) / counts[: len(counts[first:])]
+        axis.plot(counts[first:], average, color="C1", label="their average")
+        marks = np.add(optimum.history.stages, 1)
+        axis.vlines(marks, 0, 0.04, transform=axis.get_xaxis_transform(), color="grey", label="pilots")
     axis.set(xlabel="iteration", ylabel=literal(name, 30), xscale="log", xlim=(1, max(2, optimum.iterations)))

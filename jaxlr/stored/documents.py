@@ -22,9 +22,8 @@ from jaxlr.errors import InputError
 from jaxlr.inputs.families import FAMILIES
 from jaxlr.inputs.fits import Fit, Fits
 from jaxlr.inputs.sample import Sample
-from jaxlr.optimization.feasible_set import Region
-from jaxlr.optimization.inference import Answer
-from jaxlr.optimization.result import SIDES, History, Optimum, start_of
+from jaxlr.optimization.feasible_set import FeasibleSet
+from jaxlr.optimization.result import SIDES, Answer, History, Optimum, start_of
 from jaxlr.results.curve_result import Curve, Curves
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, as_refused
@@ -221,7 +220,7 @@ def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:
         runs=len(runs) if isinstance(stored.converged, list) else None,
         iterations=stored.iterations,
         _answer=Answer(column("value"), column("stderr"), low, high, sides, column("input_stderr"), doubts),
-        _region=Region(tuple(places[name] for name in names), tuple(names), least.min(0), most.max(0), ()),
+        _region=FeasibleSet(tuple(places[name] for name in names), tuple(names), least.min(0), most.max(0), ()),
         _leaves=leaves,
         _layout=layout,
     )

@@ -19,8 +19,8 @@ from jaxlr.inputs.fits import Fit
 from jaxlr.inputs.ranking import rank
 from jaxlr.inputs.sample import load_sample
 from jaxlr.inputs.sheets import folded
-from jaxlr.optimization.feasible_set import region_of
-from jaxlr.optimization.gains import robbins_monro
+from jaxlr.optimization.feasible_set import feasible_set_of
+from jaxlr.optimization.robbins_monro import robbins_monro
 from jaxlr.study import schema
 from jaxlr.study.evaluate import Evaluation
 from jaxlr.study.expressions import FUNCTIONS, LAWS, VALUE_NAME
@@ -196,7 +196,7 @@ def optimize_options(
     with scope.collecting("optimize"):
         if constants := [name for name in table.over if name in scope.constants]:
             raise InputError(f"over: {constants[0]!r} is a constant. To optimise it, move it to [parameters].")
-        region_of(table.over, split(theta)[1])
+        feasible_set_of(table.over, split(theta)[1])
     with scope.collecting("optimize.optimizer"):
         arguments["optimizer"] = _optimizer(table.optimizer)
     return arguments

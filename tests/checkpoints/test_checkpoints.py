@@ -5,16 +5,13 @@ If one in released/ is refused, so are users' files. Mend the code, and never wr
 
 import dataclasses
 import functools
-import io
 import json
 import pickle
-import shutil
 import sys
 
 import cloudpickle
 import jax
 import numpy as np
-import optax
 import pytest
 
 import jaxlr
@@ -23,29 +20,11 @@ from jaxlr.checkpoints import files as checkpoints
 from jaxlr.checkpoints.user_input import written, written_problem
 from jaxlr.estimators.sampling import inheritance, sampler
 from jaxlr.estimators.sampling.estimation import Estimation
-from jaxlr.optimization import tuning
-from tests.support.kept_runs import RUNS, STUDIES, loaded, released
+from tests.support.kept_runs import RUNS, STUDIES, archive, assert_refused, copied, doubts, edited, loaded, released
 from tests.support.sbml_text import event, reaction, sbml
 
 slow = pytest.mark.slow
 FORMATS = pytest.mark.parametrize("format_", [1, 2])
-
-
-def copied(name, format_, folder):
-    return shutil.copy(released(name, format_), folder / "kept")
-
-
-def archive(file):
-    return io.BytesIO(file.read_bytes().split(b"\n", 2)[2])
-
-
-def edited(folder, file="queue.toml", old="", new=""):
-    """A copy of the studies. Unedited, it still shares no compiled code with them."""
-    shutil.copytree(STUDIES, folder := folder / "studies", ignore=shutil.ignore_patterns("__pycache__"))
-    text = (folder / file).read_text()
-    assert old in text
-    (folder / file).write_text(text.replace(old, new))
-    return folder
 
 
 def resumed(name, file, *arguments):
@@ -55,17 +34,6 @@ def resumed(name, file, *arguments):
     assert min(seen) > run.stop if run.stop else not seen
     assert file.read_bytes().startswith(b"jaxlr checkpoint 2\n") and list(file.parent.glob("*.part")) == []
     return result
-
-
-def assert_refused(name, file, cause, *arguments, **options):
-    before = file.read_bytes()
-    with pytest.raises(jaxlr.InputError, match=f"differs in its {cause}"):
-        RUNS[name](*arguments, checkpoint=file, **options)
-    assert file.read_bytes() == before
-
-
-def doubts(result):
-    return [warning for warning in result.warnings if "checkpoint" in warning]
 
 
 def assert_same_estimates(result, unbroken, rounding=1e-9):
@@ -160,13 +128,11 @@ def test_other_options_or_parameters_are_refused(tmp_path, format_):
         ("lr", "average", "total"),
         ("lr", "mean=service", "mean=2 * service ^ 2"),
         ("cycles", 'rate = "2"', 'rate = "2.000001"'),
-        ("adam", "rate=1", "rate=1.000001"),
-        ("optimize", "1 / service", "0.5 / service ^ 2"),
     ],
 )
 def test_an_edited_study_is_refused(tmp_path, name, old, new, format_):
     folder = edited(tmp_path, f"{RUNS[name].study}.toml", old, new)
-    assert_refused(name, copied(name, format_, tmp_path), "(study|model or objective)", folder)
+    assert_refused(name, copied(name, format_, tmp_path), "study", folder)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +141,6 @@ def test_an_edited_study_is_refused(tmp_path, name, old, new, format_):
         ("lr", "queue.toml", "wait - 90", "wait - 91"),
         ("python", "walk.py", "WALL = 80.0", "WALL = 81.0"),
         pytest.param("python", "walk.py", "x - 7", "x + 7", marks=slow),
-        pytest.param("adam", "queue.toml", "wait - 90", "wait - 91", marks=slow),
         pytest.param("long-runs", "desk.toml", "capacity = 90", "capacity = 91", marks=slow),
         pytest.param("long-runs", "desk.toml", "time = 200", "time = 200\nwarmup = 500", marks=slow),
         pytest.param("long-runs", "desk.toml", "90 }", "90, routing = { desk = 1e-12 } }", marks=slow),
@@ -185,31 +150,9 @@ def test_an_edited_study_is_refused(tmp_path, name, old, new, format_):
 def test_an_edit_that_no_replay_shows_is_refused(tmp_path, monkeypatch, name, file, old, new):
     RUNS[name].keep(kept := tmp_path / "kept")
     folder = edited(tmp_path, file, old, new)
-    assert_refused(name, kept, "(study|model or objective)", folder)
+    assert_refused(name, kept, "study", folder)
     monkeypatch.setattr(checkpoints, "build", lambda: "a later one")
-    assert_refused(name, kept, "(study|model or objective)", folder)
-
-
-@slow
-@FORMATS
-@pytest.mark.parametrize("name", ["optimize", "adam"])
-def test_released_optimisation_goes_on(tmp_path, monkeypatch, name, format_):
-    # Another engine counts other operations, so its pilots and batches have other sizes.
-    monkeypatch.setattr(tuning, "OPERATIONS_PER_ITERATION", tuning.OPERATIONS_PER_ITERATION / 50)
-    with np.load(archive(released(name, format_))) as stored:
-        iterates = stored["history"][0, :, 0]
-    result = resumed(name, file := copied(name, format_, tmp_path))
-    assert result.iterations == 128 and (result.history.theta["service"][: len(iterates)] == iterates).all()
-    assert result.theta["service"] == pytest.approx(RUNS[name]().theta["service"], abs=0.01)
-    assert len(doubts(result)) == (format_ == 1)
-    assert RUNS[name](checkpoint=file, progress=pytest.fail).theta == result.theta
-
-
-@slow
-@FORMATS
-def test_another_optimizer_is_refused(tmp_path, format_):
-    for name, optimizer in (("adam", optax.adam(0.01, b2=0.99)), ("adam", None), ("optimize", optax.sgd(0.01))):
-        assert_refused(name, copied(name, format_, tmp_path), "optimizer", optimizer=optimizer)
+    assert_refused(name, kept, "study", folder)
 
 
 @slow

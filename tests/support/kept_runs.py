@@ -2,11 +2,14 @@
 
 import contextlib
 import functools
+import io
+import shutil
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import optax
+import pytest
 
 import jaxlr
 from jaxlr.checkpoints import files as checkpoints
@@ -54,6 +57,34 @@ RUNS = {
 
 def released(name, format_):
     return RELEASED / f"{name}.checkpoint{format_}"
+
+
+def copied(name, format_, folder):
+    return shutil.copy(released(name, format_), folder / "kept")
+
+
+def archive(file):
+    return io.BytesIO(file.read_bytes().split(b"\n", 2)[2])
+
+
+def edited(folder, file="queue.toml", old="", new=""):
+    """A copy of the studies. Unedited, it still shares no compiled code with them."""
+    shutil.copytree(STUDIES, folder := folder / "studies", ignore=shutil.ignore_patterns("__pycache__"))
+    text = (folder / file).read_text()
+    assert old in text
+    (folder / file).write_text(text.replace(old, new))
+    return folder
+
+
+def assert_refused(name, file, cause, *arguments, **options):
+    before = file.read_bytes()
+    with pytest.raises(jaxlr.InputError, match=f"differs in its {cause}"):
+        RUNS[name](*arguments, checkpoint=file, **options)
+    assert file.read_bytes() == before
+
+
+def doubts(result):
+    return [warning for warning in result.warnings if "checkpoint" in warning]
 
 
 if __name__ == "__main__":
