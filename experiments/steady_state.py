@@ -7,13 +7,11 @@ import sys
 import warnings
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxlr
-from jaxlr.estimators.sampling.run import Run
 from jaxlr.plots.figures import panels, save
 
 UP, RUNS = {"up": 0.4}, 4096
@@ -37,26 +35,24 @@ WHOLE = queue(jaxlr.Average(), steps=length)
 CENTRED = queue(jaxlr.Average(lambda theta, x: x - MEAN), steps=length)
 CYCLES = queue(jaxlr.Average(), steady_state=True, regeneration=lambda theta, x: x == 0)
 WINDOWS = queue(jaxlr.Average(), steady_state=True, steps=length)
-# The problem, its options, and whether it keeps the fitted baseline.
 ESTIMATORS = {
-    "whole path": (WHOLE, {"plain": True}, False),
-    "whole path, centred": (CENTRED, {"plain": True}, False),
-    "Algorithm A": (CYCLES, {"plain": True}, False),
-    "Algorithm B": (CYCLES, {}, False),
-    "Algorithm B with a baseline (default)": (CYCLES, {}, True),
-    "window of 200": (WINDOWS, {"plain": True, "window": 200}, False),
-    "window of 200, centred": (WINDOWS, {"window": 200}, False),
-    "window of 56, centred": (WINDOWS, {"window": 50}, False),
-    "window chosen, with a baseline (default)": (WINDOWS, {}, True),
+    "whole path": (WHOLE, jaxlr.LikelihoodRatio(causal=False, baseline=False)),
+    "whole path, centred": (CENTRED, jaxlr.LikelihoodRatio(causal=False, baseline=False)),
+    "Algorithm A": (CYCLES, jaxlr.AlgorithmA()),
+    "Algorithm B": (CYCLES, jaxlr.AlgorithmB()),
+    "Algorithm B with a baseline (default)": (CYCLES, jaxlr.LikelihoodRatio()),
+    "window of 200": (WINDOWS, jaxlr.LikelihoodRatio(causal=False, baseline=False, window=200)),
+    "window of 200, centred": (WINDOWS, jaxlr.LikelihoodRatio(baseline=False, window=200)),
+    "window of 56, centred": (WINDOWS, jaxlr.LikelihoodRatio(baseline=False, window=50)),
+    "window chosen, with a baseline (default)": (WINDOWS, jaxlr.LikelihoodRatio()),
 }
 
 
 def estimate(name: str, steps: int) -> tuple[float, float, float]:
     """The derivative, its standard error, and its variance on one run of this many steps."""
-    problem, options, baseline = ESTIMATORS[name]
+    problem, method = ESTIMATORS[name]
     paths = int(RUNS * steps * WEIGHTS[0] / WEIGHTS.sum()) if problem is CYCLES else RUNS
-    with mock.patch.object(Run, "fit_baseline", Run.fit_baseline if baseline else lambda *_: None):
-        result = jaxlr.gradient(problem, UP | {"steps": steps}, wrt="up", paths=paths, **options)
+    result = jaxlr.gradient(problem, UP | {"steps": steps}, wrt="up", paths=paths, method=method)
     return result.gradient["up"], result.stderr["up"], result.stderr["up"] ** 2 * RUNS
 
 

@@ -47,6 +47,17 @@ from jaxlr.errors import JaxlrError as JaxlrError
 from jaxlr.errors import RefusedError as RefusedError
 from jaxlr.errors import ScoreMismatchError as ScoreMismatchError
 from jaxlr.errors import SimulationError as SimulationError
+from jaxlr.estimators.algorithm_a import AlgorithmA as AlgorithmA
+from jaxlr.estimators.algorithm_b import AlgorithmB as AlgorithmB
+from jaxlr.estimators.auto import Auto as Auto
+from jaxlr.estimators.base import Estimator as Estimator
+from jaxlr.estimators.exact import Exact as Exact
+from jaxlr.estimators.finite_differences import FiniteDifferences as FiniteDifferences
+from jaxlr.estimators.hybrid import Hybrid as Hybrid
+from jaxlr.estimators.ipa import CTMCIPA as CTMCIPA
+from jaxlr.estimators.ipa import GSMPIPA as GSMPIPA
+from jaxlr.estimators.ipa import IPA as IPA
+from jaxlr.estimators.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from jaxlr.inputs.fits import Fits as Fits
 from jaxlr.inputs.fitting import fit as fit
 from jaxlr.models.chains import CTMC as CTMC

@@ -1,6 +1,7 @@
 """What jaxlr raises and warns. Every message gives the cause and the remedy."""
 
 import difflib
+import math
 import shlex
 import sys
 import warnings
@@ -8,8 +9,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
-
-IF_FIXED = "If it needs no derivative, move it to [constants] or leave it out with wrt."
 
 
 class JaxlrError(Exception):
@@ -108,3 +107,10 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> in
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shorten(repr(value))}.")
+
+
+def positive_number(name: str, value: object, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < below):
+        limits = "be a positive number" if below == math.inf else f"lie between 0 and {below:g}, such as 0.01 for 1%"
+        raise InputError(f"{name} must {limits}, not {value!r}.")
+    return float(value)

@@ -19,3 +19,7 @@ Real: TypeAlias = Array | np.ndarray | float
 
 Truth: TypeAlias = Array | np.ndarray | bool
 """A truth value or an array of them, traced or not."""
+
+
+Leaves: TypeAlias = list[Any]
+"""The numbers of θ, as a list of arrays, traced or not."""

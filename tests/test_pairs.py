@@ -10,7 +10,12 @@ from tests.support.exact import assert_close, ctmc
 from tests.support.sbml_text import rule, sbml, species
 from tests.support.two_states import Case, derivative
 
-NAMED = ["grad cycles inputs", "grad sbml cluster set wrt derived lr", "optimize importance lr"]
+NAMED = [
+    "grad cycles inputs",
+    "grad sbml cluster set wrt derived lr",
+    "optimize importance lr",
+    "curves lr cluster checkpoint",
+]
 BY_EXACT = ["grad exact inputs derived set", "grad exact cycles list wrt", "sweep sbml cycles exact"]
 OTHERS = """
 grad cycles inputs derived precision checkpoint
@@ -18,6 +23,14 @@ grad runs inputs derived checkpoint
 grad clocks order2 derived inputs
 grad clocks runs precision
 grad clocks learnt
+grad cycles importance
+grad cycles learnt derived cluster checkpoint
+grad runs order2
+grad cycles convert checkpoint
+grad importance order2
+grad importance convert
+grad float32 convert
+grad cycles fd
 grad fd inputs derived precision checkpoint cluster
 grad fd runs
 grad float32 inputs derived checkpoint cluster precision
@@ -37,6 +50,14 @@ sweep sbml importance
 sweep split
 sweep run.convert
 curves inputs derived wrt set
+curves split
+curves list importance
+curves fd cluster checkpoint
+curves exact derived
+sweep cluster checkpoint
+compare cluster checkpoint
+optimize cycles importance
+optimize run.fd
 compare order2 wrt
 compare cycles list wrt
 optimize learnt
@@ -47,6 +68,12 @@ optimize list python
 optimize split
 optimize reliability balanced
 """.strip().splitlines()
+
+
+def untimed(x):
+    if isinstance(x, dict):
+        return {key: untimed(part) for key, part in x.items() if key not in ("seconds", "efficiency")}
+    return list(map(untimed, x)) if isinstance(x, list) else x
 
 
 def slow(*values):
@@ -78,7 +105,11 @@ def test_offered(case):
     first = case.check(case.run())
     if "checkpoint" in case.words:
         assert (case.folder / "kept").exists()
-        assert json.loads(case.run().stdout) | {"seconds": 0} == first | {"seconds": 0}
+        before = (case.folder / "kept").read_bytes()
+        assert untimed(json.loads(case.run().stdout)) == untimed(first)
+        assert case.command == "optimize" or before.count(b'"stretches"') >= (
+            3 if case.command in ("sweep", "compare") else 1
+        )
 
 
 @pytest.mark.slow
@@ -132,27 +163,16 @@ def test_an_objective_takes_the_mean_of_an_sbml_rule_and_not_the_rule_of_the_mea
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [
-        ("grad cycles importance", 2, "importance and steady_state are not offered together. Leave one"),
-        ("optimize cycles importance", 2, "importance and steady_state are not offered together"),
-        ("grad runs order2", 2, "steady_state and order 2 are not offered together"),
-        ("grad cycles convert", 2, "convert and steady_state are not offered together"),
-        ("grad importance order2", 2, "importance and order 2 are not offered together"),
-        ("grad importance convert", 2, "convert and importance are not offered together"),
-        *(
-            (f"grad float32 {x}", 2, "not offered together")
-            for x in ["cycles", "importance", "convert", "order2", "fd", "exact"]
-        ),
+        *((f"grad float32 {x}", 2, "are not offered together: ") for x in ["cycles", "importance", "fd", "exact"]),
         *((f"grad order2 {x}", 2, f"order 2 and method {x} are not offered") for x in ("fd", "exact")),
-        ("grad cycles fd", 3, "cannot keep cycles in step. Give the horizon a time"),
+        ("grad runs learnt", 3, "Give the horizon a regeneration state"),
         ("grad clocks exact", 3, "remembers its age"),
         ("grad split exact", 3, "--method auto works"),
         ("grad balanced", 3, 'for a reliability model with exponential laws. Use importance = "auto"'),
-        ("optimize run.fd", 2, "not method fd. Use --method auto"),
         ("curves cycles", 2, "give it a finite one"),
         ("curves runs", 2, "needs a finite horizon"),
         slow("grad split order2", 3, "Take first derivatives only"),
         slow("grad split importance", 3, "the proposal rules out values"),
-        slow("curves split", 3, "Curves use only the likelihood ratio"),
     ],
 )
 def test_not_offered(case, status, message):
@@ -174,7 +194,7 @@ def test_not_offered(case, status, message):
         slow("grad fd importance convert", ["are biased", "importance is not used", "convert is not used"]),
         ("sweep exact inputs", ["leave out the error of the data"]),
         slow("optimize level lr", ["level is not used"]),
-        slow("curves list importance", ["do not use these keys of [run]: importance"]),
+        slow("curves run.convert", ["do not use these keys of [run]: convert"]),
     ],
 )
 def test_what_has_no_effect_is_named(case, warnings):

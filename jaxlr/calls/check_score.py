@@ -11,11 +11,12 @@ from jaxlr.calls.paths import simulate, trimmed
 from jaxlr.core.paths import Observed, Paths, by_element
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, ScoreMismatchError, unknown
+from jaxlr.typing import Theta
 
 
 def check_score(
     problem: Problem,
-    theta: Any,
+    theta: Theta,
     my_score: Callable[[Any, Any], Any],
     *,
     paths: int | Paths | Observed = 200,

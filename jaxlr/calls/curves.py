@@ -3,60 +3,67 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlr.calls.driver import checked_theta, in_users_order
+from jaxlr.calls.gradient import output_for
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.parameters import Entry
+from jaxlr.core.parameters import by_name
 from jaxlr.core.problem import Problem
-from jaxlr.core.streams import seed_words
-from jaxlr.errors import IF_FIXED, InputError, RefusedError, shorten, warn_of
-from jaxlr.estimators.planning.columns import Term
-from jaxlr.estimators.planning.delta import Delta
-from jaxlr.estimators.planning.options import Options, check_finite_horizon, check_problem
-from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.planning.validity import Plan
-from jaxlr.estimators.sampling.estimation import PATHS_TO_TRUST_ALARM, odd_score_reason
-from jaxlr.estimators.sampling.grid import GridSampler, compiled_grid
-from jaxlr.estimators.sampling.hidden_jumps import JumpSearch
-from jaxlr.estimators.sampling.reading import ROUNDING, Reading
-from jaxlr.estimators.sampling.report import FEW_PATHS, HELD_BY_FEW, RESCALED, TOO_FEW
-from jaxlr.estimators.sampling.run import Run
-from jaxlr.estimators.sampling.steady_state import Window
-from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.workers import Workers, local_threads
-from jaxlr.results.confidence import half_width
+from jaxlr.errors import InputError, RefusedError, warn_of
+from jaxlr.estimators.base import Estimator
 from jaxlr.results.curve_result import Curve, Curves
+from jaxlr.results.estimates import Estimate, refusals
+from jaxlr.results.report import Report
+from jaxlr.runner.options import Estimand, Options, check_finite_horizon
+from jaxlr.runner.resources import Stopwatch, resources_for
+from jaxlr.typing import Theta
 
 MOST_TIMES = 10_000
-_REMEDY = f"Curves use only the likelihood ratio; at one time, grad may have another method. {IF_FIXED}"
 
 
 def curves(
     problem: Problem,
-    theta: Any,
-    times: Any,
+    theta: Theta,
+    times: ArrayLike | Sequence[float],
     *,
     paths: int | None = None,
     seed: int = 0,
+    method: str | Estimator = "auto",
+    draws: Mapping[str, str] | None = None,
+    plain: bool = False,
     order: int = 1,
     wrt: str | Iterable[str] | None = None,
+    fd_step: float = 0.02,
+    importance: Any = None,
+    level: Callable[..., Any] | None = None,
     workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Curves:
-    """Each measure's mean, standard deviation and derivatives at each of the rising `times`, from one run.
+    """Each measure's mean, standard deviation and derivatives at each of some times, from one run.
 
-    The result at a time is that of the problem whose horizon has this time. In discrete time it counts steps.
-    The other arguments are as for `gradient`, with an `order` of 0 or 1. The method is the likelihood ratio.
+    The result at a time is that of the problem whose horizon has this time. The options are those of `gradient`,
+    with an `order` of 0 or 1.
+
+    Args:
+        times: rising times, from 0 or more. In discrete time they count steps.
+
+    Returns:
+        `Curves`, whose `mean`, `sd` and `gradient` hold an array over the times. The exact method gives no `sd`.
 
     Raises:
         RefusedError: if some derivative has no valid estimate. Its `result` holds the others.
+
+    Example:
+        jaxlr.curves(problem, theta, [1, 2, 5, 10]).gradient["queue"]["service"].value
     """
-    check_problem(problem)
+    given = Options(**{name: x for name, x in locals().items() if name not in ("problem", "theta", "times")})
     check_finite_horizon(problem, "curves")
     if problem.needs_paths:
         raise InputError("A PathFunction has no curve, as it needs the whole path. Leave it out.")
@@ -64,33 +71,20 @@ def curves(
         raise InputError(f"The order of curves must be 0 or 1, not {order!r}.")
     grid, stopwatch = _checked_times(times, problem), Stopwatch()
     problem = _up_to(problem, float(grid[-1]))
-    options = Options(paths=paths, seed=seed, workers=workers).check(problem)
-    with jax.enable_x64(True), local_threads(options.workers) as executor:
-        leaves, layout = checked_theta(theta)
-        entries = in_users_order(layout.select(wrt), theta, layout) if order else []
-        with stopwatch.compiling():
-            task = Task(problem, layout)
-            objections = _objections(task, leaves, {leaf for leaf, _ in entries}, options)
-            active = tuple(sorted({leaf for (_, leaf), reason in objections.items() if not reason}))
-            sampler = compiled_grid(task, active, len(grid))
-            arguments = sampler.arguments(leaves, {"times": grid}, seed_words(options.seed), math.inf, Window())
-            arguments = arguments._replace(baseline=np.zeros((len(grid), sampler.columns.measures)))
-            sampler.runner.prepare(arguments)()
-        run = Run(sampler, arguments, Workers(executor, options.workers))
-        centres = [sampler.columns.rows(x.mean).values for x in sampler.by_time(run.pilot(options.paths).moments)]
-        run.arguments = arguments._replace(baseline=np.nan_to_num(centres, posinf=0, neginf=0))
-        run.extend(options.paths, progress)
-        report = _Report(sampler, run, grid)
-        found = [curve for name in problem.reported for curve in report.curves(name, entries, objections)]
-    named = {layout.entries(leaf)[j]: float(leaves[leaf].flat[j]) for leaf, j in entries}
-    result = Curves(grid, named, run.paths, run.steps, options.seed, stopwatch.seconds, report.warnings, found)
+    estimand = Estimand.of(problem, theta, options := given.checked(problem), grid)
+    with resources_for(estimand, options) as resources:
+        reports, _, warnings, count, events = output_for(estimand, options, resources, stopwatch)
+    found = [curve for name in problem.reported for curve in _curves_of(name, reports)]
+    named = by_name(estimand.layout, estimand.leaves)
+    named = {x.parameter: float(named[x.parameter]) for x in found if x.parameter}
+    result = Curves(grid, named, count, events, options.seed, stopwatch.seconds, warnings + given.unused(), found)
     warn_of(result.warnings)
-    if reasons := dict.fromkeys(curve.refused for curve in found if curve.refused):
+    if reasons := refusals(found):
         raise RefusedError("\n".join(reasons), result)
     return result
 
 
-def _checked_times(times: Any, problem: Problem) -> np.ndarray:
+def _checked_times(times: object, problem: Problem) -> np.ndarray:
     try:
         grid = np.array(times, float)
     except (TypeError, ValueError):
@@ -112,94 +106,19 @@ def _up_to(problem: Problem, time: float) -> Problem:
     return dataclasses.replace(problem, horizon=horizon)
 
 
-def _objections(task: Task, theta: list[Any], leaves: set[int], options: Options) -> dict[tuple[str, int], str | None]:
-    """What stands against the likelihood ratio, by measure and leaf of θ."""
-    refusals, delta = task.analysis.verdict(Plan()).refusals, Delta(task.analysis.program, ())
-    jumps = JumpSearch(task, theta, leaves, seed_words(options.seed), options.paths)
-    return {
-        (name, leaf): delta.objection(name, (leaf,))
-        or next((refusals[m][leaf] for m in delta.uses[name] if leaf in refusals[m]), None)
-        or jumps.objection(Plan(), delta.uses[name], (leaf,))
-        for name in task.problem.reported
-        for leaf in leaves
-    }
+def _curves_of(measure: str, reports: list[Report]) -> Iterator[Curve]:
+    yield _curve("mean", [report.values[measure] for report in reports])
+    layout = reports[0].reading.layout
+    if "squared deviation" in layout.extras and measure not in layout.program.problem.derived:
+        yield _curve("sd", [report.reading.standard_deviation(measure) for report in reports])
+    for key in (key for key in reports[0].derivatives if key[0] == measure):
+        yield _curve("gradient", [report.derivatives[key] for report in reports])
 
 
-class _Report:
-    def __init__(self, sampler: GridSampler, run: Run, times: np.ndarray) -> None:
-        self._columns, self._paths, self._times = sampler.columns, run.paths, times
-        self._readings = [
-            Reading(sampler.columns, x, run.arguments.theta, run.singularities) for x in sampler.by_time(run.moments)
-        ]
-        self._notes = list(dict.fromkeys(sampler.program.begin.notes))
-        self._notes += map(RESCALED.format, sorted(run.rescaled))
-        if run.paths < FEW_PATHS:
-            self._notes.append(TOO_FEW.format(run.paths))
-        self._doubts: dict[str, list[str]] = {}
-
-    @property
-    def warnings(self) -> list[str]:
-        return self._notes + [words.format(shorten(", ".join(names), 200)) for words, names in self._doubts.items()]
-
-    def curves(self, name: str, entries: list[Entry], objections: dict[tuple[str, int], str | None]) -> list[Curve]:
-        lines, uses = [x.line(name) for x in self._readings], self._columns.delta.uses[name]
-        mean = self._curve(name, "mean", None, [(line.mean[0], line.stderr[0]) for line in lines], ())
-        defined = np.isfinite(mean.value)
-        self._doubt(name, ~defined, "{} is undefined on some path, so its curves have a gap there.")
-        bent = [not line.nearly_linear for line in lines]
-        self._doubt(name, defined & bent, "{} is far from linear in its means, so its intervals cannot be trusted.")
-        self._doubt_if_thin(name, [x.rests_on_few(name) for x in self._readings])
-        fixed = (mean.stderr == 0) & (self._times > 0) & bool(uses)
-        self._doubt(name, fixed, "{} had one value on every path. If it can take another, run more paths.")
-        found = [mean]
-        if name not in self._columns.program.problem.derived:
-            found.append(self._curve(name, "sd", None, [_spread(x, uses[0]) for x in self._readings]))
-        for entry in entries:
-            parameter, reason = self._columns.program.layout.entries(entry[0])[entry[1]], objections[name, entry[0]]
-            if reason := f"{reason} {_REMEDY}" if reason else self._fault(name, entry, defined):
-                gap = self._curve(name, "gradient", parameter, [(math.nan, math.nan)] * len(lines))
-                found.append(gap._replace(refused=f"{parameter!r} {reason}"))
-                continue
-            points = [x.derivative(name, (entry,)) for x in self._readings]
-            found.append(self._curve(name, "gradient", parameter, points, (entry,)))
-            noisy = found[-1].stderr * self._readings[0].scale((entry,)) > ROUNDING * abs(mean.value)
-            thin = [x.rests_on_few(name, (entry,)) for x in self._readings]
-            self._doubt_if_thin(f"d {name}/d {parameter}", noisy & thin)
-        return found
-
-    def _fault(self, name: str, entry: Entry, defined: np.ndarray) -> str | None:
-        readings = (x for x, is_defined in zip(self._readings, defined, strict=True) if is_defined)
-        if fault := next(filter(None, (x.fault(name, (entry,)) for x in readings)), None):
-            return fault
-        if self._paths >= PATHS_TO_TRUST_ALARM and (odd := self._readings[-1].odd_score((entry,))):
-            return odd_score_reason(*odd)
-        return None
-
-    def _curve(
-        self, name: str, kind: str, parameter: str | None, points: list[tuple[Any, Any]], term: Term | None = None
-    ) -> Curve:
-        """Its intervals are the readings' own for a `term`, which is empty for the mean."""
-        value, stderr = np.where(np.isfinite(points).all(axis=1), np.transpose(points), np.nan)
-        if term is None:
-            half = half_width(stderr, self._paths)
-            return Curve(name, kind, parameter, value, stderr, np.maximum(value - half, 0), value + half)
-        with np.errstate(invalid="ignore"):
-            low, high = np.where(
-                np.isnan(value), np.nan, np.transpose([x.interval(name, term) for x in self._readings])
-            )
-        return Curve(name, kind, parameter, value, stderr, low, high)
-
-    def _doubt_if_thin(self, name: str, where: Any) -> None:
-        if self._paths >= FEW_PATHS:
-            self._doubt(name, where, HELD_BY_FEW)
-
-    def _doubt(self, name: str, where: Any, words: str) -> None:
-        if (times := self._times[np.asarray(where)]).size:
-            more = f" and {len(times) - 1} more" * (len(times) > 1)
-            self._doubts.setdefault(words, []).append(f"{name} (t = {times[0]:g}{more})")
-
-
-def _spread(reading: Reading, measure: int) -> tuple[float, float]:
-    """The standard deviation and, from the fourth moment, its standard error."""
-    sd = reading.stderr.values[measure] * math.sqrt(reading.moments.paths)
-    return sd, reading.stderr.extras[measure] / (2 * sd) if sd else 0.0
+def _curve(kind: str, points: list[Estimate]) -> Curve:
+    refused, method = (next(filter(None, (getattr(x, field) for x in points)), None) for field in ("refused", "method"))
+    numbers = np.transpose([(x.value, x.stderr, x.low, x.high) for x in points])
+    value, stderr, low, high = np.where(np.isfinite(numbers).all(axis=0) & (not refused), numbers, np.nan)
+    return Curve(
+        points[0].measure, kind, points[0].parameter, value, stderr, low, high, refused, None if refused else method
+    )

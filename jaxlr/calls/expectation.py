@@ -1,29 +1,37 @@
 """An expectation as a plain JAX function, whose derivatives are unbiased."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlr.calls.paths import static_length
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
-from jaxlr.engine.derivatives import Derivatives, Gradient
-from jaxlr.engine.loop import Accumulator, PathResults, ValueOnly, run_paths, source_of
-from jaxlr.engine.program import Program
+from jaxlr.engine.derivatives import Gradient
+from jaxlr.engine.kernel import run_tiles
 from jaxlr.errors import InputError, RefusedError, whole_number
-from jaxlr.estimators.planning.options import check_finite_horizon, check_problem, method_of
-from jaxlr.estimators.planning.planner import Method, Planner
-from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.planning.validity import Plan
-from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio, centred_on_the_others, open_forecast
+from jaxlr.estimators.analysis import OWN_VALUE
+from jaxlr.estimators.auto import Auto
+from jaxlr.estimators.base import Estimator
+from jaxlr.estimators.choice import Chooser
+from jaxlr.estimators.exact import Exact
+from jaxlr.estimators.finite_differences import FiniteDifferences
+from jaxlr.estimators.hybrid import Hybrid
+from jaxlr.estimators.ipa import IPA
+from jaxlr.estimators.validity import Assignment
+from jaxlr.runner.experiment import Experiment, formula_of
+from jaxlr.runner.options import check_finite_horizon, estimator_of, require_applicable
+from jaxlr.runner.pilots.path_length import static_length
+from jaxlr.schemes.simulation import Simulation
+from jaxlr.schemes.terminating import Terminating
 from jaxlr.tracing.guards import SingularityKind
-from jaxlr.tracing.operations import moved
+from jaxlr.typing import Leaves, PyTree, Theta
 
 _MOST_LANES = 1024
 
@@ -32,60 +40,74 @@ Watched = Callable[[list[Array], Array], tuple[Any, Any]]
 
 
 def expectation(
-    problem: Problem, paths: int, method: str = "lr", order: int = 1, *, draws: Mapping[str, str] | None = None
-) -> Callable[[Any, Any], Any]:
-    """The mean of the problem's measures over `paths` paths, as a function of (θ, key).
+    problem: Problem,
+    paths: int,
+    method: str | Estimator = "lr",
+    order: int = 1,
+    *,
+    draws: Mapping[str, str] | None = None,
+) -> Callable[[Theta, Any], PyTree]:
+    """The mean of the problem's measures over some paths, as a JAX function whose derivatives are unbiased.
 
     It works under `jit`, `vmap`, `grad` and `hessian`, in the caller's precision. A derivative that the
     model's structure makes invalid raises `RefusedError` when it is traced. A fault found while running
     makes the value and every derivative NaN; `jaxlr.gradient` at the same θ says what it was.
 
-    `method` and `draws` are as for `gradient`, but with no pilot "auto" is the likelihood ratio wherever that
-    is valid. `order` is the highest derivative that "ipa" or "hybrid" may be asked for.
+    Args:
+        method, draws: as for `gradient`. With no pilot, "auto" is the likelihood ratio wherever that is valid.
+        order: the highest derivative that a method with IPA draws may be asked for.
+
+    Returns:
+        A function of (θ, key).
+
+    Example:
+        jax.grad(jaxlr.expectation(problem, paths=1000))(theta, jax.random.key(0))
     """
-    check_problem(problem)
     check_finite_horizon(problem, "expectation")
-    how = method_of(method, draws)
-    if method in ("fd", "exact"):
-        raise InputError(f"expectation has no method {method!r}. Use jaxlr.gradient for that.")
+    estimator = estimator_of(method, draws)
+    if isinstance(estimator, FiniteDifferences | Exact):
+        raise InputError(f"expectation has no method {estimator.name!r}. Use jaxlr.gradient for that.")
+    require_applicable(estimator, problem)
     if problem.derived:
         raise InputError(
             f"{next(iter(problem.derived))!r} is a function of means, which has no unbiased estimate from a batch. "
             "Use jaxlr.gradient, or take the expectations of its parts and combine them yourself."
         )
-    most = whole_number("order", order, 0) if method in ("ipa", "hybrid") else None
-    count = whole_number("paths", paths, 1)
+    has_ipa = estimator.draws or (isinstance(estimator, IPA | Hybrid) and not isinstance(estimator, Auto))
+    most, count = whole_number("order", order, 0) if has_ipa else None, whole_number("paths", paths, 1)
     length = static_length(problem) if problem.needs_paths else None
 
     @functools.partial(jax.jit, static_argnums=0)
-    def mean(layout: Layout, leaves: list[Array], seed: Array) -> list[Array]:
-        return _Mean(Task(problem, layout, length), count, how, most).differentiable()(leaves, seed)
+    def mean(layout: Layout, leaves: Leaves, seed: Array) -> list[Array]:
+        simulation = Simulation(problem, layout, Terminating(has_pilot=False), length=length)
+        return _Mean(simulation, count, estimator, most).differentiable()(leaves, seed)
 
-    def function(theta: Any, key: Any) -> Any:
+    def function(theta: Theta, key: Any) -> PyTree:
         leaves, layout = split(theta)
         return problem.like_measure(mean(layout, leaves, seed_words(key)))
 
     return function
 
 
+@dataclasses.dataclass(frozen=True)
 class _Mean:
-    def __init__(self, task: Task, paths: int, method: Method, most_order: int | None) -> None:
-        self.task, self.paths, self.method, self.most_order = task, paths, method, most_order
+    simulation: Simulation
+    paths: int
+    estimator: Estimator
+    most_order: int | None
 
     def differentiable(self) -> Callable[[list[Array], Array], list[Array]]:
-        @jax.custom_jvp
-        def values(leaves: list[Array], seed: Array) -> list[Array]:
-            program = self.task.program(Plan())
-            return self._over_paths(program, leaves, seed, ValueOnly(), lambda results, _: (results.values, False))
+        values = jax.custom_jvp(lambda leaves, seed: self._means(Assignment(), (), 1, leaves, seed)[0][0])
 
-        def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        def rule(primals: Any, tangents: PyTree) -> tuple[list[Array], list[Array]]:
             steps = _perturbed(tangents[0])
             active = tuple(steps)
-            first = functools.partial(self._first_order, self._plan(active, min(2, self.most_order or 1), 1), active)
+            first = functools.partial(self._means, self._assignment(active, min(2, self.most_order or 1), 1), active, 1)
 
             def weighted(again: tuple[int, ...], order: int) -> Watched:
-                plan = self._plan(tuple(sorted({*active, *again})), 2, order)
-                return functools.partial(self._first_order, plan, active, weighted=True)
+                return functools.partial(
+                    self._means, self._assignment(tuple(sorted({*active, *again})), 2, order), active, 2
+                )
 
             (means, gradients), _ = self._again(first, weighted, 2)(*primals)
             return means, [_along(gradient, steps, mean) for mean, gradient in zip(means, gradients, strict=True)]
@@ -93,57 +115,53 @@ class _Mean:
         values.defjvp(rule, symbolic_zeros=True)
         return values
 
-    def _plan(self, leaves: tuple[int, ...], smoothness: int, order: int) -> Plan:
-        """For the derivative of this `order`. What is valid for the second is valid for any, but for one case."""
+    def _assignment(self, leaves: tuple[int, ...], smoothness: int, order: int) -> Assignment:
+        """The assignment for a derivative of this `order`, which must be valid up to `smoothness`."""
+        analysis, names = self.simulation.analysis, self.simulation.layout.names
         if self.most_order is not None and order > self.most_order:
             raise RefusedError(
-                f"This expectation by {self.method.name} was made for derivatives up to order {self.most_order}, and a "
+                f"This expectation has IPA draws and was made for derivatives up to order {self.most_order}, so a "
                 f"higher one could be biased. Make it with order={order}, which checks that, or with method='lr'."
             )
-        plan = Planner(self.task.analysis, leaves, self.method).common_plan(leaves, smoothness)
-        if isinstance(plan, dict):
-            raise RefusedError("\n".join(f"{self.task.layout.names[leaf]!r} {reason}" for leaf, reason in plan.items()))
-        if order > 2 and (label := self.task.analysis.kinked_density(plan)):
-            raise RefusedError(
-                f"The density of {label} has a kink, so IPA has no third derivative. Ask for two at most."
-            )
-        return plan
+        found = Chooser(self.estimator, analysis, leaves).common_assignment(leaves, smoothness)
+        if isinstance(found, dict):
+            raise RefusedError("\n".join(objection.message(names[leaf]) for leaf, objection in found.items()))
+        # What is valid for a second derivative is valid for any, but for this case.
+        for draw in (x for x in analysis.draws if order > 2 and x.name in found.pathwise):
+            if draw.site.law.bends_density or OWN_VALUE in draw.density.kinks:
+                raise RefusedError(
+                    f"The density of {draw.site.label} has a kink, so IPA has no third derivative. Ask for two at most."
+                )
+        return found
 
-    def _first_order(
-        self, plan: Plan, active: tuple[int, ...], leaves: list[Array], seed: Array, weighted: bool = False
-    ) -> Any:
-        """The causal estimator, centred on the mean of the other paths, which needs no pilot."""
-        program = self.task.program(plan)
-        # JAX has no second derivative of a gamma law's survival.
-        derivatives = Derivatives(program, active, "set" if weighted else program.problem.model.likelihood or "cheap")
-        accumulator = LikelihoodRatio(derivatives, derivatives.probe(), open_forecast, weighted=weighted)
-
-        def per_path(results: PathResults, live: Array) -> tuple[Any, Any]:
-            controls = centred_on_the_others(program.problem, results, live)
-            estimates = results.values, accumulator.estimates(results, controls)
-            if weighted:
-                # The weight is 1, and its derivatives are the scores of every order (L'Ecuyer 1989).
-                weight = jnp.exp(moved(results.sums.log_likelihood))
-                estimates = jax.tree.map(lambda x: x * weight, estimates)
-            return (estimates, results.sums.boundary), derivatives.is_at_least(
-                results.sums.singularity, SingularityKind.KINK
-            )
-
-        return self._over_paths(program, leaves, seed, accumulator, per_path)
+    def _means(
+        self, assignment: Assignment, active: tuple[int, ...], order: int, leaves: Leaves, seed: Array
+    ) -> tuple[tuple[list[Array], list[Gradient]], Array | None]:
+        """The values and their gradients, or NaN after a fault. With `order` 2 they can be differentiated again."""
+        formula = formula_of(self.estimator, self.simulation)
+        experiment = Experiment(self.simulation, formula, assignment, active, order, is_pure=True)
+        tile, derivatives = (
+            functools.partial(experiment.first_order, experiment.arguments(leaves, seed)),
+            experiment.derivatives,
+        )
+        chunk = run_tiles(tile, 0, self.paths, -(-self.paths // -(-self.paths // _MOST_LANES)))
+        is_sound = chunk.is_sound & ~derivatives.is_at_least(chunk.singularity, SingularityKind.KINK)
+        means = jax.tree.map(lambda x: x * jnp.where(is_sound, 1 / self.paths, jnp.nan), chunk.samples)
+        return (list(means.values), [derivatives.unpacked(own[0]) for own in means.derivatives]), means.boundary
 
     def _again(self, plain: Watched, weighted: Callable[[tuple[int, ...], int], Watched], order: int) -> Watched:
         """`plain`, with the derivatives of `weighted(leaves, order)`. They go forward, as a loop has no reverse."""
         function = jax.custom_jvp(lambda leaves, seed: (plain(leaves, seed)[0], None))
 
-        def rule(primals: Any, tangents: Any) -> Any:
+        def rule(primals: Any, tangents: PyTree) -> Any:
             steps = _perturbed(tangents[0])
 
             def jacobian_for(again: tuple[int, ...], order: int) -> Watched:
                 inner = weighted((*steps, *again), order)
 
-                def jacobian(leaves: list[Array], seed: Array) -> tuple[Any, Any]:
+                def jacobian(leaves: Leaves, seed: Array) -> tuple[Any, Any]:
                     def shifted(live: Gradient) -> Any:
-                        return inner([live.get(i, x) for i, x in enumerate(leaves)], seed)
+                        return inner(list((dict(enumerate(leaves)) | live).values()), seed)
 
                     slopes, watched = jax.jacfwd(shifted)({leaf: leaves[leaf] for leaf in steps})
                     moves = jnp.stack([(x != 0).any() for x in jax.tree.leaves(watched)]).any()
@@ -161,38 +179,12 @@ class _Mean:
         function.defjvp(rule, symbolic_zeros=True)
         return function
 
-    def _over_paths(
-        self,
-        program: Program,
-        leaves: list[Array],
-        seed: Array,
-        accumulator: Accumulator,
-        per_path: Callable[[PathResults, Array], tuple[Any, Any]],
-    ) -> Any:
-        """The mean of what `per_path` gives, a tile at a time; NaN if any path fails, or `per_path` says so."""
-        tiles = -(-self.paths // _MOST_LANES)
-        lanes = -(-self.paths // tiles)
-
-        @jax.jit
-        def tile(first: Array) -> Any:
-            paths = first + jnp.arange(lanes, dtype=jnp.uint32)
-            live = paths < self.paths
-            results = run_paths(program, leaves, source_of(seed, paths), live, accumulator)
-            samples, spoilt = per_path(results, live)
-            fault = (live & (results.failed | results.unfinished | spoilt)).any()
-            share = jnp.where(fault, jnp.nan, 1 / self.paths)
-            return jax.tree.map(lambda x: jnp.where(live, x, 0).sum(axis=-1) * share, samples)
-
-        firsts = jnp.arange(tiles, dtype=jnp.uint32) * lanes
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(tile, firsts[0]))
-        return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, tile(first)), None), zeros, firsts)[0]
-
 
 def _perturbed(tangents: list[Any]) -> Gradient:
     return {leaf: step for leaf, step in enumerate(tangents) if not isinstance(step, SymbolicZero)}
 
 
 def _along(gradient: Gradient, steps: Gradient, like: Array) -> Array:
-    """A derivative in a direction."""
+    """The derivative in the direction of `steps`."""
     terms = (jnp.tensordot(gradient[leaf], step, axes=step.ndim) for leaf, step in steps.items())
     return sum(terms, jnp.zeros_like(like))

@@ -1,28 +1,37 @@
-"""The main driver: values and derivatives, with intervals."""
+"""Values and derivatives, with intervals."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from jaxlr.calls.driver import estimate
+import jax
+
+from jaxlr.core.parameters import by_name
 from jaxlr.core.paths import Observed
 from jaxlr.core.problem import Problem
 from jaxlr.errors import RefusedError, warn_of
-from jaxlr.estimators.planning.options import Options, check_problem, method_of
+from jaxlr.estimators.base import Estimator
+from jaxlr.estimators.exact import Exact
 from jaxlr.results.estimates import refusals
+from jaxlr.results.input_error import checked_inputs, input_uncertainty
 from jaxlr.results.result import Result, estimates_of
+from jaxlr.runner.exact import exact_output
+from jaxlr.runner.options import Estimand, Options
+from jaxlr.runner.resources import Resources, Stopwatch, resources_for
+from jaxlr.runner.runner import Output, Runner
+from jaxlr.typing import Theta
 
 
 def gradient(
     problem: Problem,
-    theta: Any,
+    theta: Theta,
     *,
     paths: int | None = None,
     precision: float | None = None,
     max_paths: int = 10_000_000,
     observed: Observed | None = None,
     seed: int = 0,
-    method: str = "auto",
+    method: str | Estimator = "auto",
     draws: Mapping[str, str] | None = None,
     unchecked: bool = False,
     plain: bool = False,
@@ -49,7 +58,8 @@ def gradient(
             until that of θ × derivative is within this share of the measure's largest such product.
         max_paths: where a run to a precision stops, with a warning.
         observed: paths of a real system at θ, to use instead of simulating.
-        method: "lr", "ipa", "hybrid", "fd" (biased) or "exact". "auto" takes the best valid one of the first three.
+        method: "lr", "ipa", "hybrid", "fd" (biased), "exact", or an `Estimator`. "auto" takes the best valid one of
+            the first three.
         draws: for a hybrid, "ipa" or "lr" by the draw's name. By default all that may be are IPA.
         unchecked: use the method even where it is not valid, for experiments.
         plain: use the textbook estimator, with no variance reduction.
@@ -67,34 +77,42 @@ def gradient(
         checkpoint: a file that keeps what has been run. The same call goes on from there, to the same digits.
         progress: called with the paths done and the paths planned.
 
+    Returns:
+        A `Result`. Its `gradient`, `stderr` and `interval` are shaped like θ.
+
     Raises:
         RefusedError: if some derivative has no valid estimate. Its `result` holds the others.
+
+    Example:
+        result = jaxlr.gradient(problem, {"service": 0.5}, precision=0.01)
+        result.gradient["service"], result.interval["service"]
     """
-    check_problem(problem)
-    options = Options(
-        paths=paths,
-        precision=precision,
-        max_paths=max_paths,
-        observed=observed,
-        seed=seed,
-        method=method_of(method, draws, unchecked),
-        plain=plain,
-        order=order,
-        convert=convert,
-        fd_step=fd_step,
-        importance=importance,
-        level=level,
-        window=window,
-        inputs=inputs,
-        float32=float32,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-    )
-    unused = options.unused(draws)
-    result = estimate(problem, theta, wrt, options.check(problem), progress)
-    result.warnings.extend(unused)
+    options = Options(**{name: x for name, x in locals().items() if name not in ("problem", "theta")})
+    estimand = Estimand.of(problem, theta, checked := options.checked(problem))
+    with resources_for(estimand, checked) as resources:
+        result = estimate(estimand, checked, resources)
+    result.warnings.extend(options.unused())
     warn_of(result.warnings)
     if reasons := refusals(estimates_of(result)):
         raise RefusedError("\n".join(reasons), result)
     return result
+
+
+def output_for(estimand: Estimand, options: Options, resources: Resources, stopwatch: Stopwatch) -> Output:
+    with jax.enable_x64(not options.float32):
+        if isinstance(options.estimator, Exact):
+            return exact_output(estimand)
+        return Runner(estimand, options, resources, stopwatch).run()
+
+
+def estimate(estimand: Estimand, options: Options, resources: Resources) -> Result:
+    """The result, with any refusals inside it. `options` are checked."""
+    stopwatch, theta = Stopwatch(), by_name(estimand.layout, estimand.leaves)
+    fits = None if options.inputs is None else checked_inputs(options.inputs, theta)
+    [report], details, warnings, paths, events = output_for(estimand, options, resources, stopwatch)
+    from_data, doubts = input_uncertainty(report.measured(), fits) if fits else ({}, [])
+    head, keyed = (
+        (paths, events, options.seed, stopwatch.seconds, warnings + doubts),
+        isinstance(estimand.problem.measure, Mapping),
+    )
+    return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, _theta=theta)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxlr.calls.paths import unmeasured
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.paths import Observed, Paths
 from jaxlr.core.problem import Problem
@@ -18,17 +17,23 @@ from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import Accumulator, Recorded, run_paths
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.errors import IF_FIXED, InputError, RefusedError
-from jaxlr.estimators.planning.observed import Retracing, as_rows, as_source, retraced
-from jaxlr.estimators.planning.options import check_finite_horizon, check_problem
-from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.planning.validity import Plan, Reasons
-from jaxlr.estimators.sampling.likelihood_ratio import LikelihoodRatio
+from jaxlr.errors import InputError, RefusedError
+from jaxlr.estimators.accumulator import EstimatorAccumulator
+from jaxlr.estimators.baseline import Baseline
+from jaxlr.estimators.likelihood_ratio import PLAIN
+from jaxlr.estimators.objections import Objection, Remedy
+from jaxlr.estimators.validity import Assignment, Verdict
+from jaxlr.runner.options import check_finite_horizon
+from jaxlr.runner.pilots.path_length import unmeasured
+from jaxlr.schemes.simulation import Simulation
+from jaxlr.tracing.cpu.lanes import vmap_paths
 from jaxlr.tracing.guards import SingularityKind
-from jaxlr.transforms.observed import Row
+from jaxlr.transforms.observed import Observation, as_rows, as_source, following
+from jaxlr.transforms.observed_steps import ObservedRow
+from jaxlr.typing import Leaves, PyTree, Theta
 
 
-def log_likelihood(problem: Problem, theta: Any, paths: Paths | Observed) -> Array:
+def log_likelihood(problem: Problem, theta: Theta, paths: Paths | Observed) -> Array:
     """The log-likelihood at θ of each path: of its draws if it was simulated, else of what was observed.
 
     The states are worked out again from the draws, so θ acts through them too. Clocks that did not run
@@ -38,7 +43,7 @@ def log_likelihood(problem: Problem, theta: Any, paths: Paths | Observed) -> Arr
     return _of_paths(_log_likelihood, problem, theta, paths)[1]
 
 
-def score(problem: Problem, theta: Any, paths: Paths | Observed) -> Any:
+def score(problem: Problem, theta: Theta, paths: Paths | Observed) -> Any:
     """The gradient of each path's log-likelihood: shaped like θ, with a leading axis of paths.
 
     Raises `RefusedError` if a parameter also changes the paths in a way that no score shows.
@@ -47,22 +52,22 @@ def score(problem: Problem, theta: Any, paths: Paths | Observed) -> Any:
     return layout.join(scores, keep_others=False)
 
 
-def score_refusals(problem: Problem, layout: Layout) -> Reasons:
-    """The leaves of θ for which the score does not describe how the paths' law changes."""
-    return Task(unmeasured(problem), layout).analysis.verdict(Plan()).refusals[0]
+def score_objections(problem: Problem, layout: Layout) -> dict[int, Objection]:
+    """The leaves of θ for which the score does not describe how the law of the paths changes."""
+    verdict = Verdict(Simulation(unmeasured(problem), layout).analysis, Assignment())
+    return {leaf: x for leaf in range(len(layout.names)) if (x := verdict.objection([0], (leaf,)))}
 
 
-def _of_paths(function: Any, problem: Problem, theta: Any, paths: Paths | Observed) -> tuple[Layout, Any]:
-    check_problem(problem)
+def _of_paths(function: Any, problem: Problem, theta: Theta, paths: Paths | Observed) -> tuple[Layout, Any]:
     check_finite_horizon(problem, "A path's likelihood")
     leaves, layout = split(theta)
     problem = unmeasured(problem)
     if not isinstance(paths, Observed):
         return layout, function(problem, problem, layout, leaves, _checked(paths))[0]
-    retracing, rows = retraced(problem, Retracing.of(problem, paths)), as_rows(paths, problem.model.event_names)
-    result, failed = function(problem, retracing, layout, leaves, rows)
+    observation, rows = following(problem, Observation.of(problem, paths)), as_rows(paths, problem.model.event_names)
+    result, failed = function(problem, observation, layout, leaves, rows)
     if not any(isinstance(x, Tracer) for x in (*leaves, failed)) and failed.any():
-        program = Program(retracing, layout)
+        program = Program(observation, layout)
         raise diagnose(program, leaves, as_source(program, rows), int(failed.argmax()))
     return layout, result
 
@@ -75,13 +80,15 @@ def _checked(paths: Any) -> Paths:
     return paths
 
 
-def _replaying(problem: Problem, layout: Layout, paths: Paths | Row) -> Program:
+def _replaying(problem: Problem, layout: Layout, paths: Paths | ObservedRow) -> Program:
     return Program(problem, layout, paths.mask.shape[1] if isinstance(paths, Paths) else len(paths.exists) - 1)
 
 
-def _replay(program: Program, leaves: list[Array], paths: Paths | Row, accumulator: Accumulator) -> tuple[Any, Array]:
+def _replay(
+    program: Program, leaves: Leaves, paths: Paths | ObservedRow, accumulator: Accumulator
+) -> tuple[Any, Array]:
     """An accumulator's sums over recorded paths, and which paths do not fit."""
-    if isinstance(paths, Row):
+    if isinstance(paths, ObservedRow):
         results = run_paths(
             program, leaves, as_source(program, paths), jnp.ones(paths.exists.shape[1], bool), accumulator
         )
@@ -107,8 +114,8 @@ class _LogLikelihood:
         return jnp.zeros(())
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
-    ) -> tuple[Replay, Any, Any]:
+        self, stage: Stage, theta: Leaves, before: PyTree, tangents: PyTree, values: dict[str, PyTree], sums: PyTree
+    ) -> tuple[Replay, PyTree, PyTree]:
         replay, _ = stage.replay(theta, before, values, [True] * len(theta) + self._moving * (before is not None))
         replay = replay.gated()
         return (
@@ -120,7 +127,7 @@ class _LogLikelihood:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _log_likelihood(
-    _: Problem, replayed: Problem, layout: Layout, leaves: list[Array], paths: Paths | Row
+    _: Problem, replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
 ) -> tuple[Array, Array]:
     program = _replaying(replayed, layout, paths)
     total, failed = _replay(program, leaves, paths, _LogLikelihood(program))
@@ -129,13 +136,14 @@ def _log_likelihood(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _score(
-    problem: Problem, replayed: Problem, layout: Layout, leaves: list[Array], paths: Paths | Row
+    problem: Problem, replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
 ) -> tuple[list[Array], Array]:
     program = _replaying(replayed, layout, paths)
-    if reasons := score_refusals(problem, layout):
-        raise RefusedError("\n".join(f"{layout.names[leaf]!r} {reason} {IF_FIXED}" for leaf, reason in reasons.items()))
+    if refused := score_objections(problem, layout):
+        messages = (x.or_else(Remedy.HOLD_FIXED).message(layout.names[leaf]) for leaf, x in refused.items())
+        raise RefusedError("\n".join(messages))
     derivatives = Derivatives(program, range(len(leaves)), replayed.model.likelihood or "censored")
-    sums, failed = _replay(program, leaves, paths, LikelihoodRatio(derivatives, derivatives.probe()))
+    accumulator = EstimatorAccumulator(PLAIN, derivatives, derivatives.probe(), Baseline(np.zeros(1), np.zeros(1)))
+    sums, failed = _replay(program, leaves, paths, accumulator)
     fits = jnp.where(failed | derivatives.is_at_least(sums.singularity, SingularityKind.STEEP), jnp.nan, 1)
-    zeros = derivatives.zeros(derivatives.active)
-    return [jnp.moveaxis(sums.score.get(leaf, zero[..., None]) * fits, -1, 0) for leaf, zero in zeros.items()], failed
+    return list(derivatives.unpacked(vmap_paths(lambda x: accumulator.dense(x.score))(sums) * fits).values()), failed

@@ -1,21 +1,25 @@
 """A response curve: values and slopes over a range of one parameter, by reweighting few sets of paths."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlr.calls.driver import checked_theta
-from jaxlr.calls.gradient import gradient
+from jaxlr.calls.gradient import estimate
 from jaxlr.core.parameters import with_values_at
 from jaxlr.core.problem import Problem
 from jaxlr.display import FORMAT, Shown, Table
-from jaxlr.errors import InputError, SimulationError, printable, quietly, shorten, warn_of
-from jaxlr.estimators.planning.options import check_problem, left_out
+from jaxlr.errors import InputError, SimulationError, printable, shorten, warn_of
+from jaxlr.estimators.exact import Exact
+from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.results.estimates import refusals, rounded
 from jaxlr.results.result import Result, estimates_of, warnings_of
+from jaxlr.runner.options import Estimand, Options, checked_theta
+from jaxlr.runner.resources import resources_for
+from jaxlr.typing import Theta
 
 # Paths serve another value while they keep this share of their effective size, and their weights a mean near 1.
 _LEAST_SHARE, _MEAN_WEIGHT_SLACK = 0.25, 0.05
@@ -74,7 +78,7 @@ class Sweep(Shown):
 
 def sweep(
     problem: Problem,
-    theta: Any,
+    theta: Theta,
     parameter: str,
     values: Iterable[float],
     *,
@@ -84,17 +88,24 @@ def sweep(
     """The measures, and their derivatives in one `parameter`, at each of its `values`.
 
     Paths that are sampled at one value are reweighted for its neighbours, and sampled afresh where the weights
-    degenerate or cannot be had. `options` are those of `gradient`. A refused derivative is NaN; see `refusals`.
-    `wrt` names more parameters to differentiate in.
+    degenerate or cannot be had.
+
+    Args:
+        options: those of `gradient`. `wrt` names more parameters to differentiate in.
+
+    Returns:
+        A `Sweep`, with a result for each value. A refused derivative is NaN; see its `refusals`.
+
+    Example:
+        jaxlr.sweep(problem, theta, "service", [0.4, 0.5, 0.6])
     """
-    check_problem(problem)
+    given = Options(**options)
+    others = given.wrt or ()
+    wrt = [parameter, *([others] if isinstance(others, str) else others)]
+    shared = dataclasses.replace(given, wrt=wrt, inputs=None).checked(problem)
     with jax.enable_x64(True):
         leaves, layout = checked_theta(theta)
-    try:
-        entries = layout.select(parameter)
-    except InputError as error:
-        raise InputError(str(error).removeprefix("wrt: ")) from None
-    if len(entries) != 1:
+    if len(entries := layout.select(parameter, option=None)) != 1:
         raise InputError(f"Sweep one number: {parameter!r} has {len(entries)}. Name an entry, as in {parameter}[0].")
     try:
         points = sorted({float(value) for value in values})
@@ -103,39 +114,32 @@ def sweep(
     if not points or not np.isfinite(points).all():
         raise InputError("A sweep needs a list of finite numbers.")
 
-    others = options.get("wrt") or ()
-    wrt = [parameter, *([others] if isinstance(others, str) else others)]
-
-    def at(value: float) -> Any:
+    def at(value: float) -> Theta:
         return layout.join(with_values_at(leaves, entries, [value]))
 
     def run(value: float, origin: float | None) -> Result:
-        own = {"wrt": wrt, "inputs": None, "checkpoint": None} | ({} if origin is None else {"importance": at(origin)})
-        return quietly(gradient, problem, at(value), **options | own)[0]
+        own = shared if origin is None else dataclasses.replace(shared, importance=at(origin))
+        return estimate(Estimand.of(problem, at(value), own), own, resources.section(f"{value!r} from {origin!r}"))
 
-    special = [options.get(name) for name in ("importance", "convert", "observed", "precision", "float32")]
+    special = problem.horizon.steady_state, shared.importance, shared.convert, shared.observed, shared.precision
     reweights = not (
-        problem.horizon.steady_state
-        or any(special)
-        or options.get("method") in ("fd", "exact")
-        or options.get("order") == 2
+        any(special) or shared.float32 or shared.order == 2 or isinstance(shared.estimator, FiniteDifferences | Exact)
     )
     found: dict[float, tuple[float, Result]] = {}
     middle = len(points) // 2
-    for side in (points[middle:], points[middle::-1]):
-        origin = side[0]
-        for value in side:
-            if value not in found:
-                result = (
-                    _reweighted(lambda v=value, o=origin: run(v, o), found[origin][1]) if reweights and found else None
-                )
-                if result is None:
+    with resources_for(Estimand.of(problem, theta, shared), shared, ("sweep", parameter, points)) as resources:
+        for side in (points[middle:], points[middle::-1]):
+            origin = side[0]
+            for value in (value for value in side if value not in found):
+                again = functools.partial(run, value, origin)
+                result = _reweighted(again, found[origin][1]) if reweights and found else None
+                if not result:
                     origin, result = value, run(value, value if reweights else None)
                 found[value] = origin, result
-            if progress:
-                progress(len(found), len(points))
+                if progress:
+                    progress(len(found), len(points))
     for _, result in found.values():
-        result.warnings.extend(left_out(options, "sweep"))
+        result.warnings.extend(given.left_out("sweep") + given.unused())
     swept = Sweep(parameter, points, [found[value][1] for value in points], [found[value][0] for value in points])
     warn_of(swept.warnings)
     return swept

@@ -2,18 +2,20 @@
 
 A file is a title line with the format, the SHA-256 of the rest, and an .npz archive. Nothing in it is ever run.
 
-The build that wrote a file knows its study exactly, by the jaxpr. Any other build, such as a later release, goes
-by what the user wrote, and its caller must replay some of the stored work before trusting it. Format 1 knew a study
-only by its jaxpr, so there the replay is all.
+A build is a version of jaxlr with its libraries and its kind of processor. The build that wrote a file knows its study
+exactly, by the jaxpr. Any other build compares what the user wrote. Format 1 did not keep that, so there only θ and the
+options can be compared.
 """
 
 import contextlib
 import hashlib
 import io
 import json
+import math
 import os
 import sys
 import tempfile
+import time
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -25,7 +27,7 @@ from jaxlr.checkpoints.fingerprints import build
 from jaxlr.checkpoints.user_input import Written
 from jaxlr.errors import InputError, printable
 
-FORMAT = 2
+FORMAT = 3
 _TITLE = b"jaxlr checkpoint "
 _HEADER = "__header__"
 _START_AFRESH = "Name another file, or delete this one to start afresh."
@@ -36,13 +38,13 @@ class Identity(NamedTuple):
     """The `fingerprint` of all that decides a run, each part by a name for messages."""
 
     lasting: Mapping[str, str]
-    """What is the same in every build."""
+    """The parts that are the same in every build."""
     traced: Mapping[str, str]
-    """What holds only within one."""
+    """The parts that hold only within one build."""
     written: Mapping[str, Written]
-    """What stands in for that in another."""
+    """What the user wrote, which another build compares instead."""
     in_format_1: Mapping[str, str]
-    """The parts of that format's identity that can still be computed."""
+    """The parts of the identity in format 1 that can still be computed."""
 
 
 class Saved(NamedTuple):
@@ -61,6 +63,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be a file's name, not a {type(path).__name__}.")
         self._path, self._identity = Path(path), identity
+        self.saved_at = -math.inf
         self.doubts: list[str] = []
         """Warnings of what could not be checked. They stay with the file."""
         if not os.path.isdir(self._path.parent) or not os.access(self._path.parent, os.W_OK):
@@ -110,14 +113,16 @@ class Checkpoint:
                 if then.text != now.text or (then.code != now.code and header["python"] == _PYTHON):
                     changed.append(name)
                 elif (then.code or now.code) and header["python"] != _PYTHON:
-                    self.doubt("was written under another version of Python", "its functions agree on its first paths")
+                    self.doubt(
+                        "was written under another version of Python", "its Python functions could not be compared"
+                    )
         return list(dict.fromkeys(changed))
 
     def of_another_run(self, *changed: str) -> InputError:
         return self._error(f"it is of another run, which differs in its {', '.join(changed)}. {_START_AFRESH}")
 
     def doubt(self, cause: str, checked: str) -> None:
-        """Warn that sameness was only partly checked."""
+        """Warn that the study could be compared only in part."""
         warning = (
             f"The checkpoint {cause}, so it could only be checked in part: {checked}. "
             "If you have edited the study since, delete the file and start afresh."
@@ -140,6 +145,7 @@ class Checkpoint:
                 file.flush()
                 os.fsync(descriptor)
             os.replace(draft, self._path)
+            self.saved_at = time.monotonic()
         except OSError as error:
             raise self._error(f"{error.strerror}. Choose another place.") from None
         finally:
@@ -149,17 +155,6 @@ class Checkpoint:
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{printable(str(self._path))} cannot be the checkpoint: {cause}")
-
-
-def notes_in(path: Any) -> Any:
-    """Those of a checkpoint, unchecked, or None if it cannot be read. `Checkpoint.load` says why not."""
-    try:
-        with Path(path).open("rb") as file:
-            body = file.read() if file.readline(64).startswith(_TITLE) and file.readline(65) else b""
-        with np.load(io.BytesIO(body), allow_pickle=False) as archive:
-            return json.loads(archive[_HEADER].tobytes())["notes"]
-    except Exception:  # A damaged archive can raise nearly anything.
-        return None
 
 
 @contextlib.contextmanager

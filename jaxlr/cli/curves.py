@@ -1,5 +1,6 @@
 """The command that gives measures on a grid of times."""
 
+import inspect
 import math
 from typing import Annotated, Any
 
@@ -18,16 +19,23 @@ def curves(
     study_path: flags.StudyPath,
     times: Annotated[str | None, typer.Option(metavar="FIRST:LAST:COUNT", help=_TIMES_HELP)] = None,
     time: flags.Time = None,
+    method: flags.Method = None,
+    plain: flags.Plain = False,
     order: Annotated[int, typer.Option(help="0 for means and standard deviations alone.")] = 1,
     wrt: flags.Wrt = None,
     paths: flags.Paths = None,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
+    importance: flags.Importance = None,
+    fd_step: flags.FdStep = None,
     workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    checkpoint: flags.Checkpoint = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
     """Trace the measures, their standard deviations and their derivatives over time, from one run."""
+    given = dict(locals())
     with reporting_errors():
         if times is not None and time is not None:
             raise InputError("give --times or --time, not both.")
@@ -36,14 +44,14 @@ def curves(
             study = jaxlr.load_study(
                 study_path, flags.parse_settings(settings), time=(max(grid) or 1) if grid else time
             )
-            options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, seed=seed, workers=workers)
-            used = {name: options.pop(name) for name in ("order", "wrt", "paths", "seed", "workers") if name in options}
+            options = flags.joined(study.options, given)
+            used = {name: options.pop(name) for name in inspect.signature(jaxlr.curves).parameters if name in options}
             grid = grid or _default(study)
             result, refusal = quietly(jaxlr.curves, study.problem, study.theta, grid, progress=progress, **used)
         if options.pop("inputs", None):
             result.warnings.append("The intervals leave out the error of the data in [inputs].")
-        if unused := [name for name, x in options.items() if x not in ("auto", "lr")]:
-            result.warnings.append(f"Curves do not use these keys of [run]: {', '.join(unused)}.")
+        if options:
+            result.warnings.append(f"Curves do not use these keys of [run]: {', '.join(options)}.")
         show(result, as_json, plot)
         if refusal:
             raise refusal

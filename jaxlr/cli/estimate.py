@@ -1,7 +1,6 @@
 """The commands that estimate: grad, compare and sweep."""
 
 import math
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -34,21 +33,18 @@ def grad(
     float32: Annotated[bool, typer.Option("--float32", help="Simulate in float32, for an accelerator.")] = False,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
-    checkpoint: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the run here, and resume it.")] = None,
+    checkpoint: flags.Checkpoint = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
     """Estimate a study's measures and their derivatives."""
+    given = dict(locals())
     with reporting_errors():
         if elasticities and order == 0:
             raise InputError("--elasticities needs derivatives. Leave out --order 0.")
         with working(plot) as progress:
             study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
-            options = flags.joined(study.options, method=method, plain=plain, order=order, wrt=wrt, unchecked=unchecked)
-            options = flags.joined(options, paths=paths, precision=precision, max_paths=max_paths, seed=seed)
-            options = flags.joined(options, importance=importance, window=window, fd_step=fd_step, workers=workers)
-            options = flags.joined(options, convert=convert if convert_rate is None else convert_rate, float32=float32)
-            options = flags.joined(options, executor=scheduler, checkpoint=checkpoint)
+            options = flags.joined(study.options, given)
             result, refusal = quietly(jaxlr.gradient, study.problem, study.theta, progress=progress, **options)
         with then_plotting(result.elasticities if elasticities else result, plot):
             show(result, as_json, None)
@@ -71,17 +67,17 @@ def compare(
     convert_rate: flags.ConvertRate = None,
     fd_step: flags.FdStep = None,
     workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    checkpoint: flags.Checkpoint = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
     """Run every method side by side, with its efficiency or the reason that it does not apply."""
+    given = dict(locals())
     with reporting_errors():
         with working(plot) as progress:
             study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
-            options = flags.joined(study.options, order=order, wrt=wrt, paths=paths, precision=precision, seed=seed)
-            options = flags.joined(
-                options, importance=importance, convert=convert_rate, fd_step=fd_step, workers=workers
-            )
+            options = flags.joined(study.options, given)
             comparison = jaxlr.compare(study.problem, study.theta, progress=progress, **options)
         show(comparison, as_json, plot)
         if not comparison.results:
@@ -102,20 +98,20 @@ def sweep(
     time: flags.Time = None,
     importance: flags.Importance = None,
     workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    checkpoint: flags.Checkpoint = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
     """Trace the measures over a range of one parameter, from one set of paths where reweighting allows."""
+    given = dict(locals())
     with reporting_errors():
         name, values = _grid(span, whole_number("--points", points, 2, 10_000))
         with working(plot, "values") as progress:
             study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
             if name in study.problem.constants:
                 raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
-            options = flags.joined(
-                study.options, method=method, order=order, paths=paths, precision=precision, seed=seed
-            )
-            options = flags.joined(options, wrt=wrt, importance=importance, workers=workers)
+            options = flags.joined(study.options, given)
             swept = jaxlr.sweep(study.problem, study.theta, name, values, progress=progress, **options)
         show(swept, as_json, plot)
         if swept.refusals:

@@ -55,11 +55,16 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 ConvertRate = Annotated[float | None, typer.Option(metavar="RATE", help="Convert up to a time, uniformized at this.")]
 FdStep = Annotated[float | None, typer.Option(help="The step of fd, as a share of each parameter.  [default: 0.02]")]
 Importance = Annotated[str | None, typer.Option(help="auto, balanced, or none to ignore the study's.")]
+Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the run here, and resume from here.")]
+
+_RENAMED = {"scheduler": "executor", "convert_rate": "convert"}
+_NOT_OPTIONS = {"study_path", "settings", "time", "as_json", "plot", "elasticities", "span", "points", "times"}
 
 
-def joined(of_study: dict[str, Any], **flags: Any) -> dict[str, Any]:
-    """Flags override the study. Either way of stopping replaces the other."""
-    given = {name: value for name, value in flags.items() if value is not None and value is not False}
+def joined(of_study: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """A study's options, overridden by a command's flags. Either way of stopping replaces the other."""
+    given = {name: x for name, x in flags.items() if name not in _NOT_OPTIONS and x is not None and x is not False}
+    given |= {new: given.pop(old) for old, new in _RENAMED.items() if old in given}
     if "wrt" in given:
         given["wrt"] = [name.strip() for names in given["wrt"] for name in names.split(",")] or None
     if given.get("importance") == "none":

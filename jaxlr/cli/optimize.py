@@ -1,6 +1,5 @@
 """The command that looks for the best parameters."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,17 +14,18 @@ def optimize(
     study_path: flags.StudyPath,
     iterations: Annotated[float | None, typer.Option(metavar="N", help="How many.  [default: 1000]")] = None,
     paths: Annotated[float | None, typer.Option(metavar="N", help="To an iteration.  [default: by a pilot]")] = None,
-    method: Annotated[str | None, typer.Option(help="auto, lr, ipa, hybrid or exact.  [default: auto]")] = None,
+    method: flags.Method = None,
     plain: flags.Plain = False,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     importance: flags.Importance = None,
     workers: flags.Workers = None,
-    checkpoint: Annotated[Path | None, typer.Option(metavar="FILE", help="Save here, and resume from here.")] = None,
+    checkpoint: flags.Checkpoint = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
     """Find the parameters that a study's [optimize] asks for."""
+    given = dict(locals())
     from jaxlr.optimization.result import StoppedError
 
     fault = None
@@ -36,8 +36,7 @@ def optimize(
                 raise InputError(
                     'The study has no [optimize]. Add one, with, say, minimize = "cost" and over = { rate = [1, 10] }.'
                 )
-            options = flags.joined(study.optimize, iterations=iterations, paths=paths, method=method, plain=plain)
-            options = flags.joined(options, seed=seed, importance=importance, workers=workers, checkpoint=checkpoint)
+            options = flags.joined(study.optimize, given)
             try:
                 result = jaxlr.optimize(study.problem, study.theta, progress=progress, **options)
             except StoppedError as error:

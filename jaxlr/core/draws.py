@@ -65,6 +65,8 @@ class StepRecord:
     """The draws, checks and warnings that one step made, collected while it is traced."""
 
     sites: dict[str, Site] = dataclasses.field(default_factory=dict)
+    where_made: dict[str, Array | bool] = dataclasses.field(default_factory=dict)
+    """Each draw's `when`, also for the draws that a handler answers and that therefore have no site."""
     censorings: dict[str, Censoring] = dataclasses.field(default_factory=dict)
     costly: set[str] = dataclasses.field(default_factory=set)
     """The names of the censorings that cost more time than their reduction of variance is worth."""
@@ -131,6 +133,7 @@ class Draw:
         if jnp.shape(when) not in ((), shape):
             raise InputError(f"{label}: `when` must be one truth value, or one for each value drawn.")
         made = self.within(when=when, label=label)
+        self.record.where_made[name] = made.when
         if self._handlers:
             made._handlers, made._prefix = self._handlers[:-1], ""
             return made._masked(self._handlers[-1](made, name, law, shape))

@@ -61,7 +61,7 @@ class Layout:
         """The names of one leaf's elements."""
         return element_names(self.names[leaf], self.shapes[leaf])
 
-    def select(self, wanted: str | Iterable[str] | None) -> list[Entry]:
+    def select(self, wanted: str | Iterable[str] | None, option: str | None = "wrt") -> list[Entry]:
         """The entries that `wanted` names, or all if it is None. A name selects everything nested under it."""
         entries = {(i, j): name for i in range(len(self.names)) for j, name in enumerate(self.entries(i))}
         if wanted is None:
@@ -70,7 +70,7 @@ class Layout:
         for name in [wanted] if isinstance(wanted, str) else wanted:
             under = {at for at, entry in entries.items() if f"{entry}.".startswith((f"{name}.", f"{name}["))}
             if not under:
-                raise InputError("wrt: " + unknown("parameter", name, self.names))
+                raise InputError(f"{option}: " * bool(option) + unknown("parameter", name, self.names))
             chosen |= under
         return sorted(chosen)
 

@@ -23,6 +23,8 @@ class ImportanceDraw(Distribution):
     law: Distribution
     proposal: Distribution
     value: Any
+    is_on: Any = True
+    """Whether the proposal is in use. If not, the value came from `law` itself."""
     moves_support: ClassVar = ()
 
     def log_prob(self, x: Any) -> Array:
@@ -64,7 +66,7 @@ class ImportanceDraw(Distribution):
         own = self.law.boundaries()
         if type(self.proposal) is not type(self.law) or not isinstance(self.law, _SOFTENED):
             return own
-        return [x + sampled for x, sampled in zip(own, self.proposal.boundaries(), strict=True)]
+        return [x + self.is_on * sampled for x, sampled in zip(own, self.proposal.boundaries(), strict=True)]
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -17,12 +17,10 @@ from jaxlr.engine.stage import Replay, Stage
 from jaxlr.tracing.dependence import union
 from jaxlr.tracing.guards import Singularity, SingularityKind, Watched, at_zero, find_active
 from jaxlr.tracing.operations import gate, stop_gradient, tangent_gate
+from jaxlr.typing import Leaves, PyTree
 
 Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
-
-JOINED = -1
-"""In a `Gradient`, the key of one array whose first axis runs over all the active entries."""
 
 Tangents = dict[int, Any]
 """The `Gradient` of some leaves of a cursor, or of some measures, by their index.
@@ -98,15 +96,15 @@ class Derivatives:
             gradient[leaf], start = jnp.moveaxis(packed[start:end], 0, -1).reshape(packed.shape[1:] + shape), end
         return gradient
 
-    def joined(self, gradient: Gradient, paths: tuple[int, ...] = ()) -> Array:
-        """The inverse of `unpacked`. Each array may have a last axis that counts `paths`."""
-        if JOINED in gradient:
-            return gradient[JOINED]
-        shapes = {leaf: (self.program.size([leaf]), *paths) for leaf in self.active}
+    def joined(self, gradient: Gradient) -> Array:
+        """The inverse of `unpacked`: one vector over the active entries."""
         if not gradient:
-            return jnp.zeros((self.program.size(self.active), *paths))
-        parts = [gradient[i].reshape(shape) if i in gradient else jnp.zeros(shape) for i, shape in shapes.items()]
-        return jnp.concatenate(parts)
+            return jnp.zeros(self.program.size(self.active))
+        return jnp.concatenate([jnp.ravel(gradient.get(i, zero)) for i, zero in self.zeros(self.active).items()])
+
+    def of_leaf(self, tangents: Tangents, leaf: int) -> Gradient:
+        """The gradient of one leaf of a path's state."""
+        return {} if leaf not in tangents else self.unpacked(tangents[leaf]) if self._packs else tangents[leaf]
 
     def along(self, tangents: Tangents, step: Gradient) -> dict[int, Array]:
         """How the leaves of a cursor change with a step in θ."""
@@ -143,10 +141,10 @@ class Derivatives:
     def of(
         self,
         stage: Stage,
-        theta: list[Array],
-        before: Any,
+        theta: Leaves,
+        before: PyTree,
         tangents: Tangents,
-        values: dict[str, Any],
+        values: dict[str, PyTree],
         probe: Gradient,
         weights: Sequence[dict[str, Array]],
     ) -> StageDerivatives:

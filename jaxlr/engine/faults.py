@@ -11,12 +11,13 @@ from jaxlr.core.draws import Named
 from jaxlr.core.model import Model
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.stages import PathState
+from jaxlr.engine.kernel import interruptibly
 from jaxlr.engine.loop import Carry, Monitor, Recorded, run_paths, source_of
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage, zeros_like
-from jaxlr.engine.waiting import interruptibly
 from jaxlr.errors import SimulationError, shorten
 from jaxlr.tracing.operations import choose
+from jaxlr.typing import Leaves, PyTree
 
 
 class _Witness:
@@ -33,8 +34,8 @@ class _Witness:
         return jnp.asarray(False), checks, zeros_like(self.program.cursor)
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
-    ) -> tuple[Replay, Any, Any]:
+        self, stage: Stage, theta: Leaves, before: PyTree, tangents: PyTree, values: dict[str, PyTree], sums: PyTree
+    ) -> tuple[Replay, PyTree, PyTree]:
         replay, _ = stage.replay(theta, before, values)
         failed, checks, cursor = sums
         cursor = before if stage is self.program.advance else cursor
@@ -48,23 +49,23 @@ class _Unpaused(Monitor):
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
+    def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
         state, was_paused = self._model.resumed(at.cursor.state)
         return at.cursor._replace(state=state, done=at.cursor.done & ~jnp.asarray(was_paused)), notes
 
 
-def diagnose(program: Program, theta: list[Array], origin: Any, path: int, patience: float = np.inf) -> SimulationError:
+def diagnose(program: Program, theta: Leaves, origin: PyTree, path: int, patience: float = np.inf) -> SimulationError:
     """The error to raise for a path that failed."""
     borderline = SimulationError("A path failed a check by no more than rounding: some value sits on its limit.")
     return fault_of(program, theta, origin, path, patience) or borderline
 
 
 def fault_of(
-    program: Program, theta: list[Array], origin: Any, path: int, patience: float = np.inf
+    program: Program, theta: Leaves, origin: PyTree, path: int, patience: float = np.inf
 ) -> SimulationError | None:
     """Run one path on its own, and describe its fault if it has one."""
 
-    def rerun(theta: list[Array], origin: Any) -> Any:
+    def rerun(theta: Leaves, origin: PyTree) -> Any:
         source = source_of(origin, jnp.array([path], jnp.uint32))
         monitor = _Unpaused(program.problem.model)
         return run_paths(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, monitor).sums
@@ -82,7 +83,7 @@ def fault_of(
     return None
 
 
-def _show(value: Any) -> str:
+def _show(value: PyTree) -> str:
     if isinstance(value, Named):
         return repr(value.names[value.index])
     if np.ndim(value):

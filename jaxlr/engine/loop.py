@@ -13,6 +13,7 @@ from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.tracing.cpu.lanes import LiveLeaves, VectorizedStep, stored, vmap_paths
 from jaxlr.tracing.operations import choose
+from jaxlr.typing import Leaves, PyTree
 
 BLOCK = 16
 
@@ -28,8 +29,8 @@ class Accumulator(Protocol):
         ...
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
-    ) -> tuple[Replay, Any, Any]:
+        self, stage: Stage, theta: Leaves, before: PyTree, tangents: PyTree, values: dict[str, PyTree], sums: PyTree
+    ) -> tuple[Replay, PyTree, PyTree]:
         """Replay one stage of one path, and return the replay, the new tangents and the new sums."""
         ...
 
@@ -38,8 +39,8 @@ class Carry(NamedTuple):
     """Where paths have got to, and what they have gathered."""
 
     cursor: PathState
-    tangents: Any
-    sums: Any
+    tangents: PyTree
+    sums: PyTree
 
 
 class Monitor:
@@ -48,18 +49,18 @@ class Monitor:
     needs_last_values = True
     """Whether a path fails if a measure is undefined at its end."""
 
-    def start(self, at: Carry) -> tuple[PathState, Any]:
+    def start(self, at: Carry) -> tuple[PathState, PyTree]:
         """The cursors to begin with, and its first notes."""
         return at.cursor, None
 
-    def before_step(self, at: Carry, notes: Any) -> Any:
+    def before_step(self, at: Carry, notes: PyTree) -> Any:
         return notes
 
-    def is_due(self, at: Carry, notes: Any) -> Array | None:
+    def is_due(self, at: Carry, notes: PyTree) -> Array | None:
         """Whether the block must end here. None if it never ends early."""
         return None
 
-    def after_block(self, at: Carry, notes: Any, blocks: Array) -> tuple[PathState, Any]:
+    def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
         """The cursors to go on with, and its new notes, after this many blocks of steps."""
         return at.cursor, notes
 
@@ -71,8 +72,8 @@ class ValueOnly:
         return None
 
     def visit(
-        self, stage: Stage, theta: list[Array], before: Any, tangents: Any, values: dict[str, Any], sums: Any
-    ) -> tuple[Replay, Any, Any]:
+        self, stage: Stage, theta: Leaves, before: PyTree, tangents: PyTree, values: dict[str, PyTree], sums: PyTree
+    ) -> tuple[Replay, PyTree, PyTree]:
         return stage.replay(theta, before, values)[0], None, None
 
 
@@ -85,7 +86,7 @@ class Simulated(NamedTuple):
         return step_stream(self.address, step)
 
     @staticmethod
-    def values(stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+    def values(stage: Stage, theta: Leaves, before: PyTree, noise: PyTree) -> dict[str, Any]:
         return stage.sample(theta, before, noise)
 
 
@@ -101,7 +102,7 @@ class Recorded(NamedTuple):
         return jax.tree.map(lambda x: x.at[step].get(mode="clip"), self.draws)
 
     @staticmethod
-    def values(stage: Stage, theta: list[Array], before: Any, noise: Any) -> dict[str, Any]:
+    def values(stage: Stage, theta: Leaves, before: PyTree, noise: PyTree) -> dict[str, Any]:
         return noise
 
 
@@ -116,17 +117,17 @@ class PathResults(NamedTuple):
     """What the loop leaves, per path."""
 
     values: list[Array]
-    tangents: Any
-    sums: Any
+    tangents: PyTree
+    sums: PyTree
     steps: Array
     failed: Array
     unfinished: Array
     """Whether the path outran the program's length, or the patience."""
-    ending: Any
+    ending: PyTree
     """The last cursor, or all of them if paths are recorded, and the initial draws. None if it was not asked for."""
     rounds: Any = None
     """At least as many as the longest path took, idle steps included."""
-    notes: Any = None
+    notes: PyTree = None
     """The monitor's."""
 
 
@@ -137,7 +138,7 @@ class _Lane(NamedTuple):
 
 def run_paths(
     program: Program,
-    theta: list[Array],
+    theta: Leaves,
     source: Simulated | Recorded,
     live: Array,
     accumulator: Accumulator,
@@ -160,7 +161,7 @@ def run_paths(
         cursor = replay.after._replace(done=replay.after.done | ~live)
         return _Lane(Carry(cursor, tangents, sums), live & ~replay.valid), dict(values)
 
-    def step(lane: _Lane, noise: Any) -> _Lane:
+    def step(lane: _Lane, noise: PyTree) -> _Lane:
         cursor, tangents, sums = lane.at
         values = source.values(advance, theta, cursor, noise)
         values = values if last else stored(dict(values), true)
@@ -186,7 +187,7 @@ def run_paths(
         outcome = None
         if not with_ending and program.length is None:
             finish_all = VectorizedStep(finish, (first, None, initial_draws, live), true)
-            outcome = LiveLeaves(finish_all.reads, _numbered(first).at.cursor.done)
+            outcome = LiveLeaves(finish_all.reads, numbered(first).at.cursor.done)
         step_all = VectorizedStep(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
 
     def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Carry | None]:
@@ -218,7 +219,8 @@ def run_paths(
     return finish_all(final, trail, initial_draws, live)._replace(rounds=rounds, notes=notes)
 
 
-def _numbered(tree: Any) -> Any:
+def numbered(tree: PyTree) -> PyTree:
+    """The same tree, with each leaf replaced by its index."""
     structure = jax.tree.structure(tree)
     return structure.unflatten(range(structure.num_leaves))
 
@@ -230,3 +232,8 @@ def _block_size(program: Program) -> int:
         return BLOCK
     divisor = max(size for size in range(1, BLOCK + 5) if length % size == 0)
     return divisor if divisor >= min(length, BLOCK // 2) else BLOCK
+
+
+def last_state(program: Program, ending: PathState) -> PathState:
+    """A path's state at its end. If whole paths are recorded, `ending` holds all of its states."""
+    return ending if program.length is None else jax.tree.map(lambda x: x[-1], ending)

@@ -16,7 +16,7 @@ from jaxlr.engine.stage import Replay, Stage, blank_draw, zeros_like
 from jaxlr.errors import InputError
 from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.dependence import Dependence, follow, settle, union
-from jaxlr.typing import PyTree, Theta
+from jaxlr.typing import Leaves, PyTree, Theta
 
 
 class Program:
@@ -73,24 +73,24 @@ class Program:
         """How many numbers these leaves of θ hold."""
         return sum(math.prod(self.layout.shapes[leaf]) for leaf in leaves)
 
-    def theta(self, leaves: list[Array]) -> Theta:
+    def theta(self, leaves: Leaves) -> Theta:
         """θ as the model sees it."""
         return self.problem.with_constants(self.layout.join(leaves[: len(self.layout.shapes)]))
 
-    def informed(self, draw: Draw, leaves: list[Array]) -> Draw:
+    def informed(self, draw: Draw, leaves: Leaves) -> Draw:
         """`draw`, with the model's settings attached."""
         draw.settings = self._settings.unflatten(leaves[len(self.layout.shapes) :])
         return draw
 
-    def _begin(self, theta: list[Array], _: None, draw: Draw) -> tuple[PathState, PyTree]:
+    def _begin(self, theta: Leaves, _: None, draw: Draw) -> tuple[PathState, PyTree]:
         cursor, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
         return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), interim
 
-    def _advance(self, theta: list[Array], cursor: PathState, draw: Draw) -> tuple[PathState, PyTree]:
+    def _advance(self, theta: Leaves, cursor: PathState, draw: Draw) -> tuple[PathState, PyTree]:
         cursor, interim = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
         return self._typed(self._recorded(cursor)), interim
 
-    def _finish(self, theta: list[Array], before: tuple[PathState, PyTree], draw: Draw) -> tuple[list[Array], None]:
+    def _finish(self, theta: Leaves, before: tuple[PathState, PyTree], draw: Draw) -> tuple[list[Array], None]:
         (cursor, initial_draws), path = before, None
         if self.length is not None:
             cursor, path = jax.tree.map(lambda x: x[-1], cursor), stages.as_path(self.problem, cursor, initial_draws)
@@ -105,10 +105,10 @@ class Program:
     def _settled_cursor(self, theta: list[jax.ShapeDtypeStruct]) -> PathState:
         """The cursor's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
 
-        def begin(theta: list[Array]) -> PathState:
+        def begin(theta: Leaves) -> PathState:
             return stages.begin(self.problem, self.theta(theta), self.informed(blank_draw(), theta))[0]
 
-        def advance(theta: list[Array], cursor: PathState) -> PathState:
+        def advance(theta: Leaves, cursor: PathState) -> PathState:
             after, _ = stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))
             return self._recorded(after)
 

@@ -23,7 +23,7 @@ from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.dependence import Dependence, follow
 from jaxlr.tracing.graph import Graph
 from jaxlr.tracing.operations import gate, stop_gradient
-from jaxlr.typing import PyTree, Real
+from jaxlr.typing import Leaves, PyTree, Real
 
 T = TypeVar("T")
 Rule = Callable[[Distribution], PyTree]
@@ -123,7 +123,7 @@ class Stage:
         self.watch_causes: list[str] = []
         self.compacted: list[CompactedDraws] = []
 
-        def survey(theta: list[Array], before: PyTree) -> dict[str, PyTree]:
+        def survey(theta: Leaves, before: PyTree) -> dict[str, PyTree]:
             function(theta, before, draw := blank_draw())
             return {name: site.value for name, site in draw.record.sites.items()}
 
@@ -146,7 +146,7 @@ class Stage:
         """False if a draw is forced to another value."""
         self._alone = [name for name in self.sites if not any(name in group.shapes for group in self.compacted)]
 
-    def _trace(self, function: StageFunction, theta: list[Array], before: PyTree, values: dict[str, PyTree]) -> Replay:
+    def _trace(self, function: StageFunction, theta: Leaves, before: PyTree, values: dict[str, PyTree]) -> Replay:
         draw = Draw(lambda name, *_: values[name], self.pathwise)
         after, interim = function(theta, before, draw)
         self.compacted = compact(draw.record, self.pathwise)
@@ -180,7 +180,7 @@ class Stage:
         return {k - first for k in found & leaves}, not found <= leaves
 
     def sample(
-        self, theta: list[Array], before: PyTree, stream: PyTree, given: Mapping[str, Rule] | None = None
+        self, theta: Leaves, before: PyTree, stream: PyTree, given: Mapping[str, Rule] | None = None
     ) -> SampledValues:
         """Values for the draws, from the random numbers of one step. The replay masks those that are not made.
 
@@ -207,7 +207,7 @@ class Stage:
         return eqx.combine(self._graph.evaluate(self._draw_nodes[name].arguments, known), self.sites[name].law)
 
     def replay(
-        self, theta: list[Array], before: PyTree, values: dict[str, PyTree], moving: Sequence[bool] = ()
+        self, theta: Leaves, before: PyTree, values: dict[str, PyTree], moving: Sequence[bool] = ()
     ) -> tuple[Replay, guards.Watched]:
         """Run the stage on given draws. `moving` flags the leaves of θ and `before` that carry derivatives."""
         arguments = jax.tree.leaves((theta, before, dict(values)))

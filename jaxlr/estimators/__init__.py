@@ -1,1 +1,4 @@
-"""Estimators, their validity, and the functions that users call."""
+"""One method to a file, each with its formula, its conditions and its paper at the top.
+
+`base` has the protocol. `validity` has the rules for when a method is unbiased, and `choice` applies them.
+"""

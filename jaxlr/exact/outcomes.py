@@ -16,7 +16,7 @@ from jaxlr.exact.transitions import Transition, show
 from jaxlr.tracing import guards
 from jaxlr.tracing.custom_rules import without_custom_rules
 from jaxlr.tracing.dependence import Dependence, follow
-from jaxlr.typing import PyTree
+from jaxlr.typing import Leaves, PyTree
 
 T = TypeVar("T")
 TIME = -1
@@ -50,7 +50,7 @@ class Batch(NamedTuple):
 class Outcomes:
     """The outcomes of `function`, a method of `Transitions`. A state's last column is the caller's step counter."""
 
-    def __init__(self, function: Callable[..., Transition], leaves: list[Array], width: int, continuous: bool) -> None:
+    def __init__(self, function: Callable[..., Transition], leaves: Leaves, width: int, continuous: bool) -> None:
         self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
         self._block = 1
         self.singularities: list[guards.Singularity] = []
@@ -94,7 +94,7 @@ class Outcomes:
         """The label and the message of the first check that an outcome fails."""
         checks: list[Check] = []
 
-        def rerun(leaves: list[Array], state: Array, going: Array, number: Array) -> list[PyTree]:
+        def rerun(leaves: Leaves, state: Array, going: Array, number: Array) -> list[PyTree]:
             found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
             checks.extend([*found.state_checks, *found.outcome_checks])
             return [(check.holds, check.shown) for check in checks]
@@ -108,7 +108,7 @@ class Outcomes:
     def _time(self, counter: Array | np.ndarray) -> Array | np.ndarray:
         return np.zeros(()) if self._continuous else counter.astype(int)
 
-    def _outcome(self, leaves: list[Array], row: Array, t: Array, going: Array, number: Array) -> Outcome:
+    def _outcome(self, leaves: Leaves, row: Array, t: Array, going: Array, number: Array) -> Outcome:
         choices = Choices(number)
         after, numbers, stops, *checks = self._function(leaves, row, t, going, choices)
         self._block = choices.widest
@@ -117,13 +117,13 @@ class Outcomes:
         return Outcome(choices.weight, numbers, after, stops, choices.rest == 0, choices.count, *valid)
 
     def _with_derivatives(
-        self, leaves: list[Array], directions: list[Array], state: Array, going: Array, number: Array
+        self, leaves: Leaves, directions: list[Array], state: Array, going: Array, number: Array
     ) -> tuple[Outcome, Array]:
         rest = [state[:-1], self._time(state[-1]), going, number]
         moving = [True] * len(leaves) + [False] * len(rest)
         needed = [index <= len(self.marks.numbers) for index in range(self._structure.num_leaves)]
 
-        def evaluate(leaves: list[Array]) -> tuple[PyTree, Outcome]:
+        def evaluate(leaves: Leaves) -> tuple[PyTree, Outcome]:
             outputs, watched = guards.evaluate(self._closed, [*leaves, *rest], moving, needed)
             self.singularities = [singularity for singularity, _ in watched]
             outcome = self._structure.unflatten(outputs)

@@ -1,5 +1,6 @@
 """Solve a problem exactly, and say which derivatives it does not have."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from jax import Array
 from jaxlr.core.measures import Average, Ever, Final, Sum, Total
 from jaxlr.core.problem import Problem
 from jaxlr.engine.program import Program
-from jaxlr.errors import IF_FIXED, RefusedError, SimulationError
+from jaxlr.errors import RefusedError, SimulationError
+from jaxlr.estimators.objections import Kind, Objection, Remedy
 from jaxlr.exact import horizons
 from jaxlr.exact.choices import SIMULATE
 from jaxlr.exact.duals import Dual, constant
@@ -18,7 +20,9 @@ from jaxlr.exact.outcomes import TIME, Outcomes
 from jaxlr.exact.search import Search
 from jaxlr.exact.transitions import Transitions
 from jaxlr.tracing.dependence import Dependence, union
-from jaxlr.tracing.guards import Singularity
+from jaxlr.typing import Leaves
+
+_INSTANT = 1e-100
 
 
 class Solution(NamedTuple):
@@ -27,17 +31,22 @@ class Solution(NamedTuple):
     gradients: np.ndarray
     """The derivative of each measure in each entry of θ, or NaN where it is refused."""
     states: int
-    refused: dict[tuple[int, int], str | Singularity]
-    """By measure and entry: a reason, which follows the parameter's name, or the singularity that the entry moves."""
+    refused: dict[tuple[int, int], Objection]
+    """By measure and entry of θ."""
 
 
 def solve(
-    program: Program, leaves: list[Array], entries: Sequence[tuple[int, int]], *, long_run: bool = False
+    program: Program,
+    leaves: Leaves,
+    entries: Sequence[tuple[int, int]],
+    *,
+    long_run: bool = False,
+    grid: np.ndarray | None = None,
 ) -> Solution:
     """The mean of each of the problem's measures, and its derivatives in the (leaf, element) `entries` of θ.
 
-    With `long_run` the horizon is ignored, and averages and counts are per unit of time for ever.
-    64-bit types must be on.
+    With `long_run` the horizon is ignored, and averages and counts are per unit of time for ever. With a `grid` of
+    times up to the horizon's, the values and the gradients gain a first axis for those. 64-bit types must be on.
     """
     problem = program.problem
     for name, measure in problem.measures.items():
@@ -64,11 +73,18 @@ def solve(
         if long_run:
             return horizons.in_long_run(chain, problem.measures), chain.arcs.size
         for name, mark in zip(problem.measures, steps.marks.numbers, strict=True):
-            if continuous and TIME in mark.jumps and not (time[0] < np.inf and chain.goes_on.all()):
+            if continuous and TIME in mark.jumps and not (time[0] < np.inf and chain.goes_on.all() and grid is None):
                 raise RefusedError(f"measure {name!r}: the exact method can read t only at a fixed end. {SIMULATE}")
-        return horizons.to_horizon(chain, problem.measures, discounts, time, limit, continuous), chain.arcs.size
+        to_horizon = functools.partial(horizons.to_horizon, chain, problem.measures, discounts, continuous=continuous)
+        if grid is None:
+            return to_horizon(time, limit), chain.arcs.size
+        ends = [(constant(t or _INSTANT, len(time)), limit) if continuous else (time, t) for t in grid]
+        means = np.stack([to_horizon(*end) for end in ends], axis=1)
+        if grid[0] == 0:
+            means[:, 0] *= [np.nan if isinstance(x, Average) else not x.accrues for x in problem.measures.values()]
+        return means, chain.arcs.size
 
-    found: dict[int, str | Singularity] = {}
+    found: dict[int, Objection] = {}
     search = Search(transitions, directions, limit, counts, follows_zeros=True)
     with np.errstate(all="ignore"):
         try:
@@ -79,22 +95,21 @@ def solve(
             # The trouble may lie only where θ itself never leads, and then the values stand.
             search = Search(transitions, directions, limit, counts, follows_zeros=False)
             means, states = means_by(search)
-            reason = f"moves a rate or probability that is exactly 0, and that opens the way to this: {error}"
-            found = dict.fromkeys(search.moves_zeros, f"{reason}\n{IF_FIXED}")
-    found |= search.moves_singularities
+            found = dict.fromkeys(search.moves_zeros, _objection(Kind.OPENS_THE_WAY, str(error)))
+    found |= {part: Objection.to(x) for part, x in search.moves_singularities.items()}
 
-    gradients, refused = np.full((len(reasons), len(entries)), np.nan), {}
-    gradients[:, wanted] = means[1:].T
+    gradients, refused = np.full((*means.shape[1:], len(entries)), np.nan), {}
+    gradients[..., wanted] = np.moveaxis(means[1:], 0, -1)
     by_entry = {wanted[part]: reason for part, reason in found.items()}
-    for m, j in np.ndindex(gradients.shape):
+    for m, j in np.ndindex(gradients.shape[-2:]):
         reason = reasons[m].get(entries[j][0]) or by_entry.get(j)
-        if reason or not np.isfinite(gradients[m, j]):
-            gradients[m, j] = np.nan
-            refused[m, j] = reason or f"has a derivative that is not finite. Run at a nearby value. {IF_FIXED}"
+        if reason or (~np.isfinite(gradients[..., m, j]) & ~np.isnan(means[0, ..., m])).any():
+            gradients[..., m, j] = np.nan
+            refused[m, j] = reason or Objection(Kind.NO_FINITE_SOLUTION, remedy=Remedy.NEARBY)
     return Solution(means[0], gradients, states, refused)
 
 
-def _directions(leaves: list[Array], entries: list[tuple[int, int]]) -> list[Array]:
+def _directions(leaves: Leaves, entries: list[tuple[int, int]]) -> list[Array]:
     """For each part of a dual, the change in each leaf of θ."""
     directions = [np.zeros((1 + len(entries), *leaf.shape)) for leaf in leaves]
     for part, (leaf, element) in enumerate(entries, 1):
@@ -124,24 +139,19 @@ def _uses_time(transitions: Transitions, steps: Outcomes) -> bool:
     return moves or bool(timed)
 
 
-def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[int, str]]:
-    """For each measure, the leaves of θ in which it has no exact derivative, each with the reason."""
+def _objection(kind: Kind, detail: str = "") -> Objection:
+    return Objection(kind, detail=detail, remedy=Remedy.HOLD_FIXED)
 
-    def jumps(*marks: Dependence) -> dict[int, str]:
-        return {
-            leaf: f"reaches {place}, where a small change makes the result jump. {IF_FIXED} "
-            "For its effect, compare runs at two values."
-            for leaf, place in union(marks).jumps.items()
-        }
+
+def _refusals(starts: Outcomes, steps: Outcomes, continuous: bool) -> list[dict[int, Objection]]:
+    """For each measure, the leaves of θ in which it has no exact derivative."""
+
+    def jumps(*marks: Dependence) -> dict[int, Objection]:
+        return {leaf: _objection(Kind.JUMP_IN_CHAIN, place) for leaf, place in union(marks).jumps.items()}
 
     *discounts, time, limit = starts.marks.numbers
     states, counted = starts.marks.after | steps.marks.after, limit if continuous else limit | time
-    in_state = (
-        "moves the values of the state, and the exact method holds the states fixed. "
-        f"Apply it in the measure instead, or use --method auto. {IF_FIXED}"
-    )
-    in_horizon = f"sets the horizon's number of steps, which is whole. {IF_FIXED}"
-    shared = dict.fromkeys(states.moves, in_state)
+    shared = dict.fromkeys(states.moves, _objection(Kind.MOVES_VALUES))
     shared |= jumps(states, time, starts.marks.weight, steps.marks.weight, steps.marks.stops)
-    shared |= dict.fromkeys([*counted.moves, *counted.jumps], in_horizon)
+    shared |= dict.fromkeys([*counted.moves, *counted.jumps], _objection(Kind.WHOLE_STEPS))
     return [jumps(*own) | shared for own in zip(discounts, steps.marks.numbers, strict=True)]

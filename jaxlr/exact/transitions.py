@@ -22,7 +22,7 @@ from jaxlr.models.chains import CTMC
 from jaxlr.models.gsmp.step import GSMP, GSMPState
 from jaxlr.models.queueing.network import Network
 from jaxlr.models.reliability import Reliability
-from jaxlr.typing import Real, State, Theta
+from jaxlr.typing import Leaves, Real, State, Theta
 
 
 class Transition(NamedTuple):
@@ -50,7 +50,7 @@ class Transitions:
         )
         """Per measure, whether its reward belongs to the outcome rather than to the state."""
 
-    def start(self, leaves: list[Array], _: Array, t: Array, going: Array, choices: Choices) -> Transition:
+    def start(self, leaves: Leaves, _: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         if isinstance(model, GSMP):
             state = model.start_physical(theta, choices.draw)
@@ -66,7 +66,7 @@ class Transitions:
         after = self._row(state, choices.draw)
         return Transition(after, numbers, jnp.asarray(False), checked.record.checks, choices.draw.record.checks)
 
-    def leave(self, leaves: list[Array], row: Array, t: Array, going: Array, choices: Choices) -> Transition:
+    def leave(self, leaves: Leaves, row: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         state, horizon = self._state(row), self.problem.horizon
         shown, stops = self._shown(state), jnp.asarray(False)

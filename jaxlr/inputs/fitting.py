@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlr.calls.likelihood import log_likelihood, score_refusals
+from jaxlr.calls.likelihood import log_likelihood, score_objections
 from jaxlr.core.parameters import names_of, split, values_at, with_values_at
 from jaxlr.core.paths import Observed, step_count
 from jaxlr.core.problem import Problem
@@ -75,8 +75,8 @@ def _fit_model(problem: Problem, observed: Observed, start: Theta, wrt: str | It
         if not chosen:
             raise InputError("There is nothing to fit. Give start: a θ at which the observed paths are possible.")
         names = names_of(layout, chosen)
-        reasons = score_refusals(problem, layout)
-        if refused := [f"{layout.names[at]!r} {reasons[at]}" for at in dict(chosen) if at in reasons]:
+        reasons = score_objections(problem, layout)
+        if refused := [reasons[at].message(layout.names[at]) for at in dict(chosen) if at in reasons]:
             raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
 
         total = jax.jit(jax.value_and_grad(lambda x: log_likelihood(problem, layout.join(x), observed).sum()))

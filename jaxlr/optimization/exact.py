@@ -12,17 +12,17 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import scipy.optimize
 
-from jaxlr.calls.gradient import gradient
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
-from jaxlr.errors import RefusedError, SimulationError, quietly, shorten
+from jaxlr.errors import RefusedError, SimulationError, shorten
 from jaxlr.optimization.curvature import LEAST_RISE, Curvature, curvature, data_covariance, local_curvature
 from jaxlr.optimization.feasible_set import Coordinates, FeasibleSet
-from jaxlr.optimization.oracle import Search, refusal
+from jaxlr.optimization.oracle import Search, require_derivatives
 from jaxlr.optimization.result import Answer, Conclusion, Course
-from jaxlr.results.estimates import refusals
 from jaxlr.results.input_error import Fitted
-from jaxlr.results.result import Result, estimates_of
+from jaxlr.runner.exact import exact_output
+from jaxlr.runner.options import Estimand
+from jaxlr.runner.runner import Output
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.typing import Theta
 
@@ -82,8 +82,10 @@ class ExactSolver:
         self._progress, search = progress, self._search
         self._move_to(self._x)
         answer = self._answer(fits, _MOST_ROUNDS, _DIFFERENCE)
-        result = self._solved(self._x, search.leaves, *(x for name, fit in fits.items() for x in fit.entries(name)))
-        return Conclusion(answer, estimates_of(result), result.warnings)
+        [report], _, warnings, *_ = self._solved(
+            self._x, search.leaves, *(x for name, fit in fits.items() for x in fit.entries(name))
+        )
+        return Conclusion(answer, report.estimates, warnings)
 
     def _answer(self, fits: Mapping[str, Fitted], rounds: int, difference: float) -> Answer:
         """Estimate the Hessian and improve x, for up to `rounds` rounds or until Newton's step is 0. Then test x."""
@@ -186,15 +188,16 @@ class ExactSolver:
         """The objective followed by its gradient. A refusal away from the start is a fault of that point alone."""
         self.trying = x
         try:
-            own = {e.parameter: e for e in estimates_of(self._solved(x, leaves)) if e.measure == self._search.objective}
-            if reasons := refusals(own.values()):
-                raise refusal(reasons)
+            [report], *_ = self._solved(x, leaves)
+            require_derivatives(self._region, {key: outcome.objection for key, outcome in report.outcomes.items()})
         except RefusedError as error:
             raise SimulationError(str(error)) if self._rows else error from None
-        return self._search.sign * np.array([own[name].value for name in (None, *self._region.names)])
+        estimates = report.values[self._search.objective], *report.derivatives.values()
+        return self._search.sign * np.array([estimate.value for estimate in estimates])
 
-    def _solved(self, x: np.ndarray, leaves: list[np.ndarray], *extra: str) -> Result:
+    def _solved(self, x: np.ndarray, leaves: list[np.ndarray], *extra: str) -> Output:
         if not np.isfinite(x).all():
             raise SimulationError("The solver's step is not finite.")
-        theta = self._search.layout.join(self._region.placed(leaves, x))
-        return quietly(gradient, self._problem, theta, method="exact", wrt=[*self._region.names, *extra])[0]
+        search, entries = self._search, [*self._region.entries, *self._search.layout.select(extra)]
+        keys = [(search.objective, (entry,)) for entry in entries]
+        return exact_output(Estimand(self._problem, self._region.placed(leaves, x), search.layout, keys))

@@ -97,10 +97,7 @@ def feasible_set_of(over: object, layout: Layout) -> FeasibleSet:
     simplices = []
     for name, given in over.items() if isinstance(over, Mapping) else [(None, over)]:
         key = "over" if name is None else f"over.{shorten(str(name))}"
-        try:
-            entries = layout.select(None if name is None else str(name))
-        except InputError as error:
-            raise InputError(str(error).replace("wrt", "over", 1)) from None
+        entries = layout.select(None if name is None else str(name), "over")
         if not bounds.keys().isdisjoint(entries):
             raise InputError(f"{key}: it has bounds under another name too. Give them once.")
         is_simplex = isinstance(given, Mapping) or (isinstance(given, str) and given == "simplex")

@@ -11,14 +11,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlr.calls.driver import checked_theta
 from jaxlr.core.measures import Derived
 from jaxlr.core.parameters import by_name, values_at
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError, SimulationError, shorten, unknown, warn_of, whole_number
-from jaxlr.estimators.planning.options import Options, check_problem, method_of
-from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.workers import Workers, local_threads
+from jaxlr.estimators.base import Estimator
+from jaxlr.estimators.exact import Exact
 from jaxlr.optimization.exact import ExactSolver
 from jaxlr.optimization.feasible_set import feasible_set_of
 from jaxlr.optimization.oracle import Search
@@ -28,6 +26,9 @@ from jaxlr.optimization.resume import resuming
 from jaxlr.optimization.robbins_monro import RobbinsMonro, Schedule
 from jaxlr.results.estimates import Estimate
 from jaxlr.results.input_error import Fitted, InputUncertainty, Measured, checked_inputs, input_uncertainty
+from jaxlr.runner.options import Options, check_problem, checked_theta
+from jaxlr.runner.resources import Resources, Stopwatch
+from jaxlr.runner.workers import Workers, local_threads
 from jaxlr.typing import PyTree, Real, Theta
 
 Objective = str | Callable[[Theta, Mapping[str, Array]], Real]
@@ -47,7 +48,7 @@ def optimize(
     optimizer: optax.GradientTransformation | None = None,
     runs: int | None = None,
     seed: int = 0,
-    method: str = "auto",
+    method: str | Estimator = "auto",
     draws: Mapping[str, str] | None = None,
     plain: bool = False,
     convert: bool | float = False,
@@ -92,21 +93,18 @@ def optimize(
     check_problem(problem)
     if (minimize is None) == (maximize is None):
         raise InputError("Give one of minimize and maximize: a measure's name, or a function of (theta, means).")
-    if method == "fd":
-        raise InputError(f"optimize needs unbiased gradients from paths, not method {method}. Use --method auto.")
     goal, sign = (maximize, -1.0) if minimize is None else (minimize, 1.0)
     problem, objective = _with_objective(problem, goal)
-    how = method_of(method, draws)
-    options = Options(seed=seed, method=how, plain=plain, convert=convert, importance=importance, level=level)
-    options = dataclasses.replace(options, window=window, workers=workers).check(problem)
-    notes = options.unused(draws)
+    options = Options(seed=seed, method=method, draws=draws, plain=plain, convert=convert, importance=importance)
+    options = dataclasses.replace(options, level=level, window=window, workers=workers)
+    notes, options, is_exact = options.unused(), options.checked(problem), isinstance(options.estimator, Exact)
     schedule = Schedule(
         whole_number("iterations", iterations, 1),
         None if paths is None else whole_number("paths", paths, 1),
         1 if runs is None else whole_number("runs", runs, 1),
         optimizer,
     )
-    if method == "exact":
+    if is_exact:
         given = {"paths": paths, "optimizer": optimizer, "runs": runs, "seed": seed or None, "draws": draws}
         given |= {"plain": plain or None, "convert": convert or None, "importance": importance, "level": level}
         given |= {"window": window, "workers": workers, "checkpoint": checkpoint}
@@ -114,13 +112,13 @@ def optimize(
         runs = None
     with jax.enable_x64(True), local_threads(options.workers) as executor, contextlib.ExitStack() as stack:
         leaves, layout = checked_theta(theta)
-        region, threads = feasible_set_of(over, layout), Workers(executor, options.workers)
-        search = Search(problem, objective, sign, leaves, layout, region, options, threads, Stopwatch())
+        region, resources = feasible_set_of(over, layout), Resources(Workers(executor, options.workers), None, {})
+        search = Search(problem, objective, sign, leaves, layout, region, options, resources, Stopwatch())
         fits, asked = _fits(search, inputs), values_at(leaves, region.entries)
         start = region.nearest(asked)
         moved = zip(region.names, asked, start, strict=True)
         notes += [f"{x} = {a:g} is outside over, so it starts at {b:g}." for x, a, b in moved if not np.isclose(a, b)]
-        if method == "exact":
+        if is_exact:
             solver = ExactSolver(search, schedule.iterations, start)
         else:
             _check(schedule, len(start))

@@ -5,43 +5,43 @@ moments and faults as opaque arrays.
 """
 
 import dataclasses
-import enum
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxlr.calls.driver import Driver
 from jaxlr.core.parameters import Entry, Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.kernel import in_order
+from jaxlr.engine.kernel import run_tiles
 from jaxlr.engine.loop import BLOCK
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, SimulationError
-from jaxlr.estimators.planning.delta import derived_values
-from jaxlr.estimators.planning.options import Options
-from jaxlr.estimators.planning.planner import Cell
-from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.planning.validity import Plan, edge_reason
-from jaxlr.estimators.sampling.estimation import Focus, Key
-from jaxlr.estimators.sampling.run import Run
-from jaxlr.estimators.sampling.sampler import Arguments, Sampler
-from jaxlr.estimators.sampling.stopwatch import Stopwatch
-from jaxlr.estimators.sampling.workers import Workers
+from jaxlr.estimators.choice import Choice
+from jaxlr.estimators.objections import Objection
 from jaxlr.optimization.feasible_set import FeasibleSet, Simplices
+from jaxlr.results.delta_method import derived_values
+from jaxlr.results.report import Key
+from jaxlr.runner.experiment import Experiment
+from jaxlr.runner.options import Estimand, Options
+from jaxlr.runner.resources import Resources, Stopwatch
+from jaxlr.runner.run import PathsTooLongError, Run
+from jaxlr.runner.runner import Runner
+from jaxlr.runner.selection import Focus
+from jaxlr.schemes.base import Arguments
+from jaxlr.schemes.simulation import Simulation
 from jaxlr.tracing.guards import SingularityKind
+from jaxlr.transforms.coupling import paired
 from jaxlr.typing import PyTree, Real
 
 GROUPS = 32
 """How many independent groups a pilot's paths are split into, for standard errors."""
 _PATH_TOO_LONG = "A path outgrew the room for recording it. Give the horizon a number of steps."
-_REMEDIES = {"--method fd gives a biased estimate. ": "", "leave it out with wrt": "leave it out of over"}
 
 
 class Search(NamedTuple):
@@ -56,7 +56,7 @@ class Search(NamedTuple):
     layout: Layout
     region: FeasibleSet
     options: Options
-    workers: Workers
+    resources: Resources
     stopwatch: Stopwatch
 
     def seed(self, *purpose: int) -> np.ndarray:
@@ -74,7 +74,7 @@ class Search(NamedTuple):
 
     def program(self) -> Program:
         """The traced problem, by which a checkpoint knows it."""
-        return Task(self.problem, self.layout, 16 if self.problem.needs_paths else None).program(Plan())
+        return Simulation(self.problem, self.layout, length=16 if self.problem.needs_paths else None).analysis.program
 
 
 class GradientOracle:
@@ -97,21 +97,22 @@ class GradientOracle:
         self._search, self._seed, region = search, seed, search.region
         leaves = region.placed(search.leaves, x)
         options = dataclasses.replace(search.options, paths=paths, seed=int(seed[0]) << 32 | int(seed[1]))
-        driver = Driver(search.problem, leaves, search.layout, options, search.workers, search.stopwatch)
         keys = [(search.objective, (entry,)) for entry in region.entries + extra]
-        report = driver.report(keys, None, _WithinRegion(region, extra, prefer_ipa))
-        self.estimates, self.warnings, keys = report.estimates, driver.warnings + report.warnings, keys[: len(x)]
-        if reasons := [reason for key in keys if (reason := report.derivatives[key].refused)]:
-            raise refusal(reasons)
+        runner = Runner(
+            Estimand(search.problem, leaves, search.layout, keys), options, search.resources, search.stopwatch
+        )
+        [report], _, self.warnings, count, events = runner.run(_WithinRegion(region, extra, prefer_ipa))
+        self.estimates, selection = report.estimates, runner.selection
+        require_derivatives(region, {key: outcome.objection for key, outcome in report.outcomes.items()})
 
-        serving = [run for key in keys if (run := report.outcomes[key].run)]
-        runs = list(dict.fromkeys(serving))
-        samplers, owners = tuple(run.sampler for run in runs), tuple(map(runs.index, serving))
-        self.batch = BatchGradient(samplers, owners, region.entries, region.simplices, search.objective, search.sign)
+        serving = [selection.runs[selection.serving(key)[0].assignment] for key in keys[: len(x)]]
+        self._runs = runs = list(dict.fromkeys(serving))
+        experiments, owners = tuple(run.experiment for run in runs), tuple(map(runs.index, serving))
+        self.batch = BatchGradient(experiments, owners, region.entries, region.simplices, search.objective, search.sign)
         self.arguments = [run.arguments._replace(patience=np.float64(np.inf)) for run in runs]
         # Cycles share blocks of steps, but any other path takes at least one.
-        blocks = max(report.run.steps / report.run.paths, 1 if report.run.sampler.in_cycles else BLOCK) / BLOCK
-        self.operations = blocks * sum(sampler.runner.operations for sampler in samplers)
+        blocks = max(events / count, 1 if search.problem.horizon.regeneration else BLOCK) / BLOCK
+        self.operations = blocks * sum(experiment.kernel.operations for experiment in experiments)
         """What a path costs. Unlike a time, that is the same on any machine."""
 
     def gradients(self, x: np.ndarray, leaves: list[np.ndarray] | None = None, *, paths: int) -> np.ndarray:
@@ -133,26 +134,27 @@ class GradientOracle:
 
     def error(self, faults: np.ndarray, x: np.ndarray, seed: np.ndarray, paths: Real) -> SimulationError:
         """Explain the faults that `BatchGradient.estimate` reported for these arguments."""
-        k = faults[:, 0].argmax()
-        (kind, detail), sampler = faults[k], self.batch.samplers[k]
-        if kind == _Fault.FAILED:
-            arguments = _for_batch(self.arguments[k], self._search.region.placed(self._search.leaves, x), seed, paths)
-            return diagnose(sampler.program, arguments.inputs, seed, int(detail))
-        if kind == _Fault.SINGULARITY:
-            return SimulationError(f"A parameter {edge_reason(sampler.derivatives.singularity(int(detail)))}")
-        return SimulationError(_PATH_TOO_LONG)
+        k = faults.any(axis=1).argmax()
+        (failed, unfinished, code), experiment = faults[k], self.batch.experiments[k]
+        if failed:
+            arguments = _at(self.arguments[k], self._search.region.placed(self._search.leaves, x), seed, paths)
+            return diagnose(experiment.program, arguments.inputs, seed, int(failed - 1))
+        if unfinished:
+            return SimulationError(_PATH_TOO_LONG)
+        objection = Objection.to(experiment.derivatives.singularity(int(code)))
+        return SimulationError(objection.message(leave_out="of over"))
 
     def _grouped(self, k: int, theta: list[np.ndarray], paths: int) -> np.ndarray:
-        sampler, (executor, threads, _) = self.batch.samplers[k], self._search.workers
-        arguments = self.arguments[k]._replace(theta=theta, origin=~self._seed)
-        jobs, sums = list(sampler.jobs(arguments, 0, paths)), np.zeros(1)
-        for job, chunk in zip(jobs, in_order(executor, sampler.run, zip(jobs), 2 * threads), strict=True):
-            if chunk.failed_path is not None:
-                raise diagnose(sampler.program, job.arguments.inputs, arguments.origin, chunk.failed_path)
-            if chunk.unfinished_path is not None:
-                raise SimulationError(_PATH_TOO_LONG)
-            parts = [chunk.samples[:, (group - job.first) % GROUPS :: GROUPS] for group in range(GROUPS)]
-            sums = sums + np.array([part.sum(axis=1) for part in parts])
+        """The sums of one experiment's rows in each group. The paths are dealt to the groups in turn."""
+        run, sums = self._runs[k], np.zeros(1)
+        jobs = run.jobs(0, paths, _at(self.arguments[k], theta, ~self._seed, paths))
+        try:
+            for job, _, samples in run.chunks(jobs, np.asarray):
+                sums = sums + [
+                    samples[:, (group - job.first) % GROUPS :: GROUPS].sum(axis=1) for group in range(GROUPS)
+                ]
+        except PathsTooLongError:
+            raise SimulationError(_PATH_TOO_LONG) from None
         return sums
 
 
@@ -164,9 +166,9 @@ class BatchGradient(NamedTuple):
     other batches. That is linear in the batch, and biased only by the square of the error in a.
     """
 
-    samplers: tuple[Sampler, ...]
+    experiments: tuple[Experiment, ...]
     owners: tuple[int, ...]
-    """The sampler that serves each entry."""
+    """The experiment that serves each entry."""
     entries: tuple[Entry, ...]
     simplices: Simplices
     objective: str
@@ -174,7 +176,7 @@ class BatchGradient(NamedTuple):
 
     @property
     def no_faults(self) -> Array:
-        return jnp.zeros((len(self.samplers), 2), int)
+        return jnp.zeros((len(self.experiments), 3), int)
 
     def estimate(
         self, arguments: PyTree, x: Array, seed: Array, paths: Real, lanes: int, average: Array, blend: Real
@@ -184,25 +186,29 @@ class BatchGradient(NamedTuple):
         `arguments` are the oracle's. The point a is `average`, moved by the share `blend` towards this batch.
         """
         theta, batches = self._placed(arguments[0].theta, x), []
-        for sampler, given in zip(self.samplers, arguments, strict=True):
-            probe = _along_simplices(given.probe, sampler.columns.entries, theta, self.entries, self.simplices)
-            own = _for_batch(given._replace(probe=probe), theta, seed, paths)
-            batches.append(_one_batch(sampler, own, lanes, paths))
+        for experiment, given in zip(self.experiments, arguments, strict=True):
+            probe = _along_simplices(given.probe, experiment.layout.entries, theta, self.entries, self.simplices)
+            own = _at(given._replace(probe=probe), theta, seed, paths)
+            batches.append(_one_batch(experiment, own, lanes, paths))
         means, faults, events = zip(*batches, strict=True)
         batch = self.moments(means)
         estimate = self.linearised(theta, x, average + blend * (batch - average), batch)
         return estimate, batch, jnp.stack(faults), jnp.stack(events).sum()
 
     def moments(self, means: Sequence[Array]) -> Array:
-        """By sampler and measure, the value and then each entry's derivative, from the means of the samplers' rows."""
+        """By experiment and measure, the value and then each entry's derivative, from the means of the rows."""
         moments = []
-        for k, (sampler, rows) in enumerate(zip(self.samplers, means, strict=True)):
-            columns, count, owned = sampler.columns, sampler.columns.measures, np.equal(self.owners, k)
-            own = [columns.column((entry,)) if is_own else 0 for entry, is_own in zip(self.entries, owned, strict=True)]
-            derivatives = rows[count : count * (1 + columns.width)].reshape(count, -1)[:, np.array(own)]
+        for k, (experiment, rows) in enumerate(zip(self.experiments, means, strict=True)):
+            layout, owned = experiment.layout, np.equal(self.owners, k)
+            own = [layout.column((entry,)) if is_own else 0 for entry, is_own in zip(self.entries, owned, strict=True)]
+            values, derivatives, *_ = layout.rows(rows)
             # What the objective does not use need not be finite.
-            used = np.isin(np.arange(count), columns.delta.uses[self.objective])
-            moments.append(jnp.where(np.outer(used, [True, *owned]), jnp.column_stack([rows[:count], derivatives]), 0))
+            used = np.isin(np.arange(layout.measures), layout.delta.uses[self.objective])
+            moments.append(
+                jnp.where(
+                    np.outer(used, [True, *owned]), jnp.column_stack([values, derivatives[:, 0, np.array(own)]]), 0
+                )
+            )
         return jnp.stack(moments)
 
     def linearised(self, theta: list[Array], x: Array, about: Array, batch: Array) -> Array:
@@ -210,18 +216,18 @@ class BatchGradient(NamedTuple):
         return at + change
 
     def _of_moments(self, theta: list[Array], x: Array, moments: Array) -> Array:
-        program, delta = self.samplers[0].program, self.samplers[0].columns.delta
+        program, delta = self.experiments[0].program, self.experiments[0].layout.delta
         which = list(delta.marks).index(self.objective)
 
         def objective(x: Array, means: Array) -> Array:
             return self.sign * derived_values(program, self._placed(theta, x), list(means))[which]
 
-        def of_sampler(own: Array) -> Array:
+        def of_experiment(own: Array) -> Array:
             value, (direct, by_mean) = jax.value_and_grad(objective, (0, 1))(x, own[:, 0])
             used = np.array(delta.uses[self.objective], int)
             return jnp.append(value, direct + by_mean[used] @ own[used, 1:])
 
-        return jax.vmap(of_sampler)(moments)[np.array([0, *self.owners]), np.arange(1 + len(x))]
+        return jax.vmap(of_experiment)(moments)[np.array([0, *self.owners]), np.arange(1 + len(x))]
 
     def _placed(self, theta: list[Array], x: Array) -> list[Array]:
         flat, unflatten = ravel_pytree(theta)
@@ -229,16 +235,12 @@ class BatchGradient(NamedTuple):
         return unflatten(flat.at[np.array([starts[leaf] + element for leaf, element in self.entries])].set(x))
 
 
-def refusal(reasons: list[str]) -> RefusedError:
-    """The refusals of `gradient`, with the remedies that apply to `optimize`."""
-    text = "\n".join(reason.strip() for reason in reasons)
-    return RefusedError(functools.reduce(lambda text, pair: text.replace(*pair), _REMEDIES.items(), text))
-
-
-class _Fault(enum.IntEnum):
-    SINGULARITY = 1
-    UNFINISHED = 2
-    FAILED = 3
+def require_derivatives(region: FeasibleSet, objections: Mapping[Key, Objection | None]) -> None:
+    """Refuse to go on without a derivative in an entry that moves."""
+    names = dict(zip(region.entries, region.names, strict=True))
+    refused = {names[entry]: x for (_, (entry,)), x in objections.items() if x and entry in names}
+    if refused:
+        raise RefusedError("\n".join(x.message(name, leave_out="of over") for name, x in refused.items()))
 
 
 class _WithinRegion(Focus):
@@ -248,21 +250,18 @@ class _WithinRegion(Focus):
         self._region, self._watched, self._prefer_ipa = region, region.entries + extra, prefer_ipa
         self.simplices = [[region.entries[i] for i in members] for members in region.simplices]
 
-    def cells(self, cells: dict[Key, Cell]) -> dict[Key, Cell]:
-        names = dict(zip(self._region.entries, self._region.names, strict=True))
-        if refused := {entry: cell for (_, (entry,)), cell in cells.items() if entry in names and not cell.options}:
-            raise refusal([f"{names[entry]!r} {cell.why} {cell.remedy}" for entry, cell in refused.items()])
-        return {key: _by_ipa_if_valid(cell) for key, cell in cells.items()} if self._prefer_ipa else cells
+    def choices(self, choices: dict[Key, Choice]) -> dict[Key, Choice]:
+        require_derivatives(self._region, {key: choice.objection for key, choice in choices.items()})
+        return {key: self._preferred(choice) for key, choice in choices.items()}
+
+    def _preferred(self, choice: Choice) -> Choice:
+        by_ipa = tuple(x for x in choice.candidates if x.label == "ipa" and not x.assignment.event_times)
+        return choice._replace(candidates=by_ipa) if by_ipa and self._prefer_ipa else choice
 
     def probe(self, run: Run) -> np.ndarray:
-        columns, region = run.sampler.columns.entries, self._region
+        columns, region = run.layout.entries, self._region
         probe = np.where([entry in self._watched for entry in columns], run.arguments.probe, 0)
         return np.array(_along_simplices(probe, columns, run.arguments.theta, region.entries, region.simplices))
-
-
-def _by_ipa_if_valid(cell: Cell) -> Cell:
-    by_ipa = tuple(x for x in cell.options if x.label == "ipa" and not x.plan.timing)
-    return cell._replace(options=by_ipa or cell.options)
 
 
 def _along_simplices(
@@ -279,31 +278,18 @@ def _along_simplices(
     return probe
 
 
-def _for_batch(arguments: Arguments, theta: Sequence[Real], seed: Real, paths: Real) -> Arguments:
-    cycles = {"cycles": jnp.asarray(paths, float)} if "cycles" in arguments.settings else {}
-    return arguments._replace(theta=theta, origin=seed, settings=arguments.settings | cycles)
+def _at(arguments: Arguments, theta: list[Any], seed: Real, paths: Real) -> Arguments:
+    """The arguments for a batch at another θ."""
+    cycles = {"cycles": paths * 1.0} if "cycles" in arguments.settings else {}
+    return arguments._replace(theta=theta, origin=seed, settings=paired(arguments.settings, theta) | cycles)
 
 
-def _one_batch(sampler: Sampler, arguments: Arguments, lanes: int, paths: Real) -> tuple[Array, Array, Array]:
-    """The means of the sampler's rows; the worst fault, with the path or singularity it concerns; and the events."""
-
-    def add(index: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        indices = (index * lanes + jnp.arange(lanes)).astype(jnp.uint32)
-        live = indices < paths
-        tile, (sums, fault, events) = sampler.tile(arguments, indices, live), so_far
-        singularity = jnp.where(live, tile.singularity, 0).max()
-        for kind, happened, detail in (
-            (_Fault.SINGULARITY, sampler.derivatives.is_at_least(singularity, SingularityKind.KINK), singularity),
-            (_Fault.UNFINISHED, tile.unfinished.any(), 0),
-            (_Fault.FAILED, tile.failed.any(), indices[tile.failed.argmax()]),
-        ):
-            fault = jnp.where(happened & (fault[0] < kind), jnp.array([int(kind), detail], int), fault)
-        return sums + jnp.where(live, tile.samples, 0)[:rows].sum(axis=1), fault, events + tile.steps.sum(dtype=int)
-
-    rows = sampler.columns.measures * (1 + sampler.columns.width)
-    tiles = 1 if sampler.in_cycles else -(-paths // lanes)
-    sums, fault, events = lax.fori_loop(0, tiles, add, (jnp.zeros(rows), jnp.zeros(2, int), jnp.zeros((), int)))
-    return sums / paths, fault, events
+def _one_batch(experiment: Experiment, arguments: Arguments, lanes: int, paths: Real) -> tuple[Array, Array, Array]:
+    """The means of an experiment's rows; its failed path, unfinished path and singularity, or 0s; and its events."""
+    count = jnp.minimum(paths, lanes) if "cycles" in arguments.settings else paths
+    chunk = run_tiles(functools.partial(experiment.flat_tile, arguments), 0, count, lanes)
+    code = jnp.where(experiment.derivatives.is_at_least(chunk.singularity, SingularityKind.KINK), chunk.singularity, 0)
+    return chunk.samples / paths, jnp.array([chunk.failed_path + 1, chunk.unfinished_path + 1, code], int), chunk.steps
 
 
 @functools.partial(jax.jit, static_argnums=0)

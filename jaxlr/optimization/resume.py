@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxlr.checkpoints.files import Checkpoint, Identity, Saved, locked
 from jaxlr.checkpoints.fingerprints import fingerprint, problem_fingerprint
 from jaxlr.checkpoints.user_input import written, written_problem
+from jaxlr.estimators.base import is_built_in
 from jaxlr.optimization.feasible_set import FeasibleSet, project
 from jaxlr.optimization.pilot import Stage
 from jaxlr.optimization.robbins_monro import Iterate, Reached, RobbinsMonro
@@ -94,7 +95,7 @@ def _identity(solver: RobbinsMonro, has_fits: bool) -> Identity:
     search, schedule, start = solver.search, solver.schedule, solver.reached.stages[0].centre
     problem, options, optimizer = search.problem, search.options, schedule.optimizer
     update = optimizer and jax.make_jaxpr(lambda x: optimizer.update(x, optimizer.init(x), x))(start)
-    how, level = (options.method, options.plain, options.convert), getattr(options.level, "label", None)
+    how, level = (options.method_identity, options.plain, options.convert), getattr(options.level, "label", None)
     common = {
         "bounds": fingerprint(search.region),
         "seed": fingerprint(options.seed),
@@ -115,4 +116,8 @@ def _identity(solver: RobbinsMonro, has_fits: bool) -> Identity:
     # Format 1 hashed an optimizer's jaxpr and the last bits of a fit, which may be others now.
     for name, is_same in (("parameters", not has_fits), ("optimizer", optimizer is None)):
         in_format_1 |= {name: traced[name]} if is_same else {}
-    return Identity(common | lasting, traced, {"model or objective": written_problem(problem)}, common | in_format_1)
+    by_user = {"model or objective": written_problem(problem)}
+    if not is_built_in(options.estimator):
+        by_user["method"] = written(options.estimator)
+        traced["method"] = fingerprint(by_user["method"])
+    return Identity(common | lasting, traced, by_user, common | in_format_1)

@@ -16,9 +16,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxlr.engine.waiting import interruptibly
-from jaxlr.errors import InputError, SimulationError, shorten
-from jaxlr.estimators.planning.options import positive_number
+from jaxlr.engine.kernel import interruptibly
+from jaxlr.errors import InputError, SimulationError, positive_number, shorten
 from jaxlr.optimization.averaging import Averaging
 from jaxlr.optimization.feasible_set import newton_step, project
 from jaxlr.optimization.oracle import BatchGradient, Search
@@ -244,7 +243,11 @@ class RobbinsMonro:
         if not block.age:
             with self.search.stopwatch.compiling():
                 work(groups[0], block._replace(length=np.array(0)))
-        parts = self.search.workers.executor.map(work, groups) if len(groups) > 1 else [interruptibly(work, groups[0])]
+        parts = (
+            self.search.resources.workers.executor.map(work, groups)
+            if len(groups) > 1
+            else [interruptibly(work, groups[0])]
+        )
         return jax.tree.map(lambda *xs: np.concatenate(xs)[:runs], *parts)
 
     def _with_next_stage(self, reached: Reached) -> Reached:

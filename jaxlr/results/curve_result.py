@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr.display import Shown, Table
+from jaxlr.errors import printable
 from jaxlr.results.confidence import CONFIDENCE
 from jaxlr.results.estimates import Estimate, refusals, rounded
 from jaxlr.results.result import run_to_dict, summary
@@ -26,6 +27,7 @@ class Curve(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     refused: str | None = None
+    method: str | None = None
 
     @property
     def points(self) -> list[list[float | None]]:
@@ -38,7 +40,7 @@ class Curve(NamedTuple):
             return {"refused": self.refused}
         value, stderr, low, high = map(list, zip(*self.points, strict=True))
         entry = {"value": value, "stderr": stderr, "interval": list(map(list, zip(low, high, strict=True)))}
-        return entry | ({"method": "lr"} if self.parameter else {})
+        return entry | ({"method": self.method} if self.parameter else {})
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +75,7 @@ class Curves(Shown):
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values for each curve and time, as `pandas.DataFrame` and `csv` take them."""
         return [
-            {"t": t} | dict(zip(Curve._fields, (*curve[:3], *point, curve.refused), strict=True))
+            {"t": t} | dict(zip(Curve._fields, (*curve[:3], *point, *curve[-2:]), strict=True))
             for curve in self._curves
             for t, point in zip(self.times.tolist(), curve.points, strict=True)
         ]
@@ -96,7 +98,8 @@ class Curves(Shown):
                     blocks.append([times])
                 blocks[-1].append(column)
             tables += [Table(list(zip(*block, strict=True)), ">" * len(block), name) for block in blocks]
-        key = f"± gives the {CONFIDENCE:.0%} interval at each time. Derivatives are by lr."
+        methods = ", ".join(dict.fromkeys(printable(x.method) for x in self._curves if x.method))
+        key = f"± gives the {CONFIDENCE:.0%} interval at each time." + f" Derivatives are by {methods}." * bool(methods)
         return [*tables, f"{key}\n{summary(self)}"]
 
     def _refusals(self) -> list[str]:

@@ -65,12 +65,6 @@ class Moments(NamedTuple):
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return Moments(paths, mean, squares, low, high, self.groups, products, batches, counts)
 
-    def padded(self, count: int) -> "Moments":
-        """With this many more quantities, which are 0 on every path."""
-        names = "mean", "squares", "low", "high", "batches"
-        arrays: dict[str, np.ndarray] = {name: getattr(self, name) for name in names}
-        return self._replace(**{k: np.concatenate([x, np.zeros((count, *x.shape[1:]))]) for k, x in arrays.items()})
-
     @property
     def covariance(self) -> np.ndarray:
         """Of the means in each group."""

@@ -177,7 +177,9 @@ def _curves(stored: schema.Curves, saved: Saved) -> Curves:
         if {len(entry.value), len(entry.stderr), len(entry.interval)} != {len(stored.times)}:
             raise ValueError(f"a curve of {measure!r} does not have a number for each time")
         low, high = np.transpose(entry.interval)
-        return Curve(measure, kind, parameter, np.array(entry.value), np.array(entry.stderr), low, high)
+        return Curve(
+            measure, kind, parameter, np.array(entry.value), np.array(entry.stderr), low, high, None, entry.method
+        )
 
     curves = []
     for name, mean in stored.measures.items():

@@ -94,6 +94,7 @@ class Curve(Fields):
     value: list[NumberOrNull]
     stderr: list[NumberOrNull]
     interval: list[Pair[NumberOrNull]]
+    method: str | None = None
 
 
 class MeanCurve(Curve):

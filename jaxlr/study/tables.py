@@ -13,8 +13,7 @@ import optax
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Average, Count, Derived, Discount, Ever, Final, Mean, Measure, Sum, Total
 from jaxlr.core.parameters import split
-from jaxlr.errors import InputError, unknown
-from jaxlr.estimators.planning.options import positive_number
+from jaxlr.errors import InputError, positive_number, unknown
 from jaxlr.inputs.fits import Fit
 from jaxlr.inputs.ranking import rank
 from jaxlr.inputs.sample import load_sample

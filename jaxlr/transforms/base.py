@@ -1,22 +1,49 @@
-"""Wrappers."""
+"""A transform replaces a model by another that has the same expectations. A simulation has a tuple of them."""
 
-from typing import Any, NamedTuple, TypeVar
+import abc
+import enum
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.draws import Draw
+from jaxlr.core.horizon import Horizon
 from jaxlr.core.model import Model, Step
+from jaxlr.typing import PyTree, State, Theta
 
 _Layer = TypeVar("_Layer")
 
 
+class Rank(enum.IntEnum):
+    """The order in which transforms wrap a model, from the innermost. A scheme's wrapper goes outside them all."""
+
+    GSMP_IPA = enum.auto()
+    CONVERSION = enum.auto()
+    SOURCE = enum.auto()
+    """Where the draws come from: observed data, an importance proposal, or a coupled pair of runs."""
+    CTMC_IPA = enum.auto()
+
+
+class Transform(abc.ABC):
+    """Subclasses are frozen dataclasses, so that equal transforms share compiled code."""
+
+    rank: ClassVar[Rank]
+
+    @abc.abstractmethod
+    def __call__(self, model: Model, horizon: Horizon) -> Model: ...
+
+
 class Wrapped(NamedTuple):
-    inner: Any
-    own: Any
+    """The state of a `Wrapper`: that of the model inside it, and its own."""
+
+    inner: State
+    own: PyTree
 
 
 class Wrapper(Model):
-    """A model that runs another in a way of its own. Its state is `Wrapped`."""
+    """A model that runs another model, most often by intercepting its draws."""
 
     def __init__(self, inner: Model) -> None:
         self.inner = inner
@@ -29,7 +56,7 @@ class Wrapper(Model):
     def assigned(self, state: Wrapped) -> Any:
         return self.inner.assigned(state.inner)
 
-    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
+    def close(self, theta: Theta, state: Wrapped, t: Array, draw: Draw) -> None:
         self.inner.close(theta, state.inner, t, draw)
 
     @property
@@ -40,7 +67,7 @@ class Wrapper(Model):
         return self.inner.occurrences(name, step)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, PyTree]:
         return self.inner.settings
 
     @property
@@ -50,9 +77,18 @@ class Wrapper(Model):
     def base_state(self, state: Wrapped) -> Any:
         return self.inner.base_state(state.inner)
 
+    def restarted(self, own: PyTree, draw: Draw) -> PyTree:
+        """The wrapper's own state for the start of a regeneration cycle, which must not depend on the past."""
+        return own
 
-def layer_of(model: Model, kind: type[_Layer]) -> _Layer | None:
-    """The model of this kind among those that wrap each other."""
+
+def layer_of(model: Model, state: State, kind: type[_Layer]) -> tuple[_Layer, State] | None:
+    """Among models that wrap each other, the one of this kind and its state."""
     while not isinstance(model, kind) and isinstance(model, Wrapper):
-        model = model.inner
-    return model if isinstance(model, kind) else None
+        model, state = model.inner, state.inner
+    return (model, state) if isinstance(model, kind) else None
+
+
+def flattened(state: State) -> Array:
+    """All the numbers of a state, as one vector."""
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in jax.tree.leaves(state))])

@@ -1,12 +1,18 @@
-"""Discrete-time conversion: holding times give way to their means (L'Ecuyer 1989, 4.8; Glasserman 1992)."""
+"""Conversion to discrete time: holding times are replaced by their means (L'Ecuyer 1989, 4.8; Glasserman 1992).
 
-from typing import Any
+The estimate is then the conditional mean of the usual one given the jumps, so it has less variance. The measure must
+be linear in the holding times. Long-run averages are, as ratios of a total and a duration.
+"""
+
+import dataclasses
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxlr.core.draws import Draw, Handler
+from jaxlr.core.horizon import Horizon
 from jaxlr.core.model import ENDED, IDLE, Model, Step
 from jaxlr.distributions import continuous as laws
 from jaxlr.distributions.base import Distribution, argument
@@ -18,7 +24,26 @@ from jaxlr.errors import RefusedError
 from jaxlr.models.gsmp.clocks import MERGED
 from jaxlr.models.gsmp.step import GSMP
 from jaxlr.tracing.operations import held, moved
-from jaxlr.transforms.base import Wrapped, Wrapper
+from jaxlr.transforms.base import Rank, Transform, Wrapped, Wrapper
+from jaxlr.typing import Real, Theta
+
+# With no headroom, a state at the bound would never idle, and its score would have infinite variance.
+_HEADROOM = 1.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Conversion(Transform):
+    """Mean holding times or, given a `rate`, uniformization up to the horizon's time."""
+
+    rank = Rank.CONVERSION
+    rate: float | None = None
+    is_conditioned: bool = False
+    """Whether to use the conditional score of `Uniformized`, which only the plain likelihood ratio can."""
+
+    def __call__(self, model: Model, horizon: Horizon) -> Model:
+        if self.rate is None:
+            return MeanStays(model)
+        return Uniformized(model, self.rate, cast(float, horizon.time), self.is_conditioned)
 
 
 class MeanStays(Wrapper):
@@ -30,10 +55,10 @@ class MeanStays(Wrapper):
         self.likelihood = "set"
         self._clocks = {timer.name for timer in inner.base.timers if timer.law}
 
-    def start(self, theta: Any, draw: Draw) -> Wrapped:
+    def start(self, theta: Theta, draw: Draw) -> Wrapped:
         return Wrapped(self.inner.start(theta, draw.handled(self._mean)), None)
 
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         step = self.inner.step(theta, state.inner, t, remaining, draw.handled(self._mean))
         return step._replace(state=Wrapped(step.state, None))
 
@@ -62,22 +87,24 @@ class _Slot(CompetingRates):
 
 
 class Uniformized(Wrapper):
-    """A CTMC up to a `time`, as N + 1 equal slots, where N is Poisson with mean `rate` × `time`.
+    """A CTMC up to a `time`, as N + 1 slots of equal length, where N is Poisson with mean `rate` × `time`.
 
-    The likelihood ratio of a total is then its mean given the slots. Two slots' lengths have the mean product
-    u v, and one's square 2 u v, with u = time / (N + 1) and v = time / (N + 2). So a slot weighs v in the
-    likelihood, and its own length moves with its rate. That score does not have mean 0.
+    If it `is_conditioned`, the likelihood ratio of a total is that of the CTMC, averaged over the slots' lengths. Two
+    lengths have the mean product u v, and one has the mean square 2 u v, with u = time / (N + 1) and
+    v = time / (N + 2). So a slot counts as v in the likelihood, and its own length moves with its rate. That score
+    does not have mean 0. Otherwise the score is that of the slots' own probabilities, which is noisier.
     """
 
-    def __init__(self, inner: Model, rate: float, time: float) -> None:
+    def __init__(self, inner: Model, rate: float, time: float, is_conditioned: bool) -> None:
         super().__init__(inner)
-        self.idles, self._rate, self._time = True, rate, time
+        self.idles, self._rate, self._time, self._is_conditioned = True, rate, time, is_conditioned
+        self._bound = rate if is_conditioned else _HEADROOM * rate
 
-    def start(self, theta: Any, draw: Draw) -> Wrapped:
-        count = draw.within(label="convert")("(slots)", Poisson(self._rate * self._time))
+    def start(self, theta: Theta, draw: Draw) -> Wrapped:
+        count = draw.within(label="convert")("(slots)", Poisson(self._bound * self._time))
         return Wrapped(self.inner.start(theta, draw), (count, count))
 
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         count, left = state.own
         length, last = self._time / (count + 1), left == 0
         slot = self._slot(length, self._time / (count + 2), last)
@@ -91,7 +118,12 @@ class Uniformized(Wrapper):
                 return draw(name, law, shape=shape)
             rate = total(law.rates)
             message = f"the total rate out of a state is {{}}, which is above {self._rate:g}. Give a higher rate."
-            draw.require(rate <= self._rate * (1 + 1e-9), message, rate, label="convert")
+            slack = max(1e-9, 16 * float(jnp.finfo(rate.dtype).eps))
+            draw.require(rate <= self._rate * (1 + slack), message, rate, label="convert")
+            if not self._is_conditioned:
+                chances = jnp.append(jnp.asarray(law.rates), self._bound - rate) / self._bound
+                outcome = draw(name, Categorical(chances), when=~last).astype(jnp.int32)
+                return Jump(length, jnp.where(last | (outcome == len(law.rates)), -1, outcome))
             jump = draw(name, _Slot(law.rates, weight, law.labels, jnp.where(last, jnp.inf, self._rate)))
             return Jump(length * (1 - weight * moved(rate)), jump.winner)
 

@@ -1,25 +1,46 @@
-"""Keep two runs at nearby θ in step, for finite differences.
+"""Common random numbers for two runs at nearby θ, which finite differences need.
 
-In discrete time the streams do that already. In continuous time one swap of two events would put every
-later draw out of step, so these models address their draws in other ways.
+In discrete time the random streams already keep the runs in step. In continuous time one swap of two events would
+put every later draw out of step, so these wrappers address the draws in other ways.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlr.core.draws import Draw, Handler
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.model import ENDED, IDLE, Step
+from jaxlr.core.model import ENDED, IDLE, Model, Step
 from jaxlr.core.streams import open_stream, splitmix
 from jaxlr.distributions.base import Distribution, unit_exponential
 from jaxlr.distributions.competing import CompetingRates, Jump
 from jaxlr.distributions.continuous import Uniform
+from jaxlr.engine.program import Program
 from jaxlr.models.gsmp.step import GSMP, JUMP, GSMPState, require_an_end
-from jaxlr.transforms.base import Wrapped, Wrapper
+from jaxlr.transforms.base import Rank, Transform, Wrapped, Wrapper
+from jaxlr.typing import Leaves, PyTree, Real, Theta
+
+
+@dataclasses.dataclass(frozen=True)
+class Coupling(Transform):
+    """The split coupling if the `program` of a CTMC is given, and else common random numbers by draw."""
+
+    rank = Rank.SOURCE
+    program: Program | None = None
+
+    def __call__(self, model: Model, horizon: Horizon) -> Model:
+        if not isinstance(model, GSMP):
+            return model
+        return CommonRandomNumbers(model) if self.program is None else SplitCoupled(model, horizon, self.program)
+
+
+def paired(settings: dict[str, PyTree], partner: Leaves, is_upper: Real = 1.0) -> dict[str, PyTree]:
+    """The settings of one of two runs, given the other's θ."""
+    return settings | {"partner": partner, "is_upper": is_upper} if "partner" in settings else settings
 
 
 def _new_key(draw: Draw) -> Array:
@@ -31,20 +52,25 @@ def _sampled(draw: Draw, key: Array, index: Any, name: str, law: Distribution, s
     return law.sample(law.noise(open_stream(key, index, name, shape)))
 
 
-class Synchronised(Wrapper):
-    """Each draw goes by its name and by how often it has been made, and each rate has a Poisson process of its own."""
+class CommonRandomNumbers(Wrapper):
+    """The n-th value of each named draw is the same in both runs, and each rate has its own Poisson process."""
 
-    def start(self, theta: Any, draw: Draw) -> Wrapped:
+    def start(self, theta: Theta, draw: Draw) -> Wrapped:
         key, counts = _new_key(draw), {}
         state = self.inner.start(theta, draw.handled(self._counted(key, counts)))
         later: dict[str, Any] = {}
         self.inner.step(theta, state, jnp.zeros(()), jnp.inf, draw.trial().handled(self._counted(key, later)))
         return Wrapped(state, (key, {name: jnp.zeros_like(x) for name, x in later.items()} | counts))
 
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         key, counts = state.own[0], dict(state.own[1])
         step = self.inner.step(theta, state.inner, t, remaining, draw.handled(self._counted(key, counts)))
         return step._replace(state=Wrapped(step.state, (key, counts)))
+
+    def restarted(self, own: PyTree, draw: Draw) -> PyTree:
+        """The n-th cycles of the two runs share a stream, so runs that have drifted apart get back in step."""
+        key, counts = own
+        return splitmix(key + 1), jax.tree.map(jnp.zeros_like, counts)
 
     @staticmethod
     def _counted(key: Array, counts: dict[str, Array]) -> Handler:
@@ -71,7 +97,7 @@ class Synchronised(Wrapper):
         return counted
 
 
-class _Twin(NamedTuple):
+class _Partner(NamedTuple):
     state: GSMPState
     steps: Array
     key: Array
@@ -79,30 +105,31 @@ class _Twin(NamedTuple):
 
 
 class SplitCoupled(Wrapper):
-    """A CTMC beside its twin at another θ. They share each event at the lesser of their rates (Anderson 2012).
+    """A CTMC beside a partner at another θ. They share each event at the lesser of their rates (Anderson 2012).
 
-    Both runs simulate the same pair, and each shows one side. `twin` makes θ from the setting of that name.
+    Both runs simulate the same pair, and each reports one side of it.
     """
 
-    def __init__(self, model: GSMP, horizon: Horizon, leaves: list[Any], twin: Callable[[list[Array]], Any]) -> None:
+    def __init__(self, model: GSMP, horizon: Horizon, program: Program) -> None:
         super().__init__(model)
-        self.idles = True
-        self._model, self._horizon, self._leaves, self._twin = model, horizon, leaves, twin
+        self.idles, self._model, self._horizon, self._program = True, model, horizon, program
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return {"twin": self._leaves, "is_upper": 0.0}
+    def settings(self) -> dict[str, PyTree]:
+        return {"partner": [np.zeros(shape) for shape in self._program.layout.shapes], "is_upper": 0.0}
 
-    def start(self, theta: Any, draw: Draw) -> Wrapped:
+    def start(self, theta: Theta, draw: Draw) -> Wrapped:
         key, zero = _new_key(draw), jnp.zeros((), jnp.int32)
         shared = draw.handled(lambda draw, *site: _sampled(draw, key, zero, *site))
-        twin = self._model.start(self._twin(draw.settings["twin"]), shared.trial())
-        return Wrapped(self._model.start(theta, shared), _Twin(twin, zero, key, zero + 1))
+        partner = self._model.start(self._program.theta(draw.settings["partner"]), shared.trial())
+        return Wrapped(self._model.start(theta, shared), _Partner(partner, zero, key, zero + 1))
 
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
-        model, (own, twin), twins_theta = self._model, state, self._twin(draw.settings["twin"])
+    def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
+        model, (own, partner), partners_theta = self._model, state, self._program.theta(draw.settings["partner"])
         mine = self._rates(theta, own, draw)
-        theirs = jnp.where(self._has_ended(twins_theta, twin), 0, self._rates(twins_theta, twin.state, draw.trial()))
+        theirs = jnp.where(
+            self._has_ended(partners_theta, partner), 0, self._rates(partners_theta, partner.state, draw.trial())
+        )
         require_an_end(jnp.minimum(1 / mine.sum(), remaining), draw)
         is_upper, common = draw.settings["is_upper"] > 0, jnp.minimum(mine, theirs)
         upper, lower = jnp.where(is_upper, mine, theirs), jnp.where(is_upper, theirs, mine)
@@ -110,27 +137,29 @@ class SplitCoupled(Wrapper):
         part, unit = jnp.divmod(arc, len(mine))
         own_part = jnp.where(is_upper, 1, 2)
         own_unit = jnp.where(arc < 0, ENDED, jnp.where((part == 0) | (part == own_part), unit, IDLE))
-        twins_unit = jnp.where((arc >= 0) & (part != own_part), unit, IDLE)
+        partners_unit = jnp.where((arc >= 0) & (part != own_part), unit, IDLE)
 
-        shared = draw.handled(lambda draw, *site: _sampled(draw, twin.key, twin.rounds, *site))
+        shared = draw.handled(lambda draw, *site: _sampled(draw, partner.key, partner.rounds, *site))
         physical, outputs, details = model.fire(theta, own.physical, own_unit, t + stay, shared)
-        twins_core = model.fire(twins_theta, twin.state.physical, twins_unit, t + stay, shared.trial()).physical
-        twin = _Twin(
-            dataclasses.replace(twin.state, physical=twins_core),
-            twin.steps + (twins_unit >= 0),
-            twin.key,
-            twin.rounds + 1,
+        partners_state = model.fire(
+            partners_theta, partner.state.physical, partners_unit, t + stay, shared.trial()
+        ).physical
+        partner = _Partner(
+            dataclasses.replace(partner.state, physical=partners_state),
+            partner.steps + (partners_unit >= 0),
+            partner.key,
+            partner.rounds + 1,
         )
-        after = Wrapped(dataclasses.replace(own, physical=physical), twin)
+        after = Wrapped(dataclasses.replace(own, physical=physical), partner)
         return Step(after, outputs, stay, model.event_of(own.physical, own_unit), details)
 
-    def _rates(self, theta: Any, state: GSMPState, draw: Draw) -> Array:
+    def _rates(self, theta: Theta, state: GSMPState, draw: Draw) -> Array:
         return jnp.asarray(
             self._model.rates(theta, state, self._model.status(theta, state.physical, draw), None, draw)[0]
         )
 
-    def _has_ended(self, theta: Any, twin: _Twin) -> Array:
+    def _has_ended(self, theta: Theta, partner: _Partner) -> Array:
         horizon, ended = self._horizon, jnp.asarray(False)
         if horizon.until is not None:
-            ended |= horizon.until.number(theta, self._model.visible(twin.state)).astype(bool)
-        return ended if horizon.steady_state else ended | (twin.steps >= horizon.limits(theta)[1])
+            ended |= horizon.until.number(theta, self._model.visible(partner.state)).astype(bool)
+        return ended if horizon.steady_state else ended | (partner.steps >= horizon.limits(theta)[1])

@@ -1,126 +1,97 @@
-"""A model that follows an observed path instead of making one.
+"""Observed paths as the source of a model's draws: the transform, and the rows that it reads."""
 
-Each step reads one row of the observations as a draw of likelihood 1, and makes the model's own draws
-with the values that the row implies. So the one loop gives observed paths their measures and scores.
-"""
-
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import functools
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxlr.core.draws import Draw
-from jaxlr.core.model import Model, Step
-from jaxlr.core.paths import by_element
-from jaxlr.distributions.base import Distribution
+from jaxlr.core.horizon import Horizon
+from jaxlr.core.measures import Sum
+from jaxlr.core.model import Model
+from jaxlr.core.paths import Observed, ObservedPath, by_element, step_count
+from jaxlr.core.problem import Problem
+from jaxlr.engine.loop import Recorded
+from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, unknown
-from jaxlr.tracing.operations import stop_gradient
-from jaxlr.transforms.base import Wrapped, Wrapper
-from jaxlr.typing import Real
-
-SEEN = "(seen)"
-
-
-class Row(NamedTuple):
-    """One row of the observations. Parts that were not observed are empty."""
-
-    exists: Any
-    time: Any
-    event: Any
-    state: dict[str, Any]
-    draws: dict[str, Any]
+from jaxlr.models.gsmp.step import GSMP
+from jaxlr.transforms.base import Rank, Transform
+from jaxlr.transforms.observed_jumps import ObservedJumps
+from jaxlr.transforms.observed_steps import SEEN, ObservedRow, ObservedSteps
 
 
-class Factor(Distribution):
-    """Not a law but a factor of the likelihood, for a value that is given. `rates` are watched for zeros."""
+@dataclasses.dataclass(frozen=True)
+class Observation(Transform):
+    """Replaces a model by one that follows observed paths of this form."""
 
-    value: Any
-    log_factor: Any = 0.0
-    rates: Any = None
-    moves_support: ClassVar = ()
+    rank = Rank.SOURCE
+    variables: tuple[str, ...]
+    draws: tuple[Any, ...]
+    has_events: bool
+    counted: tuple[str, ...]
 
-    def log_prob(self, x: Any) -> Array:
-        return jnp.asarray(self.log_factor, float)
+    @classmethod
+    def of(cls, problem: Problem, observed: Observed) -> "Observation":
+        first = observed.paths[0]
+        if problem.model.continuous and (first.times is None or first.states is None or first.draws is not None):
+            raise InputError("The observed paths of a continuous-time model need states and times, and no draws.")
+        if not problem.model.continuous and (first.times is not None or first.events is not None):
+            raise InputError(
+                "The observed paths of a discrete-time model have a state per step, and no times or events."
+            )
+        draws = tuple((name, x.shape[1:]) for name, x in (first.draws or {}).items())
+        counted = tuple(measure.event for measure in problem.measures.values() if isinstance(measure, Sum))
+        return cls(tuple(by_element(first.states, 1)), draws, first.events is not None, counted)
 
-    def log_survival(self, x: Real) -> Array:
-        return jnp.zeros(())
-
-    def quantile(self, u: Real) -> Any:
-        return self.value
-
-    def boundaries(self) -> list[Any]:
-        return [] if self.rates is None else [self.rates]
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return ()
-
-
-class Retraced(Wrapper):
-    """Follows the paths of a discrete-time model. `blank` is a row of zeros."""
-
-    def __init__(self, model: Model, blank: Row) -> None:
-        super().__init__(model)
-        self.blank = blank
-
-    def first(self, theta: Any, draw: Draw) -> tuple[Any, Any]:
-        """The model's first state, and what is visible of it."""
-        state = self.inner.start(theta, draw)
-        return state, self.inner.visible(state)
-
-    def start(self, theta: Any, draw: Draw) -> Wrapped:
-        seen = self.read(draw).state
-        drawn = []
-
-        def given(shift: int) -> Any:
-            def source(name: str) -> Array:
-                if (variable := name.removesuffix(".initial")) not in seen:
-                    raise InputError(
-                        f"The start draws {name!r}, which the observed states do not show. Add it to them."
-                    )
-                drawn.append(variable)
-                return seen[variable] + shift
-
-            return source
-
-        state, visible = self.first(theta, draw.forced(given(0)))
-        for shift in (-1, 1) if drawn else ():
-            # The state must be the draw itself, or other draws could have led to it.
-            moved = by_element(jax.tree.map(jnp.asarray, self.first(theta, Draw(None).forced(given(shift)))[1]))
-            message = "to be read from the observed states, a random start must be a plain draw of each variable."
-            draw.require(jnp.stack([moved[name] == seen[name] + shift for name in drawn]), message, label="initial")
-        draw.require(agrees(visible, seen), "the path starts in another state than the model does.", label="initial")
-        return Wrapped(state, None)
-
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
-        row = self.read(draw)
-        require_more(row.exists, draw)
-
-        def given(name: str) -> Array:
-            if name == "next" and not row.draws and "state" in row.state:
-                return row.state["state"]
-            if name not in row.draws:
-                raise InputError(f"The observed paths lack the draw {name!r}. Give Observed each step's draws.")
-            return row.draws[name]
-
-        step = self.inner.step(theta, state.inner, t, remaining, draw.forced(given))
-        draw.require(agrees(step.state, row.state), "the next state is not the one that the draws give.")
-        return step._replace(state=Wrapped(step.state, None))
-
-    def read(self, draw: Draw) -> Row:
-        return draw(SEEN, Factor(jax.tree.map(jnp.asarray, self.blank)))
+    def __call__(self, model: Model, horizon: Horizon) -> Model:
+        blank = ObservedRow(
+            False, 0.0, 0, dict.fromkeys(self.variables, 0.0), {name: np.zeros(shape) for name, shape in self.draws}
+        )
+        return (
+            ObservedJumps(model, blank, self.counted, self.has_events)
+            if isinstance(model, GSMP)
+            else ObservedSteps(model, blank)
+        )
 
 
-def require_more(holds: Array, draw: Draw) -> None:
-    draw.require(holds, "the path stops before the horizon does. Shorten the horizon.", label="the observations")
+@functools.lru_cache(maxsize=32)
+def following(problem: Problem, observation: Observation) -> Problem:
+    return dataclasses.replace(problem, model=observation(problem.model, problem.horizon))
 
 
-def agrees(state: Any, seen: dict[str, Array]) -> Array:
-    """Whether a state has the observed values."""
-    own, same = by_element(jax.tree.map(jnp.asarray, stop_gradient(state))), jnp.asarray(True)
-    for name, value in seen.items():
-        if name not in own:
-            raise InputError(f"The observed states: {unknown('variable', name, own)}")
-        same &= jnp.isclose(own[name], value, rtol=4096 * jnp.finfo(value.dtype).eps, atol=1e-9)
-    return same
+def as_rows(observed: Observed, event_names: tuple[str, ...]) -> ObservedRow:
+    """All rows, by step and then by path. The first is the start."""
+    # One more row stands for the stay after the last jump.
+    length = max(map(step_count, observed.paths)) + 2
+
+    def padded(x: np.ndarray, before: int = 0, filler: Any = 0) -> np.ndarray:
+        return np.pad(x, [(before, length - before - len(x))] + [(0, 0)] * (x.ndim - 1), constant_values=filler)
+
+    def rows(index: int, path: ObservedPath) -> ObservedRow:
+        for name in path.events or ():
+            if name not in event_names:
+                raise InputError(f"Observed path {index}: {unknown('event', name, event_names)}")
+        return ObservedRow(
+            np.arange(length) <= step_count(path),
+            np.zeros(length) if path.times is None else padded(path.times),
+            padded(np.array([event_names.index(name) for name in path.events or ()], int), 1, -1),
+            jax.tree.map(padded, by_element(path.states, 1)),
+            jax.tree.map(lambda x: padded(x, 1), path.draws or {}),
+        )
+
+    return jax.tree.map(lambda *x: np.stack(x, axis=-1), *(rows(*pair) for pair in enumerate(observed.paths)))
+
+
+def as_source(program: Program, rows: ObservedRow) -> Recorded:
+    """The rows as recorded draws. The model's own draws are implied by them, so those are left blank."""
+    steps, count = rows.exists.shape
+
+    def filled(shapes: dict[str, Any], leading: tuple[int, ...], seen: ObservedRow) -> dict[str, Any]:
+        blanks = jax.tree.map(lambda x: np.zeros((*leading, *x.shape, count), x.dtype), shapes)
+        return blanks | {SEEN: jax.tree.map(lambda x, like: x.astype(like.dtype), seen, shapes[SEEN])}
+
+    first, later = jax.tree.map(lambda x: x[0], rows), jax.tree.map(lambda x: x[1:], rows)
+    return Recorded(
+        filled(program.begin.value_shapes, (), first), filled(program.advance.value_shapes, (steps - 1,), later)
+    )

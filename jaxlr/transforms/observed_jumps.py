@@ -24,23 +24,24 @@ from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks
 from jaxlr.models.gsmp.step import GSMP, GSMPState, Status
 from jaxlr.tracing.operations import choose, stop_gradient
 from jaxlr.transforms.base import Wrapped
-from jaxlr.transforms.observed import Factor, Retraced, Row, agrees, require_more
+from jaxlr.transforms.observed_steps import Factor, ObservedRow, ObservedSteps, agrees, require_more
+from jaxlr.typing import Real, State, Theta
 
 _PANELS, _NODES = 8, 12
 
 
-class RetracedJumps(Retraced):
+class ObservedJumps(ObservedSteps):
     """A clock's `left` holds its age here. `counted` names the events that measures count."""
 
-    def __init__(self, model: GSMP, blank: Row, counted: tuple[str, ...], has_events: bool) -> None:
+    def __init__(self, model: GSMP, blank: ObservedRow, counted: tuple[str, ...], has_events: bool) -> None:
         super().__init__(model, blank)
         self.gsmp, self.counted = model, counted
         self.sees_repeats = has_events or model.repeats_are_events
 
-    def close(self, theta: Any, state: Wrapped, t: Array, draw: Draw) -> None:
+    def close(self, theta: Theta, state: Wrapped, t: Array, draw: Draw) -> None:
         """Each stay has already counted the survival of its clocks."""
 
-    def first(self, theta: Any, draw: Draw) -> tuple[GSMPState, Any]:
+    def first(self, theta: Theta, draw: Draw) -> tuple[GSMPState, Any]:
         model = self.gsmp
         shown = model.view(physical := model.start_physical(theta, draw))
         groups = clocks.group_clocks(model.timers, model.sizes(physical), model.clock_traits(theta, shown))
@@ -49,11 +50,11 @@ class RetracedJumps(Retraced):
                 raise InputError(f"Observed paths need clocks that have a density, which {group.name!r} lacks.")
         return self._restarted(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw), shown
 
-    def step(self, theta: Any, state: Wrapped, t: Array, remaining: Any, draw: Draw) -> Step:
+    def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         step = self._stay(theta, state.inner, t, remaining, draw)
         return step._replace(state=Wrapped(step.state, None))
 
-    def _stay(self, theta: Any, state: GSMPState, t: Array, remaining: Any, draw: Draw) -> Step:
+    def _stay(self, theta: Theta, state: GSMPState, t: Array, remaining: Real, draw: Draw) -> Step:
         model, row = self.gsmp, self.read(draw)
         gap, width = row.time - t, clocks.tie_width(row.time)
         in_time = row.exists & (gap <= remaining + width)
@@ -94,7 +95,7 @@ class RetracedJumps(Retraced):
         return Step(after, outputs, stay, jnp.where(fires, candidates.event[pick], nothing), details)
 
     def _restarted(
-        self, theta: Any, physical: Any, groups: tuple[ClockGroup, ...], old: list[Any], t: Array, draw: Draw
+        self, theta: Theta, physical: State, groups: tuple[ClockGroup, ...], old: list[Any], t: Array, draw: Draw
     ) -> GSMPState:
         status, ages = self.gsmp.status(theta, physical, draw), []
         for group, before in zip(groups, old, strict=True):
@@ -111,14 +112,14 @@ class RetracedJumps(Retraced):
             ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
         return GSMPState(physical, groups, ages, None, None, None)
 
-    def _unseen(self, state: GSMPState, candidates: Candidates, row: Row) -> Array:
+    def _unseen(self, state: GSMPState, candidates: Candidates, row: ObservedRow) -> Array:
         """The candidates that would leave no trace in the observations."""
         now = by_element(jax.tree.map(lambda x: jnp.asarray(x, float), self.gsmp.visible(state)))
         now = {name: stop_gradient(x) for name, x in now.items() if name in row.state}
         return jax.vmap(lambda shown: agrees(shown, now))(candidates.visible) & (not self.sees_repeats)
 
     def _explain(
-        self, state: GSMPState, candidates: Candidates, possible: Array, row: Row, fires: Array, draw: Draw
+        self, state: GSMPState, candidates: Candidates, possible: Array, row: ObservedRow, fires: Array, draw: Draw
     ) -> tuple[Array, Array]:
         """The candidates that match the row, and one of them. They must not differ in anything that matters."""
         matches = jax.vmap(lambda shown: agrees(shown, row.state))(candidates.visible) & possible
@@ -157,7 +158,7 @@ class RetracedJumps(Retraced):
         return pick, matches
 
     def _integrated_rate(
-        self, theta: Any, state: GSMPState, status: Status, t: Array, stay: Array, row: Row, draw: Draw
+        self, theta: Theta, state: GSMPState, status: Status, t: Array, stay: Array, row: ObservedRow, draw: Draw
     ) -> Array:
         """The integral over the stay of the rate at which something would have been seen."""
 

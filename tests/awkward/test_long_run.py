@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlr
-from jaxlr.estimators.sampling import time_series, warmup
+from jaxlr.runner.pilots import time_series, warmup
 from tests.support.exact import assert_close, assert_matches
 from tests.support.examples import run_study
 

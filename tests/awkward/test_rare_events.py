@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import jaxlr
-from jaxlr.estimators.sampling import mixture, tails
+from jaxlr.results import confidence
 from jaxlr.results.confidence import half_width, interval
 from jaxlr.results.moments import Moments
+from jaxlr.runner.pilots import mixture
 from tests.support.exact import assert_close
 from tests.support.examples import loaded, run_study
 
@@ -106,9 +107,11 @@ def judged(samples, truth):
     for run in samples:
         moments = Moments.of(run[None] * 1.0, np.zeros((1, 0), int))
         mean, stderr, batches = moments.mean[0], moments.stderr[0], moments.batches[0]
-        low, high = interval(mean, stderr, len(run), tails.skewness(batches, len(run), len(run)), 0.5)
+        low, high = interval(mean, stderr, len(run), confidence.skewness(batches, len(run), len(run)), 0.5)
         is_plain_near = abs(mean - truth) <= half_width(stderr, len(run))
-        found.append((is_plain_near, low <= truth <= high, tails.is_heavy(batches, tails.LIMITS_BY_ORDER[0])))
+        found.append(
+            (is_plain_near, low <= truth <= high, confidence.has_heavy_tail(batches, confidence.LIMITS_BY_ORDER[0]))
+        )
     return np.mean(found, axis=0)
 
 

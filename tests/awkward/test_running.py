@@ -14,8 +14,9 @@ from concurrent.futures.process import BrokenProcessPool
 import pytest
 
 import jaxlr
-from jaxlr.estimators.sampling import sampler, workers
 from jaxlr.inputs.sample import load_sample
+from jaxlr.runner import workers
+from jaxlr.schemes import terminating
 from jaxlr.tracing.cpu import compiler_options as compiling
 from jaxlr.tracing.cpu import settings as tuning
 from tests.cli.test_commands import invoke
@@ -25,7 +26,7 @@ from tests.support.examples import immigration_death, lindley, loaded
 
 
 class Elsewhere(Executor):
-    """It gets packed samplers, as another process would."""
+    """It gets packed experiments, as another process would."""
 
     def __init__(self, before=lambda: None, after=lambda result: result):
         self._before, self._after, self._threads = before, after, ThreadPoolExecutor(4)
@@ -36,9 +37,9 @@ class Elsewhere(Executor):
 
 
 def test_no_path_is_lost_where_the_client_has_wider_tiles_than_its_workers(monkeypatch):
-    own = sampler.lanes_for
-    monkeypatch.setattr(sampler, "lanes_for", lambda *_: 1 << 15)
-    executor = Elsewhere(lambda: monkeypatch.setattr(sampler, "lanes_for", own))
+    own = terminating.lanes_for
+    monkeypatch.setattr(terminating, "lanes_for", lambda *_, **__: 1 << 15)
+    executor = Elsewhere(lambda: monkeypatch.setattr(terminating, "lanes_for", own))
     result = jaxlr.gradient(lindley(2), {"service": 0.5}, method="lr", executor=executor)
     assert result.events == 2 * result.paths == 200_000
     assert_close(result.value, result.value_stderr, 0.5 + 1 / 12, 0.002)
@@ -50,7 +51,7 @@ def test_a_chunk_that_comes_back_short_is_an_error():
         jaxlr.gradient(lindley(1), {"service": 0.5}, order=0, executor=executor)
 
 
-def test_the_threads_of_a_worker_share_one_sampler():
+def test_the_threads_of_a_worker_share_one_experiment():
     workers._unpacked.cache_clear()
     jaxlr.gradient(lindley(1), {"service": 0.5}, order=0, executor=Elsewhere(), workers=4)
     assert workers._unpacked.cache_info().misses == 1

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import json
 import pickle
+import shutil
 import sys
 
 import cloudpickle
@@ -15,16 +16,17 @@ import numpy as np
 import pytest
 
 import jaxlr
-from jaxlr.calls import driver
 from jaxlr.checkpoints import files as checkpoints
+from jaxlr.checkpoints import runs
 from jaxlr.checkpoints.user_input import written, written_problem
-from jaxlr.estimators.sampling import inheritance, sampler
-from jaxlr.estimators.sampling.estimation import Estimation
+from jaxlr.results.moments import Moments
+from jaxlr.runner.selection import Selection
+from jaxlr.schemes import terminating
 from tests.support.kept_runs import RUNS, STUDIES, archive, assert_refused, copied, doubts, edited, loaded, released
 from tests.support.sbml_text import event, reaction, sbml
 
 slow = pytest.mark.slow
-FORMATS = pytest.mark.parametrize("format_", [1, 2])
+FORMATS = pytest.mark.parametrize("format_", [1, 2, 3])
 
 
 def resumed(name, file, *arguments):
@@ -32,16 +34,17 @@ def resumed(name, file, *arguments):
     run, seen = RUNS[name], []
     result = run(*arguments, checkpoint=file, progress=lambda done, _: seen.append(done))
     assert min(seen) > run.stop if run.stop else not seen
-    assert file.read_bytes().startswith(b"jaxlr checkpoint 2\n") and list(file.parent.glob("*.part")) == []
+    assert file.read_bytes().startswith(b"jaxlr checkpoint 3\n") and list(file.parent.glob("*.part")) == []
     return result
 
 
-def assert_same_estimates(result, unbroken, rounding=1e-9):
+def assert_same_estimates(result, unbroken):
     assert result.paths == unbroken.paths
     for measure, value in unbroken.value.items():
-        assert result.value[measure] == pytest.approx(value, rel=rounding)
+        assert abs(result.value[measure] - value) <= 4 * result.value_stderr[measure] < abs(value) / 4
+        assert result.value_stderr[measure] == pytest.approx(unbroken.value_stderr[measure], rel=0.1)
         for name, slope in unbroken.gradient[measure].items():
-            # The plan or its baseline may be another.
+            # The method or its baseline may be another.
             stderr = np.hypot(result.stderr[measure][name], unbroken.stderr[measure][name])
             assert abs(result.gradient[measure][name] - slope) < 4 * stderr < abs(slope) / 4
 
@@ -54,13 +57,11 @@ def assert_same_estimates(result, unbroken, rounding=1e-9):
         *(pytest.param(x, marks=slow) for x in ("default", "plain", "cycles", "long-runs", "reliability", "python")),
     ],
 )
-def test_released_run_goes_on(tmp_path, monkeypatch, name, format_):
+def test_released_run_goes_on(tmp_path, name, format_):
     result = resumed(name, file := copied(name, format_, tmp_path))
-    with monkeypatch.context() as patch:
-        patch.setattr(driver, "has_earlier_pilots", lambda _: True)
-        assert_same_estimates(result, RUNS[name]())
-    is_unsure = (name, format_) == ("python", 2) and sys.version_info[:2] != (3, 11)
-    assert len(doubts(result)) == is_unsure
+    assert_same_estimates(result, RUNS[name]())
+    is_unsure = format_ == 1 or (name == "python" and sys.version_info[:2] != (3, 11))
+    assert len(doubts(result)) == 1 + is_unsure and "counted, as a stratum of their own" in doubts(result)[-1]
     again = RUNS[name](checkpoint=file, progress=pytest.fail)
     assert again.to_records() == result.to_records() and again.warnings == result.warnings
 
@@ -79,7 +80,7 @@ def test_released_run_to_a_precision_goes_on(tmp_path, name, format_):
         assert abs(result.value[measure] - value) < 4 * result.value_stderr[measure]
         assert abs(slope - unbroken.gradient[measure]["service"]) < 4 * stderr
         assert 1.96 * stderr < RUNS[name].options["precision"] * slope
-    assert not doubts(result)
+    assert len(doubts(result)) == 1 + (format_ == 1)
 
 
 @slow
@@ -87,9 +88,9 @@ def test_released_run_to_a_precision_goes_on(tmp_path, name, format_):
 @pytest.mark.parametrize("name", ["lr", "default"])
 def test_another_engine_keeps_the_work(tmp_path, monkeypatch, name, format_):
     """It has other chunks, and so another baseline, and it ranks the plans the other way round."""
-    ranked = Estimation._ranked
-    monkeypatch.setattr(sampler, "lanes_for", lambda *_: 160)
-    monkeypatch.setattr(Estimation, "_ranked", lambda *x: (cell := ranked(*x))._replace(options=cell.options[::-1]))
+    ranked = Selection._ranked
+    monkeypatch.setattr(terminating, "lanes_for", lambda *_, **__: 160)
+    monkeypatch.setattr(Selection, "_ranked", lambda *x: (own := ranked(*x))._replace(candidates=own.candidates[::-1]))
     folder = edited(tmp_path)
     result = resumed(name, file := copied(name, format_, tmp_path), folder)
     assert_same_estimates(result, RUNS[name](folder))
@@ -102,12 +103,40 @@ def test_a_migrated_file_survives_the_next_release(tmp_path, monkeypatch):
     assert RUNS["lr"](checkpoint=file, progress=pytest.fail).to_records() == result.to_records()
 
 
-def test_format_1_that_is_too_long_to_replay_is_checked_in_part(tmp_path, monkeypatch):
-    monkeypatch.setattr(inheritance, "_EVENTS_REPLAYED", 100_000)
-    result = resumed("lr", file := copied("lr", 1, tmp_path))
-    assert_same_estimates(result, RUNS["lr"]())
-    assert "only be checked in part" in doubts(result)[0] and doubts(RUNS["lr"](checkpoint=file)) == doubts(result)
+def test_format_1_knows_its_study_only_by_its_paths(tmp_path):
     assert_refused("lr", copied("lr", 1, tmp_path), "study", edited(tmp_path, old="rate=1", new="rate=1.5"))
+
+
+def test_paths_that_disagree_with_fresh_ones_are_kept_but_not_used(tmp_path, monkeypatch):
+    """As if the version that wrote them had a fault."""
+    merge = Moments.merge
+    with monkeypatch.context() as patch:
+        patch.setattr(Moments, "merge", lambda a, b: merge(a, b._replace(mean=1.3 * b.mean)))
+        RUNS["lr"].keep(file := tmp_path / "kept")
+    monkeypatch.setattr(checkpoints, "build", lambda: "a later one")
+    result = RUNS["lr"](checkpoint=file)
+    assert result.to_records() == RUNS["lr"]().to_records() and "kept, but not used" in doubts(result)[0]
+    assert len(json.loads(np.load(archive(file))["__header__"].tobytes())["notes"]) == 2
+
+
+def test_stored_rows_go_by_their_names(tmp_path, monkeypatch):
+    """A later version may lay its rows out in another order."""
+    RUNS["lr"].keep(file := tmp_path / "kept")
+    monkeypatch.setattr(checkpoints, "build", lambda: "a later one")
+    expected = RUNS["lr"](checkpoint=shutil.copy(file, tmp_path / "copy"))
+    read = runs._READERS[3]
+
+    def reversed_rows(saved):
+        [record] = read(saved)
+        state, names = record.stretches[-1].state, ("mean", "squares", "low", "high", "batches")
+        moments = state.moments._replace(**{name: getattr(state.moments, name)[::-1] for name in names})
+        stretch = runs.Stretch(
+            0, 0, state._replace(moments=moments._replace(groups=len(moments.mean) - 1 - moments.groups))
+        )
+        return [runs.Record([stretch], record.rows[::-1])]
+
+    monkeypatch.setitem(runs._READERS, 3, reversed_rows)
+    assert RUNS["lr"](checkpoint=file).to_records() == expected.to_records()
 
 
 @FORMATS
@@ -118,8 +147,7 @@ def test_other_options_or_parameters_are_refused(tmp_path, format_):
     assert_refused("lr", file, "parameters", theta={"service": 0.500001})
 
 
-@slow
-@FORMATS
+@pytest.mark.parametrize("format_", [2, 3])
 @pytest.mark.parametrize(
     ("name", "old", "new"),
     [
@@ -147,7 +175,7 @@ def test_an_edited_study_is_refused(tmp_path, name, old, new, format_):
         pytest.param("reliability", "pumps.toml", "[model]", '[model]\norder = "random"', marks=slow),
     ],
 )
-def test_an_edit_that_no_replay_shows_is_refused(tmp_path, monkeypatch, name, file, old, new):
+def test_an_edit_that_no_path_shows_is_refused(tmp_path, monkeypatch, name, file, old, new):
     RUNS[name].keep(kept := tmp_path / "kept")
     folder = edited(tmp_path, file, old, new)
     assert_refused(name, kept, "study", folder)
@@ -156,6 +184,7 @@ def test_an_edit_that_no_replay_shows_is_refused(tmp_path, monkeypatch, name, fi
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The checkpoint is from another")
 def test_observed_paths_are_kept_and_told_apart(tmp_path, monkeypatch):
     def run(seed, **options):
         states = np.random.default_rng(seed).integers(0, 2, (300, 6)) * (np.arange(6) > 0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlr
-from jaxlr.estimators.sampling.baseline import fit_baseline, trial_baselines
+from jaxlr.estimators.baseline import fit_baseline, trial_baselines
 from tests.support.exact import assert_matches
 from tests.support.examples import by_lr, static
 

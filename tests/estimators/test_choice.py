@@ -153,7 +153,7 @@ def test_the_choice_is_per_draw_parameter_and_measure(study):
 
 
 def test_a_jump_that_the_search_for_jumps_misses_sets_off_the_alarm(monkeypatch):
-    monkeypatch.setattr("jaxlr.estimators.calls.driver.JumpSearch.objection", lambda *_: None)
+    monkeypatch.setattr("jaxlr.runner.runner.JumpSearch.objection", lambda *_: None)
     problem = of_theta(lambda a, draw: jnp.tanh(1e12 * (draw("x", jaxlr.Normal(a, 1)) - 1)))
     with pytest.warns(jaxlr.AccuracyWarning, match="disagreed on a pilot"):
         result = jaxlr.gradient(problem, ONE)

@@ -53,7 +53,7 @@ def test_derivatives_that_do_not_exist():
     words = {0: "KINK", 3: "number of steps", 4: "values of the state"}
     expected = {(m, j): word for m in (0, 1) for j, word in words.items()} | {(1, 1): "a comparison"}
     assert solution.refused.keys() == expected.keys()
-    assert all(word in str(solution.refused[at]) for at, word in expected.items())
+    assert all(word in str(solution.refused[at].message("x")) for at, word in expected.items())
     np.testing.assert_allclose([*solution.values, *solution.gradients[:, 2]], [0.6, 0.09, 2, 0.6])
 
 
@@ -61,7 +61,7 @@ def test_a_long_run_that_jumps_at_zero():
     model = jaxlr.DTMC(0, lambda th: [[1 - th["p"] - th["q"], th["p"], th["q"]], [0, 1, 0], [0, 0, 1]])
     solution = solved(model, jaxlr.Average(), {"steps": 1}, {"p": 0.5, "q": 0.0}, long_run=True)
     assert solution.values == pytest.approx([1]) and list(solution.refused) == [(0, 1)]
-    assert "no one long run" in solution.refused[0, 1]
+    assert "no one long run" in solution.refused[0, 1].cause
 
 
 def wells(states):

@@ -16,15 +16,20 @@ import pytest
 
 import jaxlr
 from jaxlr.core.parameters import split
-from jaxlr.estimators.planning.conversion import converted
-from jaxlr.estimators.planning.options import Options
-from jaxlr.estimators.planning.task import Task
-from jaxlr.estimators.planning.validity import Plan
-from jaxlr.estimators.sampling.differences import Differences
-from jaxlr.estimators.sampling.importance import weighted
-from jaxlr.estimators.sampling.sampler import Sampler
-from jaxlr.estimators.sampling.steady_state import Window
-from jaxlr.estimators.sampling.stopwatch import Stopwatch
+from jaxlr.estimators.ctmc_ipa import ON_ARCS
+from jaxlr.estimators.gsmp_ipa import ClockTimes
+from jaxlr.estimators.validity import Assignment
+from jaxlr.runner.experiment import Experiment, formula_of
+from jaxlr.runner.options import Options
+from jaxlr.runner.pilots.proposals import choose_proposal
+from jaxlr.runner.resources import Stopwatch
+from jaxlr.schemes.long_runs import LongRuns
+from jaxlr.schemes.regenerative import Regenerative
+from jaxlr.schemes.simulation import Simulation
+from jaxlr.schemes.terminating import Terminating
+from jaxlr.transforms.conversion import Conversion
+from jaxlr.transforms.coupling import Coupling
+from jaxlr.transforms.importance import Importance
 from tests.support.exact import CONFIGS, assert_close
 from tests.support.examples import lindley, loaded
 
@@ -116,15 +121,18 @@ def test_float32():
 
 
 LOWERED = {
-    "recursion, IPA": ("lindley", {"plan": Plan(frozenset({"work"}))}),
+    "recursion, IPA": ("lindley", {"assignment": Assignment(frozenset({"work"}))}),
     "second order": ("lindley", {"order": 2}),
     "matrix": ("weather", {}),
-    "arcs": ("overflow", {"plan": Plan(timing="arcs")}),
+    "arcs": ("overflow", {"assignment": ON_ARCS}),
     "converted": ("overflow", {"convert": True}),
     "differences": ("overflow", {"fd": True}),
     "reliability, weighted": ("unreliability", {"importance": "balanced"}),
     "network, cycles": ("steady-queue", {}),
-    "network, IPA": ("steady-queue", {"plan": Plan(frozenset({"desk.service"}), "units"), "runs": True}),
+    "network, IPA": (
+        "steady-queue",
+        {"assignment": Assignment(frozenset({"desk.service"}), ClockTimes(False)), "runs": True},
+    ),
 }
 
 
@@ -136,19 +144,20 @@ def test_the_loop_lowers_for_cuda_with_no_callback(name, x64, monkeypatch):
     if "runs" in how:
         problem = jaxlr.Problem(problem.model, problem.measure, jaxlr.Horizon(steady_state=True, time=100))
     leaves, layout = split(theta)
-    task, active = Task(problem, layout), tuple(range(len(leaves)))
+    scheme = LongRuns() if "runs" in how else Regenerative() if problem.horizon.steady_state else Terminating()
+    simulation, active = Simulation(problem, layout, scheme), tuple(range(len(leaves)))
     if "convert" in how:
-        task = converted(task, True, 1)
+        simulation = simulation.under(Conversion())
+    if "fd" in how:
+        simulation = simulation.under(Coupling(simulation.analysis.program))
     if "importance" in how:
-        task = weighted(task, leaves, Options(importance=how["importance"]), Stopwatch())[0]
-    sampler = (
-        Differences(task, active, 0.02)
-        if "fd" in how
-        else Sampler(task, how.get("plan", Plan()), active, how.get("order", 1), False)
-    )
-    flat, tree = jax.tree.flatten(sampler.arguments(leaves, {}, np.zeros(2, np.uint32), np.inf, Window()))
-    paths = np.arange(sampler.runner.lanes, dtype=np.uint32)
-    tile = jax.jit(lambda flat, paths: tuple(sampler.tile(tree.unflatten(flat), paths, paths < 5)))
+        proposal = choose_proposal(simulation, leaves, Options(importance=how["importance"]), Stopwatch()).proposal
+        simulation = simulation.under(Importance(proposal, ()))
+    formula = formula_of(jaxlr.FiniteDifferences() if "fd" in how else jaxlr.LikelihoodRatio(), simulation)
+    experiment = Experiment(simulation, formula, how.get("assignment", Assignment()), active, how.get("order", 1))
+    flat, tree = jax.tree.flatten(experiment.arguments(leaves, np.zeros(2, np.uint32)))
+    paths = np.arange(experiment.kernel.lanes, dtype=np.uint32)
+    tile = jax.jit(lambda flat, paths: tuple(experiment.flat_tile(tree.unflatten(flat), paths, paths < 5)))
     text = jax.export.export(tile, platforms=["cuda"])(flat, paths).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text) and len(paths) >= 4096
 

@@ -1,0 +1,42 @@
+"""Algorithm B: the regenerative likelihood ratio, with causal scores (Glynn 1987, section 4).
+
+A long-run mean is the ratio α = E[Y] / E[τ] of a regeneration cycle's reward Y = Σ r(t) and its length τ = Σ d(t).
+Algorithm A multiplies Y by the score of the whole cycle. But a step cannot change the rewards before it, so those
+products have mean 0 and only add noise. Algorithm B leaves them out. With Z(t) the cycle's score up to step t,
+
+    α' = (E[∇Y + Σ r(t) Z(t)] - α E[∇τ + Σ d(t) Z(t)]) / E[τ]
+
+This file gives each term in brackets, for one cycle. `schemes.regenerative` cuts paths into cycles, and the delta
+method forms the ratio. By cycles, `method="lr"` is this estimator with a fitted baseline as well.
+
+Conditions: those of the likelihood ratio, and a state from which the process starts afresh.
+"""
+
+import dataclasses
+
+from jaxlr.core.problem import Problem
+from jaxlr.estimators.algorithm_a import needs_cycles
+from jaxlr.estimators.base import Estimator, PathTerms, StepTerms, Vector
+from jaxlr.typing import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class AlgorithmB(Estimator):
+    """Glynn's Algorithm B: each reward times its cycle's score so far. The horizon needs `regeneration`."""
+
+    name = "lr"
+
+    def objection(self, problem: Problem) -> str | None:
+        return needs_cycles(problem)
+
+    def start(self, zero: Vector) -> PyTree:
+        return zero, zero
+
+    def update(self, sums: PyTree, step: StepTerms) -> PyTree:
+        score_so_far, products = sums
+        score_so_far += step.score
+        return score_so_far, products + step.reward * score_so_far
+
+    def finish(self, sums: PyTree, path: PathTerms) -> Vector:
+        _, products = sums
+        return path.pathwise + products

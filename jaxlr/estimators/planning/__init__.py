@@ -1,1 +1,0 @@
-"""What is asked for, and which methods are valid for it."""

@@ -1,1 +1,0 @@
-"""Compiling a plan, running its paths, and reading them."""

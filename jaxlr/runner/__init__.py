@@ -1,0 +1,1 @@
+"""The host side of a run: pilots, chunks, workers and progress."""

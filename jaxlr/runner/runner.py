@@ -1,0 +1,268 @@
+"""The one host runner: it prepares a simulation, chooses the methods, and runs them to the goal."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlr.checkpoints.resume import resume
+from jaxlr.core.streams import seed_words
+from jaxlr.errors import InputError, JaxlrError, RefusedError, shorten
+from jaxlr.estimators.base import is_built_in
+from jaxlr.estimators.choice import Choice, Chooser
+from jaxlr.estimators.finite_differences import FiniteDifferences
+from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
+from jaxlr.estimators.objections import Kind, Objection
+from jaxlr.estimators.truncated_score import Window
+from jaxlr.estimators.validity import Assignment
+from jaxlr.results.delta_method import Delta
+from jaxlr.results.report import Key, Report, doubts_in_words
+from jaxlr.runner.experiment import Experiment, compiled_experiment, formula_of
+from jaxlr.runner.options import DEFAULT_PATHS, Estimand, Options
+from jaxlr.runner.pilots.continuity import JumpSearch, wrong_tangents
+from jaxlr.runner.pilots.mixing import in_steps
+from jaxlr.runner.pilots.path_length import room_for_paths
+from jaxlr.runner.pilots.proposals import choose_proposal
+from jaxlr.runner.pilots.warmup import Warmup
+from jaxlr.runner.resources import Resources, Stopwatch
+from jaxlr.runner.run import PathsTooLongError, Run, pilot_seed
+from jaxlr.runner.selection import Focus, Selection, wanted_of
+from jaxlr.schemes.base import Scheme
+from jaxlr.schemes.long_runs import LongRuns
+from jaxlr.schemes.regenerative import Regenerative
+from jaxlr.schemes.simulation import Simulation
+from jaxlr.schemes.terminating import Terminating
+from jaxlr.schemes.time_grid import TimeGrid
+from jaxlr.transforms.conversion import Conversion
+from jaxlr.transforms.coupling import Coupling
+from jaxlr.transforms.importance import Importance
+from jaxlr.transforms.observed import Observation, as_rows, as_source
+
+_FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256
+_PATIENCE = 30_000
+
+
+class Output(NamedTuple):
+    reports: list[Report]
+    """One for each time of a grid, or else just one."""
+    details: dict[str, Any]
+    warnings: list[str]
+    paths: int = 0
+    events: int = 0
+
+
+class Runner:
+    """Making one settles all that comes before the method: the scheme, the transforms, and the warm-up."""
+
+    def __init__(self, estimand: Estimand, options: Options, resources: Resources, stopwatch: Stopwatch) -> None:
+        self._estimand, self._options, self._resources, self._stopwatch = estimand, options, resources, stopwatch
+        (problem, leaves, layout, _, times), observed = estimand, options.observed
+        self._seed, horizon = seed_words(options.seed), problem.horizon
+        self._patience = (
+            math.inf if problem.step_limit or observed or horizon.steady_state or times is not None else _PATIENCE
+        )
+        self._rows = None if observed is None else as_rows(observed, problem.model.event_names)
+        with stopwatch.compiling():
+            length = None
+            if problem.needs_paths:
+                length = (
+                    len(self._rows.exists) - 1 if self._rows else room_for_paths(problem, leaves, layout, options.seed)
+                )
+            transforms = () if observed is None else (Observation.of(problem, observed),)
+            simulation = Simulation(problem, layout, _scheme(estimand, options), transforms, length)
+            self._derived = Delta(simulation.analysis.program, ())
+            if options.convert:
+                simulation = self._converted(simulation)
+        if isinstance(options.estimator, FiniteDifferences):
+            analysis = simulation.analysis
+            is_chain = not (analysis.has_clocks or problem.model.idles or length)
+            simulation = simulation.under(Coupling(analysis.program if is_chain else None))
+        self._proposal = self._warmup = None
+        if options.importance is not None:
+            self._proposal = choose_proposal(simulation, leaves, options, stopwatch)
+            simulation = simulation.under(
+                Importance(self._proposal.proposal, tuple(simulation.analysis.measures), options.order < 2)
+            )
+        if horizon.in_long_runs:
+            self._warmup = Warmup(simulation.analysis, leaves, pilot_seed(self._seed), options.given_window, stopwatch)
+        self._simulation = simulation
+
+    def _converted(self, simulation: Simulation) -> Simulation:
+        options, analysis, horizon = self._options, simulation.analysis, simulation.problem.horizon
+
+        def refuse(cause: str) -> RefusedError:
+            return RefusedError(f"convert does not apply: {cause}. Run without it.")
+
+        ends_at_a_time = horizon.time is not None and not horizon.steady_state
+        if not analysis.has_events or analysis.model.idles:
+            raise refuse("it is for continuous time, with rates that do not vary in time")
+        if analysis.has_clocks and (ends_at_a_time or not analysis.event_order.never_changes):
+            raise refuse("with clocks it needs a semi-Markov process, and a horizon of steps or until, or the long run")
+        if not ends_at_a_time:
+            if not horizon.steady_state and analysis.uses_time(results=True):
+                raise refuse("an average, a discount or a use of t is not linear in the holding times")
+            if horizon.time is not None:
+                simulation = in_steps(simulation, self._estimand.leaves, pilot_seed(self._seed))
+            return simulation.under(Conversion())
+        integrals = all(measure.is_integral for measure in analysis.measures)
+        if callable(horizon.time) or horizon.steps or horizon.until or not integrals or analysis.uses_time():
+            raise refuse("up to a time it gives undiscounted totals and averages, with no steps or until")
+        if options.convert is True:
+            raise InputError(
+                "Up to a time, convert needs a rate that no state's total rate passes: give --convert-rate."
+            )
+        is_own = isinstance(options.estimator, LikelihoodRatio) and is_built_in(options.estimator)
+        return simulation.under(
+            Conversion(float(options.convert), is_own and options.importance is None and options.order < 2)
+        )
+
+    def run(self, focus: Focus = Focus()) -> Output:  # noqa: B008
+        """Run to the goal. If the paths show that the room for them, a warm-up or a window is short, start again."""
+        while True:
+            self.selection = self._prepared(focus)
+            try:
+                self.selection.run_pilots(
+                    min(self._options.paths, DEFAULT_PATHS) if self._options.precision else self._options.paths
+                )
+                reports, notes = self._run_to_the_goal()
+            except PathsTooLongError:
+                length, self._patience = self._simulation.length, math.inf
+                self._simulation = dataclasses.replace(self._simulation, length=length and 2 * length)
+                continue
+            if not (
+                self._warmup
+                and self._warmup.lengthen(reports[0], self._short_windows(reports[0]), self.selection.disagreements)
+            ):
+                return self._with_warnings(reports, notes)
+
+    def _choices(self) -> dict[Key, Choice]:
+        options, simulation, wanted = self._options, self._simulation, self._estimand.wanted_leaves
+        chooser = Chooser(
+            options.estimator, simulation.analysis, wanted, options.unchecked, simulation.converted_analysis
+        )
+        jumps = JumpSearch(simulation.analysis, self._estimand.leaves, wanted, pilot_seed(self._seed), options.paths)
+        choices = {}
+        for measure, term in self._estimand.keys:
+            leaves, measures = tuple(leaf for leaf, _ in term), tuple(self._derived.uses[measure])
+            objection = self._derived.objection(measure, leaves)
+            choice = Choice((), objection=objection) if objection else chooser.choice(measures, leaves)
+            for candidate in choice.candidates if self._tests_continuity else ():
+                if objection := jumps.objection(candidate.assignment, measures, leaves):
+                    choice = choice.without(candidate, objection)
+            if len(choice.candidates) > 1 and (options.plain or options.observed):
+                choice = choice._replace(candidates=choice.candidates[:1], why="no pilot is run")
+            choices[measure, term] = choice
+        return choices
+
+    @property
+    def _tests_continuity(self) -> bool:
+        return not (self._options.unchecked or isinstance(self._options.estimator, FiniteDifferences))
+
+    def _prepared(self, focus: Focus) -> Selection:
+        """The candidates, compiled, less those whose pathwise derivatives a pilot shows to be wrong."""
+        simulation, executor = self._simulation, self._resources.workers.executor
+        with self._stopwatch.compiling():
+            selection, compiling = Selection(focus.choices(self._choices()), focus, self._options.unchecked), []
+
+            def start(assignment: Assignment, active: tuple[int, ...], order: int) -> None:
+                run = self._new_run(assignment, active, order)
+                # XLA compiles one experiment while Python traces the next.
+                compiling.append(executor.submit(run.experiment.kernel.trace(run.arguments)))
+                selection.runs[assignment] = run
+
+            for assignment, wanted in wanted_of(selection.choices).items():
+                try:
+                    start(assignment, *wanted)
+                except (NotImplementedError, TypeError, ValueError) as error:
+                    if isinstance(error, JaxlrError) or not is_built_in(self._options.estimator):
+                        raise
+                    cause = shorten(str(error).partition("\n")[0], 200) or type(error).__name__
+                    selection.drop(assignment, Objection(Kind.NO_AUTODIFF, detail=cause))
+            if not selection.runs:
+                start(Assignment(), (), 1)
+            for job in compiling:
+                job.result()
+        in_step = not (simulation.transforms or isinstance(simulation.scheme, Regenerative) or self._options.float32)
+        for assignment, run in selection.runs.items() if in_step and self._tests_continuity else ():
+            selection.drop(assignment, Objection(Kind.WRONG_TANGENT), wrong_tangents(run))
+        return selection
+
+    def _new_run(self, assignment: Assignment, active: tuple[int, ...], order: int) -> Run:
+        formula, own = formula_of(self._options.estimator, self._simulation), self._resources.experiments
+        if is_built_in(formula):
+            experiment = compiled_experiment(self._simulation, formula, assignment, active, order)
+        elif not (
+            experiment := own.get(key := (id(self._options.method), self._simulation, assignment, active, order))
+        ):
+            experiment = own[key] = Experiment(self._simulation, formula, assignment, active, order)
+        settings = {"times": self._estimand.times}
+        for chooser in filter(None, (self._proposal, self._warmup)):
+            settings |= chooser.settings
+        origin = self._seed if self._rows is None else as_source(experiment.program, self._rows)
+        window, theta = (
+            self._warmup.window if self._warmup else Window(),
+            [np.asarray(x, float) for x in self._estimand.leaves],
+        )
+        return Run(
+            experiment, experiment.arguments(theta, origin, settings, self._patience, window), self._resources.workers
+        )
+
+    def _run_to_the_goal(self) -> tuple[list[Report], list[str]]:
+        """Stop at the most paths, or sooner at the precision."""
+        selection, store, (most, precision) = (
+            self.selection,
+            self._resources.store,
+            (self._options.paths, self._options.precision),
+        )
+        goal = most if precision is None else min(most, _FIRST_LONG_RUNS if self._warmup else _FIRST_ROUND)
+        if store:
+            selection.prefer(resume(store, list(selection.runs.values()), most), "the checkpoint holds its paths")
+        while True:
+            selection.extend(goal, self._options.progress, store)
+            reports, goal = selection.reports(), min(run.paths for run in selection.used)
+            if self._estimand.times is None:
+                reports[0].require_values()
+            if precision is None or (shortfall := reports[0].shortfall(precision)) <= 1:
+                return reports, []
+            if goal >= most:
+                missed = f"The precision {precision:g} was not reached in max_paths = {most:,}"
+                needed = f". It would take about {most * shortfall**2:.1e} paths, unless the true value is 0."
+                return reports, [missed + (", as an estimate is exactly 0." if shortfall == math.inf else needed)]
+            # Aim a little past the goal, but do not trust a small run's variance too far.
+            goal = min(most, math.ceil(goal * min(8, 1.1 * shortfall**2)))
+
+    def _short_windows(self, report: Report) -> list[Key]:
+        return report.biased if is_built_in(self._options.estimator) else []
+
+    def _with_warnings(self, reports: list[Report], notes: list[str]) -> Output:
+        options, estimator, last = self._options, self._options.estimator, reports[-1]
+        reading, warnings, details = last.reading, [], {}
+        if options.unchecked:
+            details["unchecked"], name = True, options.method if isinstance(options.method, str) else estimator.name
+            warnings.append(f"The method {name} was used unchecked, so the derivatives may be biased.")
+        if store := self._resources.store:
+            warnings += store.warnings(run.key for run in self.selection.used)
+        if self._warmup:
+            uses_window = is_built_in(estimator) and any(x.experiment.layout.copies > 1 for x in self.selection.used)
+            details |= {"warmup": self._warmup.settings["warmup"]} | (
+                {"window": self._warmup.window.steps} if uses_window else {}
+            )
+            warnings += self._warmup.warnings(last, self._short_windows(last), uses_window)
+        if self._proposal:
+            details["effective_paths"] = float(min(last.effective_paths.values()))
+            details["mean_weight"] = float(reading.per_path(reading.mean.extras["weight"][0]))
+            warnings += self._proposal.warnings(reading)
+        if isinstance(estimator, FiniteDifferences) and self._estimand.keys:
+            details["fd_step"] = estimator.step
+            warnings.append(estimator.warning)
+        warnings += [*last.notes, *self.selection.warnings(last)]
+        warnings += doubts_in_words(reports, self._estimand.times, is_users=not is_built_in(estimator))
+        return Output(reports, details, warnings + notes, reading.state.paths, reading.state.steps)
+
+
+def _scheme(estimand: Estimand, options: Options) -> Scheme:
+    horizon = estimand.problem.horizon
+    if horizon.steady_state:
+        return LongRuns() if horizon.in_long_runs else Regenerative()
+    return Terminating(has_pilot=options.observed is None) if estimand.times is None else TimeGrid(len(estimand.times))
