@@ -111,8 +111,6 @@ def estimate(estimand: Estimand, options: Options, resources: Resources) -> Resu
     fits = None if options.inputs is None else checked_inputs(options.inputs, theta)
     [report], details, warnings, paths, events = output_for(estimand, options, resources, stopwatch)
     from_data, doubts = input_uncertainty(report.measured(), fits) if fits else ({}, [])
-    head, keyed = (
-        (paths, events, options.seed, stopwatch.seconds, warnings + doubts),
-        isinstance(estimand.problem.measure, Mapping),
-    )
+    head = paths, events, options.seed, stopwatch.seconds, warnings + doubts
+    keyed = isinstance(estimand.problem.measure, Mapping)
     return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, _theta=theta)

@@ -88,10 +88,8 @@ def _agree(stored: Reading, fresh: Reading) -> bool:
         then, now = stored.line(measure), fresh.line(measure)
         # The larger of the two spreads, as the smaller sample may have missed a rare event.
         spread = np.fmax(then.stderr * math.sqrt(sizes[0]), now.stderr * math.sqrt(sizes[1]))
-        noise, rounding = (
-            spread * math.sqrt(sum(1 / x for x in sizes)),
-            1e-6 * (abs(then.mean) + abs(then.mean[0]) / scales),
-        )
+        noise = spread * math.sqrt(sum(1 / x for x in sizes))
+        rounding = 1e-6 * (abs(then.mean) + abs(then.mean[0]) / scales)
         if (np.abs(then.mean - now.mean) > _ALARM * noise + rounding).any():
             return False
     return True

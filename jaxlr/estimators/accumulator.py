@@ -107,14 +107,9 @@ class EstimatorAccumulator:
             for then, now in pairs
         ]
         singularity = sums.singularity if step.singularity is None else jnp.maximum(sums.singularity, step.singularity)
-        sums = sums._replace(
-            score=sums.score + score, own=own, forecasts=later, when_set=when_set, singularity=singularity
-        )
-        if sums.log_likelihood is not None and sums.boundary is not None:
-            sums = sums._replace(
-                log_likelihood=sums.log_likelihood + step.log_likelihood, boundary=sums.boundary + step.boundary
-            )
-        return replay, step.tangents, sums
+        likelihood = None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood
+        boundary = None if sums.boundary is None else sums.boundary + step.boundary
+        return replay, step.tangents, Sums(sums.score + score, own, later, when_set, singularity, likelihood, boundary)
 
     def updated(
         self, sums: Sums, path: PathState, so_far: Sequence[Array], score: Vector, corrections: Sequence[PyTree]

@@ -1,12 +1,12 @@
 """The protocol of an estimator: what it accumulates along a path, and what it makes of that at the end."""
 
-import abc
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from jax import Array
 
 from jaxlr.core.problem import Problem
+from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, State
 
 Vector: TypeAlias = Any
@@ -47,7 +47,7 @@ class PathTerms(NamedTuple):
     """A constant that a built-in estimator subtracts from h. For a user's estimator it is 0."""
 
 
-class Estimator(abc.ABC):
+class Estimator:
     """A way to estimate the derivative of a mean from one path. Subclass it, and pass an instance as `method`.
 
     `start`, `update` and `finish` are pure JAX functions of one path and one measure. The mean of what `finish`
@@ -82,9 +82,9 @@ class Estimator(abc.ABC):
         """The sums after one more step. They must keep their shapes."""
         return sums
 
-    @abc.abstractmethod
     def finish(self, sums: PyTree, path: PathTerms) -> Vector:
         """The path's estimate of the derivative."""
+        raise InputError(f"The estimator {self.name} has no finish(self, sums, path). Define it, to give the estimate.")
 
 
 def is_built_in(estimator: Estimator) -> bool:

@@ -57,9 +57,8 @@ def checked_baseline(
         with np.errstate(all="ignore"):
             linear = trials[0] - np.einsum("mt,tmep->mep", baseline, _terms(trials)[:BASELINE_TERMS])
             noise = linear.std(axis=-1) + _half_the_digits() * _peak(trials[0])
-            is_wild = ((run(Baseline(baseline, reach)) - linear).std(axis=-1) > noise / 4).any(axis=-1) & baseline.any(
-                axis=-1
-            )
+            clipping = (run(Baseline(baseline, reach)) - linear).std(axis=-1)
+            is_wild = (clipping > noise / 4).any(axis=-1) & baseline.any(axis=-1)
         if not is_wild.any():
             break
         is_wild[list(tied)] |= is_wild[list(tied)].any()

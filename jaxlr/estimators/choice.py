@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from jaxlr.estimators.analysis import Analysis
 from jaxlr.estimators.auto import Auto
@@ -115,9 +115,8 @@ class Chooser:
     def _refusal(
         self, by_lr: Objection | None, by_ipa: Objection | None, measures: tuple[int, ...], leaves: tuple[int, ...]
     ) -> Objection:
-        objection = cast(
-            Objection, by_lr if isinstance(self._method, Auto) else self._obstacle(self._method, measures, leaves)
-        )
+        objection = by_lr if isinstance(self._method, Auto) else self._obstacle(self._method, measures, leaves)
+        assert objection is not None
         if self._valid(Auto(), measures, leaves):
             return objection.or_else(Remedy.LR if not by_lr else Remedy.IPA if not by_ipa else Remedy.HYBRID)
         if isinstance(self._method, Auto) and by_ipa and by_ipa != by_lr and by_ipa.kind is not Kind.DISCRETE:

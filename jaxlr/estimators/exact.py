@@ -11,8 +11,7 @@ Conditions: the start reaches few enough states, every draw has finitely many ou
 
 import dataclasses
 
-from jaxlr.estimators.base import Estimator, PathTerms, Vector
-from jaxlr.typing import PyTree
+from jaxlr.estimators.base import Estimator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +19,3 @@ class Exact(Estimator):
     """Solve a finite chain in place of simulating it. This is `method="exact"`."""
 
     name = "exact"
-
-    def finish(self, sums: PyTree, path: PathTerms) -> Vector:
-        raise TypeError("The exact method runs no paths.")

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlr.engine.kernel import Tile
 from jaxlr.errors import positive_number
-from jaxlr.estimators.base import Estimator, PathTerms, Vector
+from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.rows import Sampler
 from jaxlr.transforms.coupling import paired
 from jaxlr.typing import Leaves, PyTree
@@ -45,9 +45,6 @@ class FiniteDifferences(Estimator):
             f"Finite differences are biased: these are slopes over ±{self.step:.3g} × |θ|, and the intervals cover "
             "only their noise."
         )
-
-    def finish(self, sums: PyTree, path: PathTerms) -> Vector:
-        raise TypeError("Finite differences need several runs, and so have no estimate from one path.")
 
     def differences(self, sample: Sampler, theta: Leaves, settings: dict[str, PyTree], active: Sequence[int]) -> Tile:
         """The tile at θ, with differences in the `active` leaves. An entry at whose step the model fails gets NaN."""

@@ -134,10 +134,8 @@ class Verdict:
     def _places(self, places: dict[int, str], directly: Kind, by_draw: Kind) -> Findings:
         labels = {self.analysis.source[x.name]: x.site.label for x in self.analysis.draws}
         for source, place in sorted(places.items()):
-            yield (
-                self.movers([source]),
-                Objection(by_draw if source in labels else directly, labels.get(source, ""), place),
-            )
+            kind = by_draw if source in labels else directly
+            yield self.movers([source]), Objection(kind, labels.get(source, ""), place)
 
 
 class Request(NamedTuple):

@@ -150,10 +150,10 @@ class Report:
     def effective_paths(self) -> dict[str, float]:
         """By measure, under importance sampling."""
         reading = self.reading
-        sizes = reading.effective_sizes() if "weight" in reading.layout.extras else None
-        return (
-            {} if sizes is None else {x: min(sizes[reading.uses(x)], default=reading.state.paths) for x in self.values}
-        )
+        if "weight" not in reading.layout.extras:
+            return {}
+        sizes = reading.effective_sizes()
+        return {x: min(sizes[reading.uses(x)], default=reading.state.paths) for x in self.values}
 
     def doubts(self, is_users: bool) -> dict[Doubt, list[str]]:
         """The names of the estimates that each doubt concerns. `is_users` says whose estimator gave them."""

@@ -84,9 +84,8 @@ class Experiment:
         """The arguments before any pilot. Settings that are not given keep the model's examples."""
         own = {name: settings.get(name, example) for name, example in self.program.problem.model.settings.items()}
         own, measures = jax.tree.map(lambda x: np.asarray(x, float), own), len(self.program.problem.measures)
-        baseline = Baseline(
-            np.outer(np.full(measures, self._constant), np.eye(BASELINE_TERMS)[0]), np.full(measures, np.inf)
-        )
+        coefficients = np.outer(np.full(measures, self._constant), np.eye(BASELINE_TERMS)[0])
+        baseline = Baseline(coefficients, np.full(measures, np.inf))
         means, probe = np.zeros((*self.scheme.shape, measures)), self.derivatives.direction
         window = Window(*np.array(window, np.int64))
         return Arguments(theta, paired(own, theta), origin, baseline, means, probe, np.float64(patience), window)
@@ -94,9 +93,9 @@ class Experiment:
     @property
     def _constant(self) -> float:
         """The baseline that the user gave as a number."""
-        estimator = self.estimator
-        is_given = isinstance(estimator, LikelihoodRatio) and not estimator.fits_baseline
-        return float(estimator.baseline or 0) if is_given else 0.0  # pyright: ignore[reportAttributeAccessIssue]
+        if isinstance(self.estimator, LikelihoodRatio) and not self.estimator.fits_baseline:
+            return float(self.estimator.baseline or 0)
+        return 0.0
 
     def first_order(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         """Run a tile of paths once, and give their `Rows`."""

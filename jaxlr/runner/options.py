@@ -70,18 +70,15 @@ def estimator_of(method: object, draws: Mapping[str, str] | None = None) -> Esti
     if isinstance(method, type) and issubclass(method, Estimator):
         raise InputError(f"method must be an estimator, and not its class. Write {method.__name__}().")
     if not isinstance(method, Estimator) and not (isinstance(method, str) and method in METHODS):
-        raise InputError(
-            unknown("method", method, METHODS) + " Or give a jaxlr.Estimator." * (not isinstance(method, str))
-        )
+        hint = "" if isinstance(method, str) else " Or give a jaxlr.Estimator."
+        raise InputError(unknown("method", method, METHODS) + hint)
     estimator = method if isinstance(method, Estimator) else METHODS[method]()
     Hybrid(draws=estimator.draws if draws is None else draws)  # It checks their form.
     if draws is not None and isinstance(estimator, Auto):
         raise InputError('draws is for method = "hybrid". Set that, or remove draws.')
-    return (
-        dataclasses.replace(estimator, draws=draws)
-        if draws is not None and isinstance(estimator, Hybrid)
-        else estimator
-    )
+    if draws is not None and isinstance(estimator, Hybrid):
+        return dataclasses.replace(estimator, draws=draws)
+    return estimator
 
 
 def require_applicable(estimator: Estimator, problem: Problem) -> None:
@@ -148,10 +145,8 @@ class Options:
         estimator, new = self.estimator, dataclasses.replace(self)
         if self.unchecked and isinstance(estimator, Auto | FiniteDifferences | Exact):
             raise InputError("unchecked forces a method. Name one: lr, ipa or hybrid.")
-        new.seed, new.fd_step = (
-            whole_number("seed", self.seed, 0, 2**64 - 1),
-            positive_number("fd_step", self.fd_step, 1),
-        )
+        new.seed = whole_number("seed", self.seed, 0, 2**64 - 1)
+        new.fd_step = positive_number("fd_step", self.fd_step, 1)
         cores = max(available_cores(), jax.local_device_count())
         new.workers = whole_number("workers", cores if self.workers is None else self.workers, 1, 4096)
         new.wrt = self.wrt if isinstance(self.wrt, str | None) else list(self.wrt)

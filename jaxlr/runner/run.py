@@ -33,7 +33,7 @@ Progress = Callable[[int, int], None]
 
 
 class PathsTooLongError(Exception):
-    """A sound path outran the patience, or the length that was compiled for recording it."""
+    """A path with no fault took more steps than its tile was allowed, or than there was room to record."""
 
 
 def pilot_seed(seed: np.ndarray | Array) -> np.ndarray:
@@ -96,16 +96,11 @@ class Run:
     def tune(self, paths: int) -> None:
         """Fit the baseline, or find the means to centre on, for a run of this many paths."""
         experiment, size = self.experiment, self.pilot_size(paths)
-        if (
-            experiment.fits_baseline
-            and cast(LikelihoodRatio, experiment.estimator).causal
-            and not experiment.scheme.shape
-        ):
+        estimator, scheme = cast(LikelihoodRatio, experiment.estimator), experiment.scheme
+        if experiment.fits_baseline and estimator.causal and not scheme.shape:
             # These paths are run once for each term, and a fit needs fewer than a choice of methods does.
-            self._fit_baseline(
-                max(size // 2, experiment.kernel.lanes) if isinstance(experiment.scheme, Terminating) else size
-            )
-        elif experiment.fits_baseline or experiment.scheme.shape:
+            self._fit_baseline(max(size // 2, experiment.kernel.lanes) if isinstance(scheme, Terminating) else size)
+        elif experiment.fits_baseline or scheme.shape:
             means = [x.per_path(x.mean.values) for x in self.pilot(size).readings]
             means = np.nan_to_num(means, posinf=0, neginf=0).reshape(self.arguments.means.shape)
             self.arguments = self.arguments._replace(means=means)
@@ -119,9 +114,8 @@ class Run:
             found = layout.rows(samples.reshape(len(samples), len(trials), -1))
             return np.moveaxis(found.derivatives[:, 0, : len(layout.entries)], 2, 0), found.values[:, 0]
 
-        baseline = checked_baseline(
-            lambda x: rows([x])[0][0], *rows(trial_baselines(layout.measures)), layout.delta.used
-        )
+        trials, values = rows(trial_baselines(layout.measures))
+        baseline = checked_baseline(lambda x: rows([x])[0][0], trials, values, layout.delta.used)
         self.arguments = self.arguments._replace(baseline=baseline)
 
     def extend(self, goal: int, progress: Progress | None = None, store: RunStore | None = None) -> None:
@@ -147,9 +141,8 @@ class Run:
         """Run chunks in order, each with the `digest` of its samples. A fault on any path is raised."""
         (local, threads, remote), program = self._workers, self.experiment.program
         experiment = self.experiment if remote is None else packed(self.experiment)
-        for job, chunk, digested in in_order(
-            remote or local, run_job, ((experiment, digest, x) for x in jobs), 2 * threads
-        ):
+        calls = ((experiment, digest, job) for job in jobs)
+        for job, chunk, digested in in_order(remote or local, run_job, calls, 2 * threads):
             inputs, origin = job.arguments.inputs, job.arguments.origin
             if chunk.failed_path >= 0:
                 raise diagnose(program, inputs, origin, chunk.failed_path)
@@ -182,7 +175,6 @@ class Run:
                 self._locate(job, half)
 
     def _stop_watching(self, entries: Iterable[int]) -> None:
-        probe = self.arguments.probe
-        self.arguments = self.arguments._replace(
-            probe=np.where(np.isin(np.arange(len(probe)), list(entries)), 0, probe)
-        )
+        probe = np.array(self.arguments.probe)
+        probe[list(entries)] = 0
+        self.arguments = self.arguments._replace(probe=probe)

@@ -8,20 +8,19 @@ import numpy as np
 
 from jaxlr.checkpoints.resume import resume
 from jaxlr.core.streams import seed_words
-from jaxlr.errors import InputError, JaxlrError, RefusedError, shorten
+from jaxlr.errors import JaxlrError, shorten
 from jaxlr.estimators.base import is_built_in
 from jaxlr.estimators.choice import Choice, Chooser
 from jaxlr.estimators.finite_differences import FiniteDifferences
-from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.objections import Kind, Objection
 from jaxlr.estimators.truncated_score import Window
 from jaxlr.estimators.validity import Assignment
 from jaxlr.results.delta_method import Delta
 from jaxlr.results.report import Key, Report, doubts_in_words
+from jaxlr.runner.conversion import converted
 from jaxlr.runner.experiment import Experiment, compiled_experiment, formula_of
 from jaxlr.runner.options import DEFAULT_PATHS, Estimand, Options
 from jaxlr.runner.pilots.continuity import JumpSearch, wrong_tangents
-from jaxlr.runner.pilots.mixing import in_steps
 from jaxlr.runner.pilots.path_length import room_for_paths
 from jaxlr.runner.pilots.proposals import choose_proposal
 from jaxlr.runner.pilots.warmup import Warmup
@@ -34,13 +33,13 @@ from jaxlr.schemes.regenerative import Regenerative
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.schemes.terminating import Terminating
 from jaxlr.schemes.time_grid import TimeGrid
-from jaxlr.transforms.conversion import Conversion
 from jaxlr.transforms.coupling import Coupling
 from jaxlr.transforms.importance import Importance
 from jaxlr.transforms.observed import Observation, as_rows, as_source
 
 _FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256
 _PATIENCE = 30_000
+"""The steps after which a path is checked for whether it can ever end."""
 
 
 class Output(NamedTuple):
@@ -59,84 +58,50 @@ class Runner:
         self._estimand, self._options, self._resources, self._stopwatch = estimand, options, resources, stopwatch
         (problem, leaves, layout, _, times), observed = estimand, options.observed
         self._seed, horizon = seed_words(options.seed), problem.horizon
-        self._patience = (
-            math.inf if problem.step_limit or observed or horizon.steady_state or times is not None else _PATIENCE
-        )
+        surely_ends = problem.step_limit or observed or horizon.steady_state or times is not None
+        self._patience = math.inf if surely_ends else _PATIENCE
         self._rows = None if observed is None else as_rows(observed, problem.model.event_names)
         with stopwatch.compiling():
-            length = None
-            if problem.needs_paths:
-                length = (
-                    len(self._rows.exists) - 1 if self._rows else room_for_paths(problem, leaves, layout, options.seed)
-                )
+            length = self._steps_to_record() if problem.needs_paths else None
             transforms = () if observed is None else (Observation.of(problem, observed),)
             simulation = Simulation(problem, layout, _scheme(estimand, options), transforms, length)
             self._derived = Delta(simulation.analysis.program, ())
             if options.convert:
-                simulation = self._converted(simulation)
+                simulation = converted(simulation, leaves, options)
+        analysis = simulation.analysis
         if isinstance(options.estimator, FiniteDifferences):
-            analysis = simulation.analysis
             is_chain = not (analysis.has_clocks or problem.model.idles or length)
             simulation = simulation.under(Coupling(analysis.program if is_chain else None))
         self._proposal = self._warmup = None
         if options.importance is not None:
             self._proposal = choose_proposal(simulation, leaves, options, stopwatch)
-            simulation = simulation.under(
-                Importance(self._proposal.proposal, tuple(simulation.analysis.measures), options.order < 2)
-            )
+            importance = Importance(self._proposal.proposal, tuple(analysis.measures), options.order < 2)
+            simulation = simulation.under(importance)
         if horizon.in_long_runs:
-            self._warmup = Warmup(simulation.analysis, leaves, pilot_seed(self._seed), options.given_window, stopwatch)
+            self._warmup = Warmup(analysis, leaves, pilot_seed(self._seed), options.given_window, stopwatch)
         self._simulation = simulation
 
-    def _converted(self, simulation: Simulation) -> Simulation:
-        options, analysis, horizon = self._options, simulation.analysis, simulation.problem.horizon
-
-        def refuse(cause: str) -> RefusedError:
-            return RefusedError(f"convert does not apply: {cause}. Run without it.")
-
-        ends_at_a_time = horizon.time is not None and not horizon.steady_state
-        if not analysis.has_events or analysis.model.idles:
-            raise refuse("it is for continuous time, with rates that do not vary in time")
-        if analysis.has_clocks and (ends_at_a_time or not analysis.event_order.never_changes):
-            raise refuse("with clocks it needs a semi-Markov process, and a horizon of steps or until, or the long run")
-        if not ends_at_a_time:
-            if not horizon.steady_state and analysis.uses_time(results=True):
-                raise refuse("an average, a discount or a use of t is not linear in the holding times")
-            if horizon.time is not None:
-                simulation = in_steps(simulation, self._estimand.leaves, pilot_seed(self._seed))
-            return simulation.under(Conversion())
-        integrals = all(measure.is_integral for measure in analysis.measures)
-        if callable(horizon.time) or horizon.steps or horizon.until or not integrals or analysis.uses_time():
-            raise refuse("up to a time it gives undiscounted totals and averages, with no steps or until")
-        if options.convert is True:
-            raise InputError(
-                "Up to a time, convert needs a rate that no state's total rate passes: give --convert-rate."
-            )
-        is_own = isinstance(options.estimator, LikelihoodRatio) and is_built_in(options.estimator)
-        return simulation.under(
-            Conversion(float(options.convert), is_own and options.importance is None and options.order < 2)
-        )
+    def _steps_to_record(self) -> int:
+        problem, leaves, layout, *_ = self._estimand
+        return len(self._rows.exists) - 1 if self._rows else room_for_paths(problem, leaves, layout, self._options.seed)
 
     def run(self, focus: Focus = Focus()) -> Output:  # noqa: B008
-        """Run to the goal. If the paths show that the room for them, a warm-up or a window is short, start again."""
+        """Run to the goal. Start again if a path outgrew its record, or if the warm-up or the window proved short."""
+        options, warmup = self._options, self._warmup
         while True:
-            self.selection = self._prepared(focus)
+            self.selection = selection = self._prepared(focus)
             try:
-                self.selection.run_pilots(
-                    min(self._options.paths, DEFAULT_PATHS) if self._options.precision else self._options.paths
-                )
+                selection.run_pilots(min(options.paths, DEFAULT_PATHS) if options.precision else options.paths)
                 reports, notes = self._run_to_the_goal()
             except PathsTooLongError:
                 length, self._patience = self._simulation.length, math.inf
                 self._simulation = dataclasses.replace(self._simulation, length=length and 2 * length)
                 continue
-            if not (
-                self._warmup
-                and self._warmup.lengthen(reports[0], self._short_windows(reports[0]), self.selection.disagreements)
-            ):
+            if not (warmup and warmup.lengthen(reports[0], self._short_windows(reports[0]), selection.disagreements)):
                 return self._with_warnings(reports, notes)
 
     def _choices(self) -> dict[Key, Choice]:
+        """For each derivative, the candidates that the rules of validity and the search for jumps leave."""
         options, simulation, wanted = self._options, self._simulation, self._estimand.wanted_leaves
         chooser = Chooser(
             options.estimator, simulation.analysis, wanted, options.unchecked, simulation.converted_analysis
@@ -190,31 +155,24 @@ class Runner:
 
     def _new_run(self, assignment: Assignment, active: tuple[int, ...], order: int) -> Run:
         formula, own = formula_of(self._options.estimator, self._simulation), self._resources.experiments
+        key = id(self._options.method), self._simulation, assignment, active, order
         if is_built_in(formula):
             experiment = compiled_experiment(self._simulation, formula, assignment, active, order)
-        elif not (
-            experiment := own.get(key := (id(self._options.method), self._simulation, assignment, active, order))
-        ):
+        elif not (experiment := own.get(key)):
             experiment = own[key] = Experiment(self._simulation, formula, assignment, active, order)
         settings = {"times": self._estimand.times}
         for chooser in filter(None, (self._proposal, self._warmup)):
             settings |= chooser.settings
         origin = self._seed if self._rows is None else as_source(experiment.program, self._rows)
-        window, theta = (
-            self._warmup.window if self._warmup else Window(),
-            [np.asarray(x, float) for x in self._estimand.leaves],
-        )
-        return Run(
-            experiment, experiment.arguments(theta, origin, settings, self._patience, window), self._resources.workers
-        )
+        window = self._warmup.window if self._warmup else Window()
+        theta = [np.asarray(x, float) for x in self._estimand.leaves]
+        arguments = experiment.arguments(theta, origin, settings, self._patience, window)
+        return Run(experiment, arguments, self._resources.workers)
 
     def _run_to_the_goal(self) -> tuple[list[Report], list[str]]:
-        """Stop at the most paths, or sooner at the precision."""
-        selection, store, (most, precision) = (
-            self.selection,
-            self._resources.store,
-            (self._options.paths, self._options.precision),
-        )
+        """Run the paths that were asked for or, with a precision, more and more until it is reached."""
+        selection, store = self.selection, self._resources.store
+        most, precision = self._options.paths, self._options.precision
         goal = most if precision is None else min(most, _FIRST_LONG_RUNS if self._warmup else _FIRST_ROUND)
         if store:
             selection.prefer(resume(store, list(selection.runs.values()), most), "the checkpoint holds its paths")
@@ -245,9 +203,9 @@ class Runner:
             warnings += store.warnings(run.key for run in self.selection.used)
         if self._warmup:
             uses_window = is_built_in(estimator) and any(x.experiment.layout.copies > 1 for x in self.selection.used)
-            details |= {"warmup": self._warmup.settings["warmup"]} | (
-                {"window": self._warmup.window.steps} if uses_window else {}
-            )
+            details["warmup"] = self._warmup.settings["warmup"]
+            if uses_window:
+                details["window"] = self._warmup.window.steps
             warnings += self._warmup.warnings(last, self._short_windows(last), uses_window)
         if self._proposal:
             details["effective_paths"] = float(min(last.effective_paths.values()))

@@ -22,7 +22,7 @@ _PATHS_TO_TRUST_THE_SCORE = 1000
 
 
 class Focus:
-    """What a caller that moves θ only in some directions changes in a run. This base class changes nothing."""
+    """Hooks for a caller, such as `optimize`, that moves θ only in some directions. By default they change nothing."""
 
     simplices: Sequence[Sequence[Entry]] = ()
     """Groups of entries whose sum never changes."""
@@ -127,9 +127,8 @@ class Selection:
         candidate, objection = self.serving(key) if choice.candidates else (None, choice.objection)
         if objection or not candidate:
             by_ipa = candidate and candidate.assignment != Assignment()
-            return [
-                Outcome(None, objection=objection and objection.or_else(choice.remedy if by_ipa else Remedy.NONE))
-            ] * times
+            remedy = choice.remedy if by_ipa else Remedy.NONE
+            return [Outcome(None, objection=objection and objection.or_else(remedy))] * times
         first, passed_over = choice.candidates[0], self._objection(choice.candidates[0], key)
         why = f"{first.label} failed: it {passed_over.cause}" if passed_over else choice.why
         return [Outcome(reading, candidate.label, why) for reading in self.runs[candidate.assignment].readings]

@@ -56,9 +56,8 @@ def rows_of_a_path(
     accumulator, program = batch.accumulator, batch.accumulator.program
     estimates = accumulator.estimates(sums, values, [tangents.get(m, {}) for m in range(len(values))], centres)
     one = jnp.exp(log_weight_of_one(sums)) if accumulator.order == 2 else 1
-    rows = Rows(
-        one * jnp.stack(values), one * accumulator.stacked(estimates), accumulator.dense(sums.score), {}, sums.boundary
-    )
-    return (
-        rows.weighted(jnp.exp(weight_of(program, batch.arguments.inputs, path).log)) if is_weighted(program) else rows
-    )
+    scores = accumulator.dense(sums.score)
+    rows = Rows(one * jnp.stack(values), one * accumulator.stacked(estimates), scores, {}, sums.boundary)
+    if is_weighted(program):
+        return rows.weighted(jnp.exp(weight_of(program, batch.arguments.inputs, path).log))
+    return rows
