@@ -108,7 +108,7 @@ class _LogLikelihood:
 
     def __init__(self, program: Program) -> None:
         self._likelihood = program.problem.model.likelihood or "censored"
-        self._moving = [bool(mark.moves) for mark in program.cursor_marks]
+        self._moving = [bool(mark.moves) for mark in program.path_marks]
 
     def empty(self) -> Array:
         return jnp.zeros(())

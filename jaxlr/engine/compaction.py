@@ -104,7 +104,7 @@ def compact(record: StepRecord, pathwise: Collection[str]) -> list[CompactedDraw
         if name in record.draw_limits and _can_be_gathered(site):
             alike.setdefault((jax.tree.structure(site.law), name in pathwise), {})[name] = site
     groups = [
-        CompactedDraws(sites, sum(quota.most for quota in {record.draw_limits[name] for name in sites}))
+        CompactedDraws(sites, sum(limit.most for limit in {record.draw_limits[name] for name in sites}))
         for sites in alike.values()
     ]
     return [group for group in groups if group.size >= _LEAST_DRAWS_PER_SLOT * group.slots]

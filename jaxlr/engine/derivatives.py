@@ -23,9 +23,9 @@ Gradient = dict[int, Array]
 """A derivative in some leaves of θ, by their index. A leaf that is left out has derivative 0."""
 
 Tangents = dict[int, Any]
-"""The `Gradient` of some leaves of a cursor, or of some measures, by their index.
+"""The `Gradient` of some leaves of a path state, or of some measures, by their index.
 
-Where going forward is cheaper, a cursor's are packed: each is one array, whose first axis runs over all entries.
+Where going forward is cheaper, a path state's are packed: each is one array, whose first axis runs over all entries.
 """
 
 
@@ -79,7 +79,7 @@ class Derivatives:
         self._edges: list[Singularity] = []
         carried = self.reach(program.advance)
         moving = [i in self.active for i in range(len(program.inputs))]
-        moving += [k in carried for k in range(len(program.cursor_marks))]
+        moving += [k in carried for k in range(len(program.path_marks))]
         self._packs = (
             bool(carried) and program.length is None and self._forward_is_cheaper(program.advance, carried, moving)
         )
@@ -107,7 +107,7 @@ class Derivatives:
         return {} if leaf not in tangents else self.unpacked(tangents[leaf]) if self._packs else tangents[leaf]
 
     def along(self, tangents: Tangents, step: Gradient) -> dict[int, Array]:
-        """How the leaves of a cursor change with a step in θ."""
+        """How the leaves of a path state change with a step in θ."""
         if self._packs:
             flat = jnp.concatenate([jnp.ravel(step[i]) for i in self.active])
             return {k: _contract(jnp.moveaxis(slope, 0, -1), flat) for k, slope in tangents.items()}
@@ -134,7 +134,7 @@ class Derivatives:
     def reach(self, stage: Stage) -> dict[int, list[int]]:
         """The active leaves of θ that move each result of a stage."""
         program = self.program
-        marks = program.marks[stage].after if stage is program.finish else program.cursor_marks
+        marks = program.marks[stage].after if stage is program.finish else program.path_marks
         reach = {k: [leaf for leaf in self.active if leaf in mark.moves] for k, mark in enumerate(marks)}
         return {k: leaves for k, leaves in reach.items() if leaves}
 

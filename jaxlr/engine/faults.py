@@ -21,7 +21,7 @@ from jaxlr.typing import Leaves, PyTree
 
 
 class _Witness:
-    """The accumulator that keeps the checks of the first stage to fail, and the cursor that it began with."""
+    """The accumulator that keeps the checks of the first stage to fail, and the path state that it began with."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -31,15 +31,15 @@ class _Witness:
             stage.name: [(jnp.asarray(True), zeros_like(shown)) for _, shown in stage.shapes.checks]
             for stage in self.program.marks
         }
-        return jnp.asarray(False), checks, zeros_like(self.program.cursor)
+        return jnp.asarray(False), checks, zeros_like(self.program.path_state)
 
     def visit(
         self, stage: Stage, theta: Leaves, before: PyTree, tangents: PyTree, values: dict[str, PyTree], sums: PyTree
     ) -> tuple[Replay, PyTree, PyTree]:
         replay, _ = stage.replay(theta, before, values)
-        failed, checks, cursor = sums
-        cursor = before if stage is self.program.advance else cursor
-        latest = ~replay.valid, checks | {stage.name: replay.checks}, cursor
+        failed, checks, reached = sums
+        reached = before if stage is self.program.advance else reached
+        latest = ~replay.valid, checks | {stage.name: replay.checks}, reached
         return replay, None, choose(failed, sums, latest)
 
 
@@ -50,8 +50,8 @@ class _Unpaused(Monitor):
         self._model = model
 
     def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
-        state, was_paused = self._model.resumed(at.cursor.state)
-        return at.cursor._replace(state=state, done=at.cursor.done & ~jnp.asarray(was_paused)), notes
+        state, was_paused = self._model.resumed(at.path.state)
+        return at.path._replace(state=state, done=at.path.done & ~jnp.asarray(was_paused)), notes
 
 
 def diagnose(program: Program, theta: Leaves, origin: PyTree, path: int, patience: float = np.inf) -> SimulationError:
@@ -70,15 +70,15 @@ def fault_of(
         monitor = _Unpaused(program.problem.model)
         return run_paths(program, theta, source, jnp.ones(1, bool), _Witness(program), patience, monitor).sums
 
-    _, checks, cursor = jax.tree.map(lambda x: np.asarray(x)[..., 0], interruptibly(jax.jit(rerun), theta, origin))
+    _, checks, reached = jax.tree.map(lambda x: np.asarray(x)[..., 0], interruptibly(jax.jit(rerun), theta, origin))
     for stage in program.marks:
         for fault, (holds, shown) in zip(stage.faults, checks[stage.name], strict=True):
             if not holds:
                 message = f"{fault.label}: {fault.message.format(*map(_show, shown))}"
                 if stage is program.advance:
-                    leaves = jax.tree.leaves_with_path(program.problem.model.visible(cursor.state))
+                    leaves = jax.tree.leaves_with_path(program.problem.model.visible(reached.state))
                     state = "".join(f", {leaf_name(at, 'state')} = {_show(x)}" for at, x in leaves)
-                    message += f"\nIt happened on the step from t = {_show(cursor.time)}{shorten(state, 160)}."
+                    message += f"\nIt happened on the step from t = {_show(reached.time)}{shorten(state, 160)}."
                 return SimulationError(f"Observed path {path}: {message}" if isinstance(origin, Recorded) else message)
     return None
 

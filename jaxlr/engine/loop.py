@@ -21,7 +21,7 @@ BLOCK = 16
 class Accumulator(Protocol):
     """What an estimator gathers along a path. The loop carries its `tangents` and `sums` without reading them.
 
-    `tangents` belong to the cursor, and are recorded with it.
+    `tangents` belong to the path state, and are recorded with it.
     """
 
     def empty(self) -> Any:
@@ -38,7 +38,7 @@ class Accumulator(Protocol):
 class Carry(NamedTuple):
     """Where paths have got to, and what they have gathered."""
 
-    cursor: PathState
+    path: PathState
     tangents: PyTree
     sums: PyTree
 
@@ -50,8 +50,8 @@ class Monitor:
     """Whether a path fails if a measure is undefined at its end."""
 
     def start(self, at: Carry) -> tuple[PathState, PyTree]:
-        """The cursors to begin with, and its first notes."""
-        return at.cursor, None
+        """The path states to begin with, and its first notes."""
+        return at.path, None
 
     def before_step(self, at: Carry, notes: PyTree) -> Any:
         return notes
@@ -61,8 +61,8 @@ class Monitor:
         return None
 
     def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
-        """The cursors to go on with, and its new notes, after this many blocks of steps."""
-        return at.cursor, notes
+        """The path states to go on with, and its new notes, after this many blocks of steps."""
+        return at.path, notes
 
 
 class ValueOnly:
@@ -124,7 +124,7 @@ class PathResults(NamedTuple):
     unfinished: Array
     """Whether the path outran the program's length, or the patience."""
     ending: PyTree
-    """The last cursor, or all of them if paths are recorded, and the initial draws. None if it was not asked for."""
+    """The last state, or all states if paths are recorded, and the initial draws. None if it was not asked for."""
     rounds: Any = None
     """At least as many as the longest path took, idle steps included."""
     notes: PyTree = None
@@ -150,7 +150,7 @@ def run_paths(
     """Run the paths of `source` to their ends. Those that are not `live` only fill up the lanes.
 
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
-    the results, which allows faster code. So does going without the `ending`, if no monitor reads the cursors.
+    the results, which allows faster code. So does going without the `ending`, if no monitor reads the path states.
     """
     advance, size, true = program.advance, _block_size(program), live.any()
 
@@ -158,36 +158,36 @@ def run_paths(
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))
         values = values if last else dict(values)
         replay, tangents, sums = accumulator.visit(program.begin, theta, None, None, values, accumulator.empty())
-        cursor = replay.after._replace(done=replay.after.done | ~live)
-        return _Lane(Carry(cursor, tangents, sums), live & ~replay.valid), dict(values)
+        path = replay.after._replace(done=replay.after.done | ~live)
+        return _Lane(Carry(path, tangents, sums), live & ~replay.valid), dict(values)
 
     def step(lane: _Lane, noise: PyTree) -> _Lane:
-        cursor, tangents, sums = lane.at
-        values = source.values(advance, theta, cursor, noise)
+        path, tangents, sums = lane.at
+        values = source.values(advance, theta, path, noise)
         values = values if last else stored(dict(values), true)
-        replay, tangents, sums = accumulator.visit(advance, theta, cursor, tangents, values, sums)
-        return choose(cursor.done, lane, _Lane(Carry(replay.after, tangents, sums), lane.failed | ~replay.valid))
+        replay, tangents, sums = accumulator.visit(advance, theta, path, tangents, values, sums)
+        return choose(path.done, lane, _Lane(Carry(replay.after, tangents, sums), lane.failed | ~replay.valid))
 
     def finish(lane: _Lane, trail: Carry | None, initial_draws: dict[str, Any], live: Array) -> PathResults:
-        trail, cursor = trail or lane.at, lane.at.cursor
-        ending = trail.cursor, initial_draws
+        trail, path = trail or lane.at, lane.at.path
+        ending = trail.path, initial_draws
         replay, tangents, sums = accumulator.visit(program.finish, theta, ending, trail.tangents, {}, lane.at.sums)
-        failed = lane.failed | (live & cursor.done & ~replay.valid & monitor.needs_last_values)
+        failed = lane.failed | (live & path.done & ~replay.valid & monitor.needs_last_values)
         ending = ending if with_ending else None
-        return PathResults(replay.after, tangents, sums, cursor.steps, failed, ~cursor.done, ending)
+        return PathResults(replay.after, tangents, sums, path.steps, failed, ~path.done, ending)
 
     def noise_at(number: Array) -> Any:
         return vmap_paths(lambda source: source.noise(advance, number))(source)
 
     first, initial_draws = vmap_paths(begin)(source, live)
-    cursor, notes = monitor.start(first.at)
-    first, rounds = first._replace(at=first.at._replace(cursor=cursor)), jnp.zeros((), jnp.uint32)
+    path, notes = monitor.start(first.at)
+    first, rounds = first._replace(at=first.at._replace(path=path)), jnp.zeros((), jnp.uint32)
     step_all, finish_all = vmap_paths(step), vmap_paths(finish)
     if last and jax.default_backend() == "cpu":
         outcome = None
         if not with_ending and program.length is None:
             finish_all = VectorizedStep(finish, (first, None, initial_draws, live), true)
-            outcome = LiveLeaves(finish_all.reads, numbered(first).at.cursor.done)
+            outcome = LiveLeaves(finish_all.reads, numbered(first).at.path.done)
         step_all = VectorizedStep(step, (first, jax.eval_shape(noise_at, rounds)), true, outcome)
 
     def one_step(carry: tuple[_Lane, Any, Array], _: None) -> tuple[tuple[_Lane, Any, Array], Carry | None]:
@@ -204,11 +204,11 @@ def run_paths(
                 lambda now: one_step(now, None)[0],
                 carry,
             )
-        cursor, notes = monitor.after_block(lane.at, notes, rounds // size)
-        return lane._replace(at=lane.at._replace(cursor=cursor)), notes, rounds
+        path, notes = monitor.after_block(lane.at, notes, rounds // size)
+        return lane._replace(at=lane.at._replace(path=path)), notes, rounds
 
     def going(carry: tuple[_Lane, Any, Array]) -> Array:
-        return ~carry[0].at.cursor.done.all() & ~carry[0].failed.any() & (carry[2] < patience)
+        return ~carry[0].at.path.done.all() & ~carry[0].failed.any() & (carry[2] < patience)
 
     if program.length is None:
         final, notes, rounds = lax.while_loop(going, block, (first, notes, rounds))

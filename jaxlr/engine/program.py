@@ -32,29 +32,29 @@ class Program:
         settings, self._settings = jax.tree.flatten(problem.model.settings)
         shapes = [*layout.shapes, *map(jnp.shape, settings)]
         self.inputs = theta = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-        self.cursor = self._settled_cursor(theta)
+        self.path_state = self._settled_path_state(theta)
         self.begin = Stage("begin", self._begin, theta, None, pathwise)
-        self.advance = Stage("advance", self._advance, theta, self.cursor, pathwise)
-        ending = self.cursor
+        self.advance = Stage("advance", self._advance, theta, self.path_state, pathwise)
+        ending = self.path_state
         if length is not None:
             ending = jax.tree.map(lambda x: jax.ShapeDtypeStruct((length + 1, *x.shape), x.dtype), ending)
         self.finish = Stage("finish", self._finish, theta, (ending, self.begin.value_shapes), pathwise)
 
         self._own = [Dependence(frozenset({leaf})) for leaf in range(len(layout.shapes))]
         self._own += [Dependence()] * len(settings)
-        self.marks, self.cursor_marks = self.marked({})
+        self.marks, self.path_marks = self.marked({})
         limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
         self.horizon_mark = union(follow(without_custom_rules(limits), self._own))
 
     def marked(
         self, draws: Mapping[str, Dependence], time: Dependence = Dependence()
     ) -> tuple[dict[Stage, Replay], list[Dependence]]:
-        """The `Dependence` on θ of each stage's results, and of each leaf of the cursor over any number of steps.
+        """The `Dependence` on θ of each stage's results, and of each leaf of the path state over any number of steps.
 
         `draws` and `time` add further sources to follow: the values of the named draws, and the clock.
         """
         first = self.begin.marks(self._own, None, draws)
-        cursor = settle(
+        path = settle(
             lambda marks: jax.tree.leaves(self.advance.marks(self._own, marks, draws).after),
             jax.tree.leaves(first.after._replace(time=first.after.time | time)),
         )
@@ -65,9 +65,9 @@ class Program:
         ]
         return {
             self.begin: first,
-            self.advance: self.advance.marks(self._own, cursor, draws),
-            self.finish: self.finish.marks(self._own, cursor + recorded, draws),
-        }, cursor
+            self.advance: self.advance.marks(self._own, path, draws),
+            self.finish: self.finish.marks(self._own, path + recorded, draws),
+        }, path
 
     def size(self, leaves: Collection[int]) -> int:
         """How many numbers these leaves of θ hold."""
@@ -83,49 +83,49 @@ class Program:
         return draw
 
     def _begin(self, theta: Leaves, _: None, draw: Draw) -> tuple[PathState, PyTree]:
-        cursor, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
-        return self._typed(cursor._replace(record=zeros_like(self.cursor.record))), interim
+        path, interim = stages.begin(self.problem, self.theta(theta), self.informed(draw, theta))
+        return self._typed(path._replace(record=zeros_like(self.path_state.record))), interim
 
-    def _advance(self, theta: Leaves, cursor: PathState, draw: Draw) -> tuple[PathState, PyTree]:
-        cursor, interim = stages.advance(self.problem, self.theta(theta), cursor, self.informed(draw, theta))
-        return self._typed(self._recorded(cursor)), interim
+    def _advance(self, theta: Leaves, path: PathState, draw: Draw) -> tuple[PathState, PyTree]:
+        path, interim = stages.advance(self.problem, self.theta(theta), path, self.informed(draw, theta))
+        return self._typed(self._recorded(path)), interim
 
     def _finish(self, theta: Leaves, before: tuple[PathState, PyTree], draw: Draw) -> tuple[list[Array], None]:
-        (cursor, initial_draws), path = before, None
+        (path, initial_draws), whole = before, None
         if self.length is not None:
-            cursor, path = jax.tree.map(lambda x: x[-1], cursor), stages.as_path(self.problem, cursor, initial_draws)
-        return stages.finish(self.problem, self.theta(theta), cursor, path, self.informed(draw, theta)), None
+            path, whole = jax.tree.map(lambda x: x[-1], path), stages.as_path(self.problem, path, initial_draws)
+        return stages.finish(self.problem, self.theta(theta), path, whole, self.informed(draw, theta)), None
 
-    def _recorded(self, cursor: PathState) -> PathState:
-        return cursor._replace(record=None) if self.length is None else cursor
+    def _recorded(self, path: PathState) -> PathState:
+        return path._replace(record=None) if self.length is None else path
 
-    def _typed(self, cursor: PathState) -> PathState:
-        return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), cursor, self.cursor)
+    def _typed(self, path: PathState) -> PathState:
+        return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), path, self.path_state)
 
-    def _settled_cursor(self, theta: list[jax.ShapeDtypeStruct]) -> PathState:
-        """The cursor's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
+    def _settled_path_state(self, theta: list[jax.ShapeDtypeStruct]) -> PathState:
+        """The path state's shapes, with types wide enough for every step: a state that starts as 0 can hold 0.5."""
 
         def begin(theta: Leaves) -> PathState:
             return stages.begin(self.problem, self.theta(theta), self.informed(blank_draw(), theta))[0]
 
-        def advance(theta: Leaves, cursor: PathState) -> PathState:
-            after, _ = stages.advance(self.problem, self.theta(theta), cursor, self.informed(blank_draw(), theta))
+        def advance(theta: Leaves, path: PathState) -> PathState:
+            after, _ = stages.advance(self.problem, self.theta(theta), path, self.informed(blank_draw(), theta))
             return self._recorded(after)
 
         def widened(
-            path: tuple[object, ...], old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct
+            keys: tuple[object, ...], old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct
         ) -> jax.ShapeDtypeStruct:
             if old.shape != new.shape:
-                name = leaf_name(path[1:], "state")
+                name = leaf_name(keys[1:], "state")
                 raise InputError(f"{name!r} starts with shape {old.shape}, but a step gives it {new.shape}.")
             dtype = jnp.promote_types(old.dtype, new.dtype)
             return jax.ShapeDtypeStruct(old.shape, jnp.result_type(float) if dtype.kind == "f" else dtype)
 
-        cursor = jax.eval_shape(begin, theta)
-        cursor = jax.tree.map_with_path(widened, cursor, cursor)
+        path = jax.eval_shape(begin, theta)
+        path = jax.tree.map_with_path(widened, path, path)
         while True:
-            after = jax.eval_shape(advance, theta, cursor)
-            wider = jax.tree.map_with_path(widened, cursor._replace(record=after.record), after)
-            if wider._replace(record=None) == cursor._replace(record=None):
+            after = jax.eval_shape(advance, theta, path)
+            wider = jax.tree.map_with_path(widened, path._replace(record=after.record), after)
+            if wider._replace(record=None) == path._replace(record=None):
                 return wider
-            cursor = wider
+            path = wider

@@ -152,7 +152,7 @@ class Stage:
         self.compacted = compact(draw.record, self.pathwise)
         for group in self.compacted:
             whens = [draw.record.sites[name].when for name in group.shapes]
-            draw.require(group.has_room(whens), "a step made more draws than its quota allows.")
+            draw.require(group.has_room(whens), "a step made more draws than its draw_limits allow.")
         made = {}
         for name, site in draw.record.sites.items():
             arguments, rest = eqx.partition(site.law, eqx.is_array)
@@ -170,7 +170,7 @@ class Stage:
         return Replay(after, interim, made, censorings, checks, [x for _, x in draw.record.watches])
 
     def leaves_behind(self, wanted: Collection[int]) -> tuple[set[int], bool]:
-        """The leaves of the cursor that affect the `wanted` ones over any number of steps, and whether a draw does."""
+        """The leaves of the path state that can ever affect the `wanted` ones, and whether a draw can."""
         graph, first = self._graph, self._first_leaf
         sources = {first + k: [x] for k, x in enumerate(graph.outputs[: len(jax.tree.leaves(self.shapes.after))])}
         leaves = set(sources)

@@ -99,7 +99,7 @@ class EstimatorAccumulator:
 
         replay, score, is_last = step.replay, self.vector(step.score), stage is self.program.finish
         later = sums.forecasts if is_last else self._forecasts(replay.interim)
-        path = last_state(self.program, before[0]) if is_last else before or zeros_like(self.program.cursor)
+        path = last_state(self.program, before[0]) if is_last else before or zeros_like(self.program.path_state)
         own = self.updated(sums, path, replay.after if is_last else later, score, corrections)
 
         when_set = [
@@ -140,7 +140,7 @@ class EstimatorAccumulator:
 
     def pathwise_so_far(self, tangents: PyTree) -> list[Gradient]:
         """The gradient of what each measure has earned, before the path's end."""
-        return [self.derivatives.of_leaf(tangents, leaf) for leaf in numbered(self.program.cursor).earned]
+        return [self.derivatives.of_leaf(tangents, leaf) for leaf in numbered(self.program.path_state).earned]
 
     def _forecasts(self, interim: Interim) -> list[PyTree]:
         forecasts: list[PyTree] = list(interim.so_far)

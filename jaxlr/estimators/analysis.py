@@ -98,16 +98,16 @@ class Analysis:
             for name, made in replay.made.items()
         ]
         self.can_be_pathwise = frozenset(names) - {x.name for x in self.draws if not x.site.law.has_pathwise}
-        last = jax.tree.unflatten(jax.tree.structure(program.cursor), of_last)
+        last = jax.tree.unflatten(jax.tree.structure(program.path_state), of_last)
         self.of_path = union([*(x.law for x in self.draws), by_stage[program.begin].after.done, last.done])
         """What the course of a path depends on: the laws of its draws, and when it ends."""
         self.of_measures: list[Dependence] = by_stage[program.finish].after
         self.has_events = isinstance(self.model, GSMP)
         """Whether the model has events whose times could move."""
-        self.has_clocks = self.has_events and bool(program.cursor.state.clock_groups)
+        self.has_clocks = self.has_events and bool(program.path_state.state.clock_groups)
         limits = [x.arguments.limit for x in self.draws if isinstance(x.site.law, CompetingRates)]  # pyright: ignore
         self.move_event_times = union([last.time, *limits]).moves if self.has_events else frozenset()
-        visible = jax.make_jaxpr(self.model.visible)(program.cursor.state)
+        visible = jax.make_jaxpr(self.model.visible)(program.path_state.state)
         self.move_state = union(follow(visible, jax.tree.leaves(last.state))).moves
 
     def draws_under(self, name: str) -> set[str]:
@@ -136,7 +136,7 @@ class Analysis:
         order = self._read(lambda model, theta, state: model.order(theta, state))
         if order.matters or order.commutes or order.never_changes:
             return order
-        if not all(group.state_independent for group in self.program.cursor.state.clock_groups):
+        if not all(group.state_independent for group in self.program.path_state.state.clock_groups):
             return Order("a clock's law depends on the state or the time")
         if self._read(lambda *at: len(arcs.draws_of_events(*at))):
             return Order("events make draws of their own")
@@ -177,7 +177,9 @@ class Analysis:
         program, found = self.program, []
 
         def trace(inputs: Leaves) -> None:
-            found.append(read(cast(GSMP, self.model), program.theta(inputs), zeros_like(program.cursor.state).physical))
+            found.append(
+                read(cast(GSMP, self.model), program.theta(inputs), zeros_like(program.path_state.state).physical)
+            )
 
         jax.eval_shape(trace, program.inputs)
         return found[0]

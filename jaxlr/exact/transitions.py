@@ -40,7 +40,7 @@ class Transitions:
     """`start` and `leave` are functions of (θ's leaves, state, t, whether steps remain, choices)."""
 
     def __init__(self, program: Program, long_run: bool) -> None:
-        problem, state = program.problem, program.cursor.state
+        problem, state = program.problem, program.path_state.state
         self.problem, self.model, self.long_run, self._theta = problem, problem.model, long_run, program.theta
         self.measures = list(problem.measures.values())
         self._shapes, self._structure = jax.tree.flatten(state.physical if isinstance(self.model, GSMP) else state)

@@ -67,7 +67,7 @@ class Experiment:
 
         measures, entries = len(program.problem.measures), program.size(active)
         rows = measures * (1 + entries + entries * (entries + 1) // 2 * (order - 1)) + entries
-        sizes = [x.size for x in jax.tree.leaves(program.cursor)]
+        sizes = [x.size for x in jax.tree.leaves(program.path_state)]
         carried = sum(sizes) + sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
         lanes = lanes or self.scheme.lanes(rows, carried * (simulation.length or 1) * (1 + entries * (order - 1)))
         tiles = min(_CHUNK_PATHS, _CHUNK_NUMBERS // (rows * math.prod(self.scheme.shape))) // lanes

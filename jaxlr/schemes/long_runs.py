@@ -146,8 +146,8 @@ class _SettlingCheck(Monitor):
         self._step = {i: x * jnp.where(theta[i] == 0, 1, theta[i]) for i, x in derivatives.probe().items()}
 
     def _watched(self, at: Carry) -> Array:
-        def of_one_run(cursor: PathState, tangents: PyTree) -> Array:
-            leaves, structure = jax.tree.flatten(cursor)
+        def of_one_run(path: PathState, tangents: PyTree) -> Array:
+            leaves, structure = jax.tree.flatten(path)
 
             def variables(live: dict[int, Array]) -> Array:
                 state = structure.unflatten([live.get(k, x) for k, x in enumerate(leaves)]).state
@@ -156,17 +156,17 @@ class _SettlingCheck(Monitor):
             tangents = self._derivatives.along(tangents or {}, self._step)
             return jnp.stack(jax.jvp(variables, ({k: leaves[k] for k in tangents},), (tangents,)))
 
-        return vmap_paths(of_one_run)(at.cursor, at.tangents)
+        return vmap_paths(of_one_run)(at.path, at.tangents)
 
     def start(self, at: Carry) -> tuple[PathState, _Notes]:
-        (cursor, inner), first = self._inner.start(at), self._watched(at)
-        return cursor, _Notes(inner, first, first, first)
+        (path, inner), first = self._inner.start(at), self._watched(at)
+        return path, _Notes(inner, first, first, first)
 
     def after_block(self, at: Carry, notes: _Notes, blocks: Array) -> tuple[PathState, _Notes]:
-        (cursor, inner), now = self._inner.after_block(at, notes.inner, blocks), self._watched(at)
-        state, was_paused = self._derivatives.program.problem.model.resumed(cursor.state)
+        (path, inner), now = self._inner.after_block(at, notes.inner, blocks), self._watched(at)
+        state, was_paused = self._derivatives.program.problem.model.resumed(path.state)
         notes = _Notes(inner, notes.first, jnp.where(was_paused, now, notes.paused), now)
-        return cursor._replace(state=state, done=cursor.done & ~was_paused), notes
+        return path._replace(state=state, done=path.done & ~was_paused), notes
 
     @staticmethod
     def rows(notes: _Notes, live: Array, is_on: Array) -> Array:

@@ -119,7 +119,7 @@ class _ByCycle:
         if before is not None:
             sums = choose(ends & before.state.own.begun, self._with_cycle(sums, cycle, theta, path, tangents), sums)
 
-        earned = numbered(self._program.cursor).earned
+        earned = numbered(self._program.path_state).earned
         tangents = {k: choose(ends, zeros_like(x), x) if k in earned else x for k, x in tangents.items()}
         forecasts = [x if x is None else x - held(own) for x, own in zip(cycle.forecasts, path.earned, strict=True)]
         fresh = self._inner.empty()._replace(
@@ -157,18 +157,18 @@ class _Allocation(Monitor):
         self._cycles = cycles.astype(jnp.int32)
 
     def start(self, at: Carry) -> tuple[PathState, PyTree]:
-        return self._shared(at.cursor, self._cycles - (~at.cursor.done).sum(dtype=jnp.int32)), None
+        return self._shared(at.path, self._cycles - (~at.path.done).sum(dtype=jnp.int32)), None
 
     def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
-        unused = jnp.where(at.cursor.done, 0, at.cursor.state.own.allowed)
-        return self._shared(at.cursor, unused.sum(dtype=jnp.int32)), None
+        unused = jnp.where(at.path.done, 0, at.path.state.own.allowed)
+        return self._shared(at.path, unused.sum(dtype=jnp.int32)), None
 
     @staticmethod
-    def _shared(cursor: PathState, allowed: Array) -> PathState:
-        rank = jnp.cumsum(~cursor.done, dtype=jnp.int32)
+    def _shared(path: PathState, allowed: Array) -> PathState:
+        rank = jnp.cumsum(~path.done, dtype=jnp.int32)
         each, spare = jnp.divmod(allowed, jnp.maximum(rank[-1], 1))
-        cycle = cursor.state.own._replace(allowed=each + (rank <= spare))
-        return cursor._replace(state=cursor.state._replace(own=cycle))
+        cycle = path.state.own._replace(allowed=each + (rank <= spare))
+        return path._replace(state=path.state._replace(own=cycle))
 
 
 class _Cycle(NamedTuple):

@@ -148,9 +148,9 @@ class _Snapshots(Monitor):
         self._times = times
 
     def start(self, at: Carry) -> tuple[PathState, _Notes]:
-        lanes = len(at.cursor.done)
+        lanes = len(at.path.done)
         rows = jnp.zeros((len(self._times), lanes, sum(x.size for x in jax.tree.leaves(at)) // lanes))
-        return at.cursor, _Notes(_Files(rows, jnp.zeros(lanes, jnp.int32)), at, at)
+        return at.path, _Notes(_Files(rows, jnp.zeros(lanes, jnp.int32)), at, at)
 
     def before_step(self, at: Carry, notes: _Notes) -> _Notes:
         return notes._replace(aside=choose(_reached(notes.aside) > notes.files.filled, notes.aside, at))
@@ -163,11 +163,11 @@ class _Snapshots(Monitor):
         files = lax.while_loop(
             lambda files: self.is_due(at, notes._replace(files=files)), lambda x: x.with_(notes.aside), notes.files
         )
-        return at.cursor, _Notes(files, notes.aside, at)
+        return at.path, _Notes(files, notes.aside, at)
 
 
 def _reached(at: Carry) -> Array:
-    return at.cursor.state.own.reached
+    return at.path.state.own.reached
 
 
 def _unpacked(row: Array, like: Carry) -> Carry:

@@ -107,7 +107,7 @@ class Importance(Transform):
 
 
 def is_weighted(program: Program) -> bool:
-    return layer_of(program.problem.model, program.cursor.state, Weighted) is not None
+    return layer_of(program.problem.model, program.path_state.state, Weighted) is not None
 
 
 def weight_of(program: Program, inputs: Leaves, path: PathState) -> Weight:

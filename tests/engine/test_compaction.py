@@ -109,8 +109,8 @@ def rationed(made, chained, law=lambda theta: jaxlr.Exponential(mean=theta)):
     return jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Final(lambda theta, x: x), jaxlr.Horizon(steps=1))
 
 
-def test_a_broken_quota_is_an_error():
-    with pytest.raises(jaxlr.SimulationError, match="quota"):
+def test_a_broken_draw_limit_is_an_error():
+    with pytest.raises(jaxlr.SimulationError, match="draw_limits"):
         jaxlr.gradient(rationed(2, False), 2.0, paths=100, method="lr")
 
 

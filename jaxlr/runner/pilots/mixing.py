@@ -97,12 +97,12 @@ class Variables:
     def __init__(self, program: Program) -> None:
         model, stage, named = program.problem.model, program.advance, {}
 
-        def variables(cursor: Any) -> list[Array]:
-            named.update(state_variables(model, cursor.state))
+        def variables(path: Any) -> list[Array]:
+            named.update(state_variables(model, path.state))
             return list(named.values())
 
-        graph = Graph(jax.make_jaxpr(variables)(program.cursor))
-        structure = jax.tree.structure(program.cursor)
+        graph = Graph(jax.make_jaxpr(variables)(program.path_state))
+        structure = jax.tree.structure(program.path_state)
         relevant = stage.leaves_behind(structure.unflatten(range(structure.num_leaves)).earned)[0]
         self.names: list[str] = []
         flags = []
@@ -124,24 +124,24 @@ class _Recorder(Monitor):
     def __init__(self, model: Model) -> None:
         self._watched = vmap_paths(functools.partial(watched, model))
 
-    def _row(self, cursor: PathState) -> list[Array]:
-        return [cursor.steps.astype(float), cursor.time.astype(float), jnp.stack(cursor.earned), self._now(cursor)]
+    def _row(self, path: PathState) -> list[Array]:
+        return [path.steps.astype(float), path.time.astype(float), jnp.stack(path.earned), self._now(path)]
 
-    def _now(self, cursor: PathState) -> Array:
-        return self._watched(cursor.state)
+    def _now(self, path: PathState) -> Array:
+        return self._watched(path.state)
 
     def start(self, at: Carry) -> tuple[PathState, PyTree]:
-        rows = [jnp.zeros((SEGMENTS + 2, *x.shape)).at[0].set(x) for x in self._row(at.cursor)]
-        return at.cursor, (rows, jnp.ones((), int), self._now(at.cursor), jnp.zeros(rows[-1].shape[1:], bool))
+        rows = [jnp.zeros((SEGMENTS + 2, *x.shape)).at[0].set(x) for x in self._row(at.path)]
+        return at.path, (rows, jnp.ones((), int), self._now(at.path), jnp.zeros(rows[-1].shape[1:], bool))
 
     def before_step(self, at: Carry, notes: PyTree) -> Any:
         rows, segment, first, changed = notes
-        return rows, segment, first, changed | (self._now(at.cursor) != first)
+        return rows, segment, first, changed | (self._now(at.path) != first)
 
     def after_block(self, at: Carry, notes: PyTree, blocks: Array) -> tuple[PathState, PyTree]:
-        (rows, segment, *rest), ended = notes, at.cursor.done.all()
-        rows = [row.at[segment].set(x) for row, x in zip(rows, self._row(at.cursor), strict=True)]
-        return at.cursor._replace(done=at.cursor.done & ~(ended & (segment < SEGMENTS))), (rows, segment + ended, *rest)
+        (rows, segment, *rest), ended = notes, at.path.done.all()
+        rows = [row.at[segment].set(x) for row, x in zip(rows, self._row(at.path), strict=True)]
+        return at.path._replace(done=at.path.done & ~(ended & (segment < SEGMENTS))), (rows, segment + ended, *rest)
 
 
 class Pilot:
