@@ -13,7 +13,7 @@ SCORE, FIRST, SECOND = np.random.default_rng(0).normal(size=(3, 500))
 
 def fitted(value, control):
     """For the estimate value × score - control(a, b, c, d)."""
-    trials = np.array([value * SCORE - control(*baseline[0]) for baseline in trial_baselines(1)])
+    trials = np.array([value * SCORE - control(*baseline.coefficients[0]) for baseline in trial_baselines(1)])
     return fit_baseline(trials[:, None, None], value[None])[0]
 
 

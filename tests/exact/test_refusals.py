@@ -50,7 +50,7 @@ def test_derivatives_that_do_not_exist():
     theta = {"kink": 1.0, "level": 1.5, "p": 0.3, "steps": 2.0, "stride": 1.0}
     measures = {"end": jaxlr.Final(), "above": jaxlr.Final(lambda th, x: x > th["level"])}
     solution = solved(jaxlr.Recursion(0.0, step), measures, {"steps": lambda th: th["steps"]}, theta)
-    words = {0: "KINK", 3: "number of steps", 4: "values of the state"}
+    words = {0: "kink", 3: "number of steps", 4: "values of the state"}
     expected = {(m, j): word for m in (0, 1) for j, word in words.items()} | {(1, 1): "a comparison"}
     assert solution.refused.keys() == expected.keys()
     assert all(word in str(solution.refused[at].message("x")) for at, word in expected.items())

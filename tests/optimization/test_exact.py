@@ -1,6 +1,7 @@
 """`optimize` by the exact method, against optima that were found another way."""
 
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from typer.testing import CliRunner
 import jaxlr
 from jaxlr.cli.main import app
 from jaxlr.optimization import exact
+from jaxlr.runner.runner import Output
 
 FREE = (-np.inf, np.inf)
 MACHINE = jaxlr.DTMC(0, lambda theta: [[1 - theta["fail"], theta["fail"]], [theta["mend"], 1 - theta["mend"]]])
@@ -43,7 +45,7 @@ def solve(monkeypatch):
             return np.array([formula(*x.astype(complex)).real, *slopes])
 
         monkeypatch.setattr(exact.ExactSolver, "_objective", objective)
-        monkeypatch.setattr(exact.ExactSolver, "_solved", lambda *_: jaxlr.Result(0, 0, 0, {}, [], [], None, False))
+        monkeypatch.setattr(exact.ExactSolver, "_solved", lambda *_: Output([SimpleNamespace(estimates=[])], {}, []))
         problem = jaxlr.Problem(MACHINE, {"down": jaxlr.Final()}, jaxlr.Horizon(steps=1))
         return jaxlr.optimize(problem, np.array(start, float), minimize="down", over=over, method="exact", **options)
 

@@ -136,7 +136,7 @@ def test_invalid_derivative_is_refused_before_any_iteration():
     problem = jaxlr.Problem(jaxlr.Recursion(0.0, step), jaxlr.Total("late"), jaxlr.Horizon(steps=1))
     with pytest.raises(jaxlr.RefusedError, match="'theta' reaches a comparison") as caught:
         jaxlr.optimize(problem, 1.0, minimize="late", over=(0, 2))
-    assert "--method fd" not in str(caught.value)
+    assert "leave it out of over" in str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,6 @@ def test_invalid_derivative_is_refused_before_any_iteration():
         ({"over": {"x": {"simplex": 0.5}}}, "least probability"),
         ({"over": {"cliff": "simplex"}}, "list of probabilities"),
         ({"maximize": "loss"}, "one of minimize and maximize"),
-        ({"method": "fd"}, "unbiased"),
         ({"optimizer": "adam"}, "optax transformation"),
     ],
 )

@@ -35,7 +35,7 @@ def test_projection_on_a_simplex_with_a_floor_and_a_box():
     [
         (lambda data: data[:-9], "damaged"),
         (lambda data: data[:200] + bytes([data[200] ^ 1]) + data[201:], "damaged"),
-        (lambda data: data.replace(b"checkpoint 2", b"checkpoint 3"), "format"),
+        (lambda data: data.replace(b"checkpoint 3", b"checkpoint 4"), "format"),
         (lambda data: b"my thesis", "not a checkpoint"),
     ],
 )
