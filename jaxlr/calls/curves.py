@@ -77,7 +77,8 @@ def curves(
     found = [curve for name in problem.reported for curve in _curves_of(name, reports)]
     named = by_name(estimand.layout, estimand.leaves)
     named = {x.parameter: float(named[x.parameter]) for x in found if x.parameter}
-    result = Curves(grid, named, count, events, options.seed, stopwatch.seconds, warnings + given.unused(), found)
+    warnings, methods = warnings + given.unused(), _methods(found, reports[-1])
+    result = Curves(grid, named, count, events, options.seed, stopwatch.seconds, warnings, found, methods)
     warn_of(result.warnings)
     if reasons := refusals(found):
         raise RefusedError("\n".join(reasons), result)
@@ -116,9 +117,17 @@ def _curves_of(measure: str, reports: list[Report]) -> Iterator[Curve]:
 
 
 def _curve(kind: str, points: list[Estimate]) -> Curve:
-    refused, method = (next(filter(None, (getattr(x, field) for x in points)), None) for field in ("refused", "method"))
+    refused = next(filter(None, (x.refused for x in points)), None)
     numbers = np.transpose([(x.value, x.stderr, x.low, x.high) for x in points])
     value, stderr, low, high = np.where(np.isfinite(numbers).all(axis=0) & (not refused), numbers, np.nan)
-    return Curve(
-        points[0].measure, kind, points[0].parameter, value, stderr, low, high, refused, None if refused else method
-    )
+    return Curve(points[0].measure, kind, points[0].parameter, value, stderr, low, high, refused)
+
+
+def _methods(found: list[Curve], last: Report) -> dict[str, dict[str, str]]:
+    """A derivative has one method at all times. The exact method may refuse it at only some."""
+    refused = {(x.measure, x.parameter) for x in found if x.refused}
+    methods: dict[str, dict[str, str]] = {name: {} for name in last.values}
+    for e in last.derivatives.values():
+        if e.parameter and e.method and (e.measure, e.parameter) not in refused:
+            methods[e.measure][e.parameter] = e.method
+    return methods

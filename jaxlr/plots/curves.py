@@ -65,7 +65,7 @@ def _draw_derivatives(axis: "Axes", curves: Curves, measure: str) -> None:
         colour = (list(derivatives) if len(derivatives) <= 10 else shown).index(name)
         # Without the space, a legend would leave out a name that starts with _.
         label = f" {literal(name, 25)}" + " (θ = 0: not scaled)" * (scales[name] == 0)
-        label += " (biased)" * (derivatives[name].method == "fd")
+        label += " (biased)" * (curves.method.get(measure, {}).get(name) == "fd")
         _draw_band(axis, curves.times, derivatives[name], label, f"C{colour}", scales[name] or 1)
     notes = [f"the {_MOST_DERIVATIVES} largest of {len(ranked):,}"] * (len(ranked) > _MOST_DERIVATIVES)
     if refused := [name for name in derivatives if name not in scales]:

@@ -27,7 +27,6 @@ class Curve(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     refused: str | None = None
-    method: str | None = None
 
     @property
     def points(self) -> list[list[float | None]]:
@@ -39,8 +38,7 @@ class Curve(NamedTuple):
         if self.refused:
             return {"refused": self.refused}
         value, stderr, low, high = map(list, zip(*self.points, strict=True))
-        entry = {"value": value, "stderr": stderr, "interval": list(map(list, zip(low, high, strict=True)))}
-        return entry | ({"method": self.method} if self.parameter else {})
+        return {"value": value, "stderr": stderr, "interval": list(map(list, zip(low, high, strict=True)))}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +54,8 @@ class Curves(Shown):
     seconds: dict[str, float]
     warnings: list[str]
     _curves: list[Curve]
+    method: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
+    """The name of the estimator of each derivative that was not refused, by measure and then by parameter."""
 
     @property
     def mean(self) -> dict[str, Curve]:
@@ -75,7 +75,7 @@ class Curves(Shown):
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values for each curve and time, as `pandas.DataFrame` and `csv` take them."""
         return [
-            {"t": t} | dict(zip(Curve._fields, (*curve[:3], *point, *curve[-2:]), strict=True))
+            {"t": t} | dict(zip(Curve._fields, (*curve[:3], *point, curve.refused), strict=True))
             for curve in self._curves
             for t, point in zip(self.times.tolist(), curve.points, strict=True)
         ]
@@ -87,6 +87,8 @@ class Curves(Shown):
             measures[name]["sd"] = sd.to_dict()
         for name, slopes in self.gradient.items():
             measures[name]["gradient"] = {parameter: x.to_dict() for parameter, x in slopes.items()}
+            for parameter, method in self.method.get(name, {}).items():
+                measures[name]["gradient"][parameter]["method"] = method
         return run_to_dict(self, {"times": self.times.tolist()}, measures)
 
     def _blocks(self) -> list[Table | str]:
@@ -98,7 +100,7 @@ class Curves(Shown):
                     blocks.append([times])
                 blocks[-1].append(column)
             tables += [Table(list(zip(*block, strict=True)), ">" * len(block), name) for block in blocks]
-        methods = ", ".join(dict.fromkeys(printable(x.method) for x in self._curves if x.method))
+        methods = ", ".join(dict.fromkeys(printable(x) for own in self.method.values() for x in own.values()))
         key = f"± gives the {CONFIDENCE:.0%} interval at each time." + f" Derivatives are by {methods}." * bool(methods)
         return [*tables, f"{key}\n{summary(self)}"]
 

@@ -177,16 +177,15 @@ def _curves(stored: schema.Curves, saved: Saved) -> Curves:
         if {len(entry.value), len(entry.stderr), len(entry.interval)} != {len(stored.times)}:
             raise ValueError(f"a curve of {measure!r} does not have a number for each time")
         low, high = np.transpose(entry.interval)
-        return Curve(
-            measure, kind, parameter, np.array(entry.value), np.array(entry.stderr), low, high, None, entry.method
-        )
+        return Curve(measure, kind, parameter, np.array(entry.value), np.array(entry.stderr), low, high)
 
-    curves = []
+    curves, methods = [], {}
     for name, mean in stored.measures.items():
         curves += [curve(name, kind, None, entry) for kind, entry in (("mean", mean), ("sd", mean.sd)) if entry]
         curves += [curve(name, "gradient", parameter, entry) for parameter, entry in mean.gradient.items()]
+        methods[name] = {key: x.method for key, x in mean.gradient.items() if isinstance(x, schema.Curve) and x.method}
     theta = {name: float(x) for name, x in (unpacked(saved.get("theta")) or {}).items()}
-    return Curves(np.array(stored.times), theta, **_run_fields(stored), _curves=curves)
+    return Curves(np.array(stored.times), theta, **_run_fields(stored), _curves=curves, method=methods)
 
 
 def _optimum(stored: schema.Optimize, saved: Saved) -> Optimum:

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,3 +62,12 @@ def test_command_in_discrete_time(study, tmp_path):
 def test_bad_times(study, times):
     done = CliRunner().invoke(app, ["curves", str(study(WALK)), "--times", times])
     assert done.exit_code == 2 and "times" in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
+def test_a_curve_keeps_its_released_shape():
+    found = jaxlr.load_result(Path(__file__).parents[1] / "stored/released/curves.json")
+    fields = ("measure", "kind", "parameter", "value", "stderr", "low", "high", "refused")
+    assert {curve._fields for curve in found.mean.values()} == {fields}
+    assert tuple(found.to_records()[0]) == ("t", *fields)
+    assert {method for own in found.method.values() for method in own.values()} == {"lr"}
