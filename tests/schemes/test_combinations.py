@@ -223,7 +223,7 @@ def test_curves_by_each_method(options, label):
     for name, curve in found.gradient["total"].items():
         slack = 1e-3 if label == "fd" else 1e-5
         assert_close(curve.value, curve.stderr + slack, derivative(truth, THETA, name), 0.1, name)
-        assert curve.method == label
+        assert found.method["total"][name] == label
 
 
 @slow
