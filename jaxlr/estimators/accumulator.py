@@ -98,13 +98,15 @@ class EstimatorAccumulator:
         corrections = structure.unflatten(map(self.vector, step.reweighted or [{}] * len(forecasts)))
 
         replay, score, is_last = step.replay, self.vector(step.score), stage is self.program.finish
-        later = sums.forecasts if is_last else self._forecasts(replay.interim)
+        # Nothing is forecast at the end, which lets the loop drop forecasts that the estimator never reads.
+        later = [] if is_last else self._forecasts(replay.interim)
         path = last_state(self.program, before[0]) if is_last else before or zeros_like(self.program.path_state)
         own = self.updated(sums, path, replay.after if is_last else later, score, corrections)
 
         when_set = [
             {name: jnp.where(replay.made[name].when, now, x) if name in replay.made else x for name, x in then.items()}
             for then, now in pairs
+            if not is_last
         ]
         singularity = sums.singularity if step.singularity is None else jnp.maximum(sums.singularity, step.singularity)
         likelihood = None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood
