@@ -123,6 +123,13 @@ class ClockGroup(NamedTuple):
     def positions(self) -> np.ndarray:
         return np.array(self.units, np.int32).squeeze()
 
+    def limit(self, draw_limits: Mapping[str, DrawLimit]) -> DrawLimit | None:
+        """The sum of the limits of its timers, if they all have one."""
+        if any(timer.name not in draw_limits for timer in self.timers):
+            return None
+        own = sorted({draw_limits[timer.name] for timer in self.timers})
+        return DrawLimit(" or ".join(x.kind for x in own), sum(x.most for x in own))
+
     def law(self, theta: Theta, state: State, t: Real, draw: Draw | None = None, when: PyTree = None) -> Distribution:
         """Stack the timers' laws into one. With a `draw`, each is checked first, so that an error names its timer."""
         laws = [timer.law_at(theta, state, t) for timer in self.timers]
@@ -216,11 +223,10 @@ def renewed(
 
 
 def limit_draws(groups: Sequence[ClockGroup], draw_limits: Mapping[str, DrawLimit], draw: Draw) -> None:
-    """Give each group's draw the sum of the limits of its timers, if they all have one."""
+    """Tell the engine how many clocks of each group one event can set, where that is known."""
     for group in groups:
-        if all(timer.name in draw_limits for timer in group.timers):
-            own = sorted({draw_limits[timer.name] for timer in group.timers})
-            draw.limit(group.name, DrawLimit(" or ".join(x.kind for x in own), sum(x.most for x in own)))
+        if limit := group.limit(draw_limits):
+            draw.limit(group.name, limit)
 
 
 def kept_arguments(law: Distribution, shape: tuple[int, ...]) -> PyTree:
@@ -237,7 +243,12 @@ def cut_short(
 
 
 def next_clock(
-    groups: Sequence[ClockGroup], clocks: Sequence[Clocks], speeds: PyTree, t: Real, draw: Draw
+    groups: Sequence[ClockGroup],
+    clocks: Sequence[Clocks],
+    speeds: PyTree,
+    t: Real,
+    draw: Draw,
+    draw_limits: Mapping[str, DrawLimit],
 ) -> NextClock:
     """Find the clock that runs out first. A tie goes to the lowest unit."""
     waits = []
@@ -247,11 +258,16 @@ def next_clock(
         else:
             speed = group.take(speeds)
             waits.append(jnp.where(is_running(left) & (stop_gradient(speed) > 0), left / speed, jnp.inf))
+    leasts = list(map(_least, waits))
     # jnp.minimum makes the engine check for ties, where it has a kink. Clocks with densities need no such check.
-    wait = functools.reduce(_earlier if all(group.has_density for group in groups) else jnp.minimum, map(_least, waits))
+    wait = functools.reduce(_earlier if all(group.has_density for group in groups) else jnp.minimum, leasts)
     waits, least, none = stop_gradient(waits), stop_gradient(wait), np.iinfo(np.int32).max
     if any(group.traits.may_underflow for group in groups):
-        at_zero = [(own == 0).sum(dtype=np.int32) for own in waits]
+        at_zero = []
+        for group, own, own_least in zip(groups, waits, stop_gradient(leasts), strict=True):
+            # A lone clock at 0 runs out at once. So a group that sets one at a time never has two, and needs no count.
+            is_lone = speeds is None and (limit := group.limit(draw_limits)) and limit.most == 1
+            at_zero.append(((own_least if is_lone else own) == 0).sum(dtype=np.int32))
         lost = sum(count for group, count in zip(groups, at_zero, strict=True) if group.traits.may_underflow)
         draw.require((lost == 0) | (sum(at_zero) < 2), _UNDERFLOW, label="the clocks")
     width = _rounding(groups, clocks, waits, speeds, least, t)

@@ -272,8 +272,9 @@ class GSMP(Model):
             clocks.renewed(group, reading, group.take(status.enabled), theta, visible, t, draw, censor)
             for group, reading in zip(groups, old, strict=True)
         ]
+        limits = {} if old[0] is None else self.draw_limits(physical)
         with place("the race of the clocks"):
-            return readings, clocks.next_clock(groups, readings, status.speeds, t, draw)
+            return readings, clocks.next_clock(groups, readings, status.speeds, t, draw, limits)
 
     def _count_stalls(
         self, state: GSMPState, at_once: Array, event: Array, draw: Draw
