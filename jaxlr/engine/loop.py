@@ -152,7 +152,8 @@ def run_paths(
     It stops early if one fails, or after `patience` steps. `last` promises that nothing will differentiate
     the results, which allows faster code. So does going without the `ending`, if no monitor reads the path states.
     """
-    advance, size, true = program.advance, _block_size(program), live.any()
+    advance, size = program.advance, _block_size(program)
+    true = live.any()  # A True that XLA cannot foresee, for the fusion barriers.
 
     def begin(source: Any, live: Array) -> tuple[_Lane, dict[str, Any]]:
         values = source.values(program.begin, theta, None, source.noise(program.begin, 0))

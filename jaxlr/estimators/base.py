@@ -23,7 +23,10 @@ class StepTerms(NamedTuple):
     score: Vector
     """s(t): the gradient of the log-likelihood of this step's LR draws. Given the past, its mean is 0."""
     reward: Array
-    """r(t): what this step adds to the measure. No later step can change it."""
+    """r(t): what this step adds to the measure. No later step can change it.
+
+    A subclass of `LikelihoodRatio` gets 0 here, as it works from the `forecast`.
+    """
     state: State
     """The state before the step, or zeros before the first."""
     time: Array
@@ -31,7 +34,7 @@ class StepTerms(NamedTuple):
     forecast: PyTree
     """c(t): a forecast of h that was made before the step. For a user's estimator it is the rewards so far."""
     correction: PyTree
-    """The term that makes a censored clock's score meet the forecast from when the clock was set."""
+    """An adjustment for clocks that never ran out, or 0. Their scores take the forecast from when they were set."""
 
 
 class PathTerms(NamedTuple):

@@ -23,22 +23,22 @@ _FOLDS, _RIDGES = 4, (0.0, 0.01, 1.0)
 _MOST_LOSS = 2
 """How many times its variance one parameter may be given, for the sake of the others."""
 _ALARM = 5
-_REACH = 4
+_CAP_OVER_LARGEST_VALUE = 4
 
 
 class Baseline(NamedTuple):
     """A forecast of the rewards to come. Its arrays have a leading axis of measures until one is picked."""
 
     coefficients: Any
-    reach: Any
+    cap: Any
     """The most that it may forecast."""
 
     def to_come(self, remaining: Real, level: Real) -> Array:
-        """Linear in the share of the horizon that is left, and in the measure's level."""
+        """Linear in the share of the horizon that is left, and in the `level`: the measure's current rate."""
         a, b, c, d = (self.coefficients[term] for term in range(BASELINE_TERMS))
         # A final value may be undefined on the way, and need only be finite at the end.
         level = jnp.where(jnp.isfinite(level), level, 0)
-        return jnp.clip(a + b * remaining + (c + d * remaining) * level, -self.reach, self.reach)
+        return jnp.clip(a + b * remaining + (c + d * remaining) * level, -self.cap, self.cap)
 
 
 def trial_baselines(measures: int) -> list[Baseline]:
@@ -50,20 +50,23 @@ def trial_baselines(measures: int) -> list[Baseline]:
 def checked_baseline(
     run: Callable[[Baseline], np.ndarray], trials: np.ndarray, values: np.ndarray, tied: Sequence[int]
 ) -> Baseline:
-    """The fitted baseline. `run` gives the pilot's estimates under one, and a fit that passes its reach loses terms."""
-    reach = _REACH * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=-1)
+    """The fitted baseline. It is fitted again with fewer terms if clipping its forecasts changes the estimates.
+
+    `run` gives the pilot's estimates under a baseline.
+    """
+    cap = _CAP_OVER_LARGEST_VALUE * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=-1)
     allowed = np.full(len(values), BASELINE_TERMS)
     while (baseline := fit_baseline(trials, values, tied, allowed)).any():
         with np.errstate(all="ignore"):
             linear = trials[0] - np.einsum("mt,tmep->mep", baseline, _terms(trials)[:BASELINE_TERMS])
             noise = linear.std(axis=-1) + _half_the_digits() * _peak(trials[0])
-            clipping = (run(Baseline(baseline, reach)) - linear).std(axis=-1)
+            clipping = (run(Baseline(baseline, cap)) - linear).std(axis=-1)
             is_wild = (clipping > noise / 4).any(axis=-1) & baseline.any(axis=-1)
         if not is_wild.any():
             break
         is_wild[list(tied)] |= is_wild[list(tied)].any()
         allowed = np.where(is_wild, allowed - 2, allowed)
-    return Baseline(baseline, reach)
+    return Baseline(baseline, cap)
 
 
 def fit_baseline(

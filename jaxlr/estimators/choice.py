@@ -52,7 +52,7 @@ class Chooser:
         self._method = estimator if isinstance(estimator, LikelihoodRatio) else LikelihoodRatio()
         if estimator.draws and not isinstance(estimator, Hybrid):
             self._method = Hybrid(draws=estimator.draws)
-        # A clock that gives way to its mean has no draw left for IPA.
+        # Conversion replaces clocks by their means, which leaves no draw for IPA.
         only_lr = for_lr is not None and analysis.has_clocks
         verdict = functools.cache(lambda x: x.verdict(for_lr if for_lr and x == Assignment() else analysis))
 

@@ -34,7 +34,7 @@ class Past(NamedTuple):
     rewards: Real
     remaining: Real
     """The share of the horizon that is left."""
-    level: Real
+    current_rate: Real
     """The measure's latest reward rate, or its value if the path ended now."""
     accrues: bool
 
@@ -64,7 +64,7 @@ class LikelihoodRatio(Estimator):
         object.__setattr__(self, "fits_baseline", self.baseline is True)
 
     def forecast(self, past: Past, baseline: Baseline) -> PyTree:
-        return past.rewards + baseline.to_come(past.remaining, past.level) if self.causal else None
+        return past.rewards + baseline.to_come(past.remaining, past.current_rate) if self.causal else None
 
     def start(self, zero: Vector) -> PyTree:
         return zero if self.causal else None
@@ -93,7 +93,7 @@ class LikelihoodRatio(Estimator):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LeaveOneOut(LikelihoodRatio):
-    """The causal form for when there is no pilot. Its baseline is the mean of the other paths, which comes last."""
+    """The causal form for when there is no pilot. The baseline, the other paths' mean, is applied at the end."""
 
     def forecast(self, past: Past, baseline: Baseline) -> PyTree:
         return past.rewards, past.remaining if past.accrues else 1.0

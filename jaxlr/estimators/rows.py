@@ -16,7 +16,7 @@ class Rows(NamedTuple):
     values: Any
     """By measure."""
     derivatives: Any
-    """By measure, by copy and by derivative. A second copy is a check, whose mean is 0 if the first has no bias."""
+    """By measure, copy and derivative. Copy 0 is the estimate. Copy 1, if any, has mean 0 if that has no bias."""
     scores: Any
     """By entry of θ."""
     extras: dict[str, Any]

@@ -10,10 +10,11 @@ in it. So a parameter is refused if it
 4. moves the times of events, unless the conditions in `gsmp_ipa` or `ctmc_ipa` hold;
 5. reaches a discrete draw that was assigned to IPA.
 
-A second derivative also needs the first to be continuous: no kink in both of its parameters, and no moving events.
+A second derivative also needs the first to be continuous: no kink that both of its parameters reach, and no
+moving events.
 
 These rules read the traced model. What only the paths can show, such as a rate of exactly 0, is checked in
-`results.reading` and `runner.pilots.continuity`. The words for every refusal are in `objections`.
+`results.reading` and `runner.pilots.continuity`. The words for these refusals are in `objections`.
 """
 
 import abc
@@ -94,6 +95,7 @@ class Verdict:
         horizon = analysis.program.horizon_mark
         yield [*horizon.moves, *horizon.jumps], Objection(Kind.HORIZON)
         for draw in reversed(self.lr_draws):
+            # A CTMC's stay ends at the next clock or the horizon. Rules 1 and 4 cover what moves that limit.
             if not isinstance(draw.site.law, CompetingRates):
                 yield from self._arguments(draw, draw.site.law.moves_support, Kind.SUPPORT)
         reached = analysis.of_measures[measure] | analysis.of_path

@@ -30,7 +30,7 @@ from jaxlr.transforms.coupling import paired
 from jaxlr.transforms.importance import is_weighted
 from jaxlr.typing import Leaves, PyTree
 
-_CHUNK_PATHS, _CHUNK_NUMBERS = 1 << 15, 1 << 17
+_MOST_CHUNK_PATHS, _CHUNK_NUMBERS = 1 << 15, 1 << 17
 
 
 class Experiment:
@@ -53,7 +53,9 @@ class Experiment:
         is_pure: bool = False,
     ) -> None:
         self.simulation, self.estimator, self.assignment = simulation, estimator, assignment
-        self.active, self.order, self._is_last = active, order, order == 1 and not is_pure
+        self.active, self.order = active, order
+        self._is_last = order == 1 and not is_pure
+        """Whether nothing will differentiate the results again."""
         self.program = program = simulation.program(assignment)
         self.scheme, by_differences = simulation.scheme, isinstance(estimator, FiniteDifferences)
         self._on_one_run = PLAIN if by_differences else estimator
@@ -70,7 +72,7 @@ class Experiment:
         sizes = [x.size for x in jax.tree.leaves(program.path_state)]
         carried = sum(sizes) + sum(sizes[k] * entries for k in self.derivatives.reach(program.advance))
         lanes = lanes or self.scheme.lanes(rows, carried * (simulation.length or 1) * (1 + entries * (order - 1)))
-        tiles = min(_CHUNK_PATHS, _CHUNK_NUMBERS // (rows * math.prod(self.scheme.shape))) // lanes
+        tiles = min(_MOST_CHUNK_PATHS, _CHUNK_NUMBERS // (rows * math.prod(self.scheme.shape))) // lanes
         self.kernel = Kernel(self.flat_tile, lanes, max(1, tiles))
 
     def arguments(

@@ -42,6 +42,8 @@ def pilot_seed(seed: np.ndarray | Array) -> np.ndarray:
 
 
 class Run:
+    """An experiment at one θ and seed, with the moments of the paths that it has run so far."""
+
     def __init__(self, experiment: Experiment, arguments: Arguments, workers: Workers) -> None:
         self.experiment, self.arguments, self._workers = experiment, arguments, workers
         self.state: RunState | None = None

@@ -52,7 +52,7 @@ class Output(NamedTuple):
 
 
 class Runner:
-    """Making one settles all that comes before the method: the scheme, the transforms, and the warm-up."""
+    """The constructor chooses all that comes before the method: the scheme, the transforms, and the warm-up."""
 
     def __init__(self, estimand: Estimand, options: Options, resources: Resources, stopwatch: Stopwatch) -> None:
         self._estimand, self._options, self._resources, self._stopwatch = estimand, options, resources, stopwatch

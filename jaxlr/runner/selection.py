@@ -48,6 +48,8 @@ def wanted_of(choices: Mapping[Key, Choice]) -> dict[Assignment, tuple[tuple[int
 
 
 class Selection:
+    """The candidate methods for each derivative, and one `Run` for each assignment among them."""
+
     def __init__(self, choices: dict[Key, Choice], focus: Focus, unchecked: bool) -> None:
         self.choices, self._focus, self._unchecked = dict(choices), focus, unchecked
         self.runs: dict[Assignment, Run] = {}

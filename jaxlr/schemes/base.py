@@ -65,7 +65,7 @@ class Batch(NamedTuple):
     """By measure, the constant that the estimator may subtract."""
     live: Array
     run: Callable[..., PathResults]
-    """`run_paths`, with all but its accumulator and its monitor."""
+    """`engine.loop.run_paths`, to which `Experiment` has given all but the accumulator and the monitor."""
 
 
 @dataclasses.dataclass(frozen=True)
