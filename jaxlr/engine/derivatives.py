@@ -68,7 +68,7 @@ class Derivatives:
         """
         self._cut = tangent_gate if last else gate
         self.program, self.active = program, tuple(active)
-        self.likelihood = likelihood
+        self.likelihood = likelihood if self.active else "set"
         made = [
             x for replay in program.marks.values() for name, x in replay.made.items() if name not in program.pathwise
         ]

@@ -1,7 +1,7 @@
 """A continuous-time model given by its events, each with a rate or a clock. The states need not be listed."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import Law, Number, UserFunction, optional_function
 from jaxlr.core.model import Occurrence, Step, require_resolved, updated
-from jaxlr.errors import InputError
+from jaxlr.errors import InputError, unknown
+from jaxlr.models.gsmp.cause import clock_law
 from jaxlr.models.gsmp.clocks import Timer
 from jaxlr.models.gsmp.step import GSMP, Fired, Status
 from jaxlr.tracing.operations import choose
@@ -28,8 +29,14 @@ class Event:
         speed: how fast the clock runs down, or a factor on the rate. At 0 the clock is paused.
         then: `then(theta, state, draw)` gives the next state or, for a dict, the entries that change.
             Unless the state is a tuple, it may return a dict of values beside that, for `Sum` and `Mean`.
+        resets: the names of other events. When this one fires, their clocks are discarded and drawn afresh.
 
-    All but `then` are functions of (theta, state), or constants. `clock` and `then` may also name `t`.
+    All but the last two are functions of (theta, state), or constants. `clock` and `then` may also name `t`.
+    `clock` may also name `previous`, the state before the event that sets it, and `trigger`, that event, to compare
+    with a name. At the start, `previous` is the initial state and `trigger` equals no name.
+
+    Example:
+        jaxlr.Event(clock=lambda theta, state, trigger: jaxlr.Weibull(2, jnp.where(trigger == "repair", 0.8, 1.0)))
     """
 
     rate: Number | None = None
@@ -38,6 +45,7 @@ class Event:
     when: Callable[..., Truth] | None = None
     speed: Number | None = None
     max_rate: Number | None = None
+    resets: str | Sequence[str] = ()
 
 
 class Events(GSMP):
@@ -67,7 +75,8 @@ class Events(GSMP):
         if not (isinstance(events, Mapping) and events and all(isinstance(e, Event) for e in events.values())):
             raise InputError("events must be a dict from names to jaxlr.Event, with at least one entry.")
         self.event_names = tuple(events)
-        self._rules = [_Rule(name, event) for name, event in events.items()]
+        reset_by = _resetting_events(events)
+        self._rules = [_Rule(name, event, reset_by[name]) for name, event in events.items()]
         self.timers = [rule.timer for rule in self._rules]
 
     def status(self, theta: Theta, physical: State, draw: Draw) -> Status:
@@ -99,10 +108,27 @@ class Events(GSMP):
         return [(step.event == self.event_names.index(name), own)]
 
 
+def _resetting_events(events: Mapping[str, Event]) -> dict[str, tuple[int, ...]]:
+    """For each event, the indices of the other events that reset its clock."""
+    found: dict[str, tuple[int, ...]] = dict.fromkeys(events, ())
+    for index, (name, event) in enumerate(events.items()):
+        targets, label = [event.resets] if isinstance(event.resets, str) else event.resets, f"The resets of {name!r}"
+        if not (isinstance(targets, list | tuple | set) and all(isinstance(target, str) for target in targets)):
+            raise InputError(f"{label} must be a list of the names of events.")
+        for target in targets:
+            if target not in events:
+                raise InputError(f"{label}: {unknown('event', target, events)}")
+            if events[target].clock is None:
+                raise InputError(f"{label}: {target!r} has a rate, and so no clock to reset. Remove it from the list.")
+            if target != name:
+                found[target] += (index,)
+    return found
+
+
 class _Rule:
     """An `Event` with its functions checked and labelled."""
 
-    def __init__(self, name: str, event: Event) -> None:
+    def __init__(self, name: str, event: Event, reset_by: tuple[int, ...]) -> None:
         if (event.rate is None) == (event.clock is None):
             raise InputError(f"Event {name!r} needs exactly one of rate and clock.")
         self.name, of = name, f"of event {name!r}"
@@ -115,9 +141,10 @@ class _Rule:
             raise InputError(f"{rate.label}: a rate that uses t needs max_rate, a bound on it. Add one.")
         if rate is None and event.max_rate is not None:
             raise InputError(f"Event {name!r} has a clock, so max_rate has no use. Remove it.")
-        law = optional_function(event.clock, f"the clock {of}", "theta state", "t")
+        law = None if event.clock is None else clock_law(event.clock, f"the clock {of}")
         bound = optional_function(event.max_rate, f"the max_rate {of}", "theta state")
-        self.timer = Timer(f"{name}.clock" if law else name, law, rate, bound, cancellable=event.when is not None)
+        cancellable = event.when is not None or bool(reset_by)
+        self.timer = Timer(f"{name}.clock" if law else name, law, rate, bound, cancellable, reset_by)
 
     def speed_in(self, theta: Theta, state: State, draw: Draw, enabled: Array) -> Real:
         if self.speed is None:

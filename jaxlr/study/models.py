@@ -62,9 +62,9 @@ def recursion(table: schema.RecursionTable, scope: Scope) -> BuiltModel:
 
 def events(table: schema.EventsTable, outer: Scope) -> BuiltModel:
     initial, scope = outer.initial_state("model.state", table.state), outer.with_names("model.state", table.state)
-    built, scopes = {}, {}
+    built, scopes, clock_scope = {}, {}, scope.with_cause(table.state, table.events)
     for name, event in table.events.items():
-        built[name], scopes[name] = _event(f"model.events.{name}", event, table, scope)
+        built[name], scopes[name] = _event(f"model.events.{name}", event, table, scope, clock_scope)
     rule = None if table.common_successor is None else _common_successor(table, outer)
     model = model_or_placeholder(
         scope, lambda: Events(initial, built, likelihood=table.likelihood, common_successor=rule), built
@@ -87,18 +87,21 @@ def _common_successor(table: schema.EventsTable, outer: Scope) -> Labelled:
     return labelled(rule, key)
 
 
-def _event(key: str, event: schema.EventTable, table: schema.EventsTable, scope: Scope) -> tuple[Event, Scope]:
+def _event(
+    key: str, event: schema.EventTable, table: schema.EventsTable, scope: Scope, clock_scope: Scope
+) -> tuple[Event, Scope]:
     update, with_lets = scope.update(key, table.state, event.let, event.then)
     with scope.collecting(key):
         if (event.rate is None) == (event.clock is None):
             raise InputError("give exactly one of rate and clock.")
     return Event(
         rate=scope.function(f"{key}.rate", event.rate),
-        clock=scope.law(f"{key}.clock", event.clock),
+        clock=clock_scope.law(f"{key}.clock", event.clock),
         then=labelled(update, shorten(f"{key}.then")),
         when=scope.function(f"{key}.when", event.when, time=False),
         speed=scope.function(f"{key}.speed", event.speed, time=False),
         max_rate=scope.function(f"{key}.max_rate", event.max_rate, time=False),
+        resets=event.resets,
     ), with_lets
 
 

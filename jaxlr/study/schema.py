@@ -94,6 +94,11 @@ Routes = Annotated[dict[str, Source], BeforeValidator(flatten_keys), WithJsonSch
 Needs = Annotated[
     dict[str, Source], BeforeValidator(_one_of_each), WithJsonSchema({"type": ["object", "array", "string"]})
 ]
+Names = Annotated[
+    list[str],
+    BeforeValidator(lambda x: [x] if isinstance(x, str) else x),
+    WithJsonSchema({"type": ["array", "string"]}),
+]
 Whole = Annotated[int, BeforeValidator(_whole)]
 
 
@@ -116,6 +121,7 @@ class EventTable(Table):
     speed: Source = None
     let: Sources = {}
     then: Sources = {}
+    resets: Names = []
 
 
 class ClockedTable(Table):

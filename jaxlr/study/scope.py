@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxlr.core.draws import Draw
 from jaxlr.core.measures import named_variables
 from jaxlr.core.stages import NOT_FINITE
+from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.study.evaluate import Evaluation, as_float
 from jaxlr.study.expressions import KEYWORDS, NAME, Expression, FittedLaws, function_name, parse
@@ -54,11 +55,18 @@ class Scope:
         """The formulas that names stand for, from SBML's rules."""
         self.used: set[str] = set()
         self._checks_names = True
+        self._of_cause: frozenset[str] = frozenset()
 
     def with_any_names(self) -> "Scope":
         """A scope that accepts unknown names, for a model whose variables are known only once it runs."""
         scope = copy.copy(self)
         scope._checks_names = False
+        return scope
+
+    def with_cause(self, state: Iterable[str], events: Iterable[str]) -> "Scope":
+        """A scope for clocks' laws, which also has previous.VARIABLE and trigger.EVENT. The study's own names win."""
+        scope, names = copy.copy(self), [*(f"previous.{x}" for x in state), *(f"trigger.{x}" for x in events)]
+        scope.names, scope._of_cause = dict.fromkeys(names, "model") | self.names, frozenset(names - self.names.keys())
         return scope
 
     @contextlib.contextmanager
@@ -155,9 +163,18 @@ class Scope:
         if source is None:
             return None
         expression = self.expression(key, source, draws=True)
-        return labelled(
-            lambda theta, state, t: Evaluation(expression, environment(theta, state, t)).law(), expression.label
-        )
+        of_cause = {name: name.partition(".") for name in expression.names & self._of_cause}
+
+        def law(theta: Theta, state: State, t: Real) -> Distribution:
+            return Evaluation(expression, environment(theta, state, t)).law()
+
+        def with_cause(theta: Theta, state: State, t: Real, previous: State, trigger: object) -> Distribution:
+            known = {
+                name: previous[x] if kind == "previous" else trigger == x for name, (kind, _, x) in of_cause.items()
+            }
+            return law(theta, state | known, t)
+
+        return labelled(with_cause if of_cause else law, expression.label)
 
     def initial_value(self, key: str, source: object, name: str) -> float | Labelled:
         """A number if the expression is constant, and else a function of (theta, draw) whose draw is called `name`."""

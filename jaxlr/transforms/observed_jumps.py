@@ -4,6 +4,7 @@ Its likelihood is, for each stay, the chance that nothing visible happens, times
 all that could have made the jump. So it is the censored likelihood, with each rate integrated.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -20,12 +21,12 @@ from jaxlr.distributions.either import gated
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp import arcs, clocks
 from jaxlr.models.gsmp.arcs import Candidates
-from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks
+from jaxlr.models.gsmp.clocks import UNSET, Clocks
 from jaxlr.models.gsmp.step import GSMP, GSMPState, Status
 from jaxlr.tracing.operations import choose, stop_gradient
 from jaxlr.transforms.base import Wrapped
 from jaxlr.transforms.observed_steps import Factor, ObservedRow, ObservedSteps, agrees, require_more
-from jaxlr.typing import Real, State, Theta
+from jaxlr.typing import Real, Theta
 
 _PANELS, _NODES = 8, 12
 
@@ -48,7 +49,8 @@ class ObservedJumps(ObservedSteps):
         for group in groups:
             if not group.has_density:
                 raise InputError(f"Observed paths need clocks that have a density, which {group.name!r} lacks.")
-        return self._restarted(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw), shown
+        unset = GSMPState(physical, groups, [], None, None, None, model.first_cause(physical))
+        return self._restarted(theta, unset, jnp.zeros(()), draw), shown
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         step = self._stay(theta, state.inner, t, remaining, draw)
@@ -87,21 +89,21 @@ class ObservedJumps(ObservedSteps):
         unit = jnp.where(fires, candidates.unit[pick], nothing)
         unchanged = model.fire(theta, state.physical, jnp.int32(ENDED), t, Draw(None).forced(lambda _: 0))
         physical, outputs, details = choose(fires, jax.tree.map(lambda x: x[pick], candidates.fired), unchanged)
+        event = jnp.where(fires, candidates.event[pick], nothing)
         aged = [
-            a._replace(left=jnp.where(b.positions == unit, UNSET, a.left))
-            for b, a in zip(state.clock_groups, aged, strict=True)
+            ages._replace(left=jnp.where((group.positions == unit) | group.is_reset(event), UNSET, ages.left))
+            for group, ages in zip(state.clock_groups, aged, strict=True)
         ]
-        after = self._restarted(theta, physical, state.clock_groups, aged, t + stay, draw)
-        return Step(after, outputs, stay, jnp.where(fires, candidates.event[pick], nothing), details)
+        cause = state.cause and state.cause.after(model.visible(state), event)
+        after = dataclasses.replace(state, physical=physical, clocks=aged, cause=cause)
+        return Step(self._restarted(theta, after, t + stay, draw), outputs, stay, event, details)
 
-    def _restarted(
-        self, theta: Theta, physical: State, groups: tuple[ClockGroup, ...], old: list[Any], t: Array, draw: Draw
-    ) -> GSMPState:
-        status, ages = self.gsmp.status(theta, physical, draw), []
-        for group, before in zip(groups, old, strict=True):
+    def _restarted(self, theta: Theta, state: GSMPState, t: Array, draw: Draw) -> GSMPState:
+        status, groups, ages = self.gsmp.status(theta, state.physical, draw), state.clock_groups, []
+        for group, before in zip(groups, state.clocks or [None] * len(groups), strict=True):
             enabled = group.take(status.enabled)
             fresh = enabled if before is None else enabled & (before.left < 0)
-            law = group.law(theta, self.gsmp.view(physical), t, draw, fresh)
+            law = group.law(theta, self.gsmp.visible(state), t, state.cause, draw, fresh)
             draw.within(when=fresh, label=group.name).check(law)
             new = Clocks(
                 jnp.zeros(enabled.shape),
@@ -110,7 +112,7 @@ class ObservedJumps(ObservedSteps):
             )
             kept = new if before is None else choose(fresh, new, before)
             ages.append(kept._replace(left=jnp.where(enabled, kept.left, UNSET)))
-        return GSMPState(physical, groups, ages, None, None, None)
+        return dataclasses.replace(state, clocks=ages)
 
     def _unseen(self, state: GSMPState, candidates: Candidates, row: ObservedRow) -> Array:
         """The candidates that would leave no trace in the observations."""
@@ -137,9 +139,12 @@ class ObservedJumps(ObservedSteps):
         clocked = jnp.isin(
             candidates.unit, np.array([u for group in state.clock_groups for u in group.units], np.int32)
         )
-        # Like units with no memory are interchangeable; a clock is not.
+        resetting = [event for timer in self.gsmp.timers for event in timer.reset_by]
+        clocked |= jnp.isin(candidates.event, np.array(resetting, np.int32))
+        # Like units with no memory are interchangeable, unless they reset a clock or a clock's law sees them.
+        is_distinct = clocked | clocked[pick] | (state.cause is not None)
         alike = as_picked(candidates.fired.physical) | as_picked((candidates.event, candidates.visible))
-        same = jnp.where(clocked | clocked[pick], as_picked((candidates.unit, candidates.fired.physical)), alike)
+        same = jnp.where(is_distinct, as_picked((candidates.unit, candidates.fired.physical)), alike)
         harmless = (
             ~clocked
             & as_in(candidates.fired.physical, state.physical)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.distributions.base import Distribution, log_tail, users_laws
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
 from jaxlr.errors import InputError
+from jaxlr.models.gsmp.cause import CAUSE_ARGUMENTS, Cause
 from jaxlr.tracing.operations import choose, stop_gradient
 from jaxlr.typing import PyTree, Real, State, Theta
 
@@ -35,7 +36,8 @@ _UNDERFLOW = (
 class Timer(NamedTuple):
     """What triggers one type of event: a clock drawn from `law`, or else a `rate`.
 
-    It is `cancellable` if the event can be disabled while its clock runs.
+    It is `cancellable` if its clock can be discarded before it runs out. `reset_by` has the indices of the events
+    that discard it, so that it is set afresh.
     """
 
     name: str
@@ -43,10 +45,17 @@ class Timer(NamedTuple):
     rate: UserFunction | None = None
     max_rate: UserFunction | None = None
     cancellable: bool = False
+    reset_by: tuple[int, ...] = ()
 
-    def law_at(self, theta: Theta, state: State, t: Real) -> Distribution:
+    @property
+    def sees_cause(self) -> bool:
+        return self.law is not None and not set(self.law.extras).isdisjoint(CAUSE_ARGUMENTS)
+
+    def law_at(self, theta: Theta, state: State, t: Real, cause: Cause | None = None) -> Distribution:
+        """The law of a clock that is set now. Without a `cause`, it is fit only for inspection."""
         assert self.law is not None
-        law = self.law(theta, state, t=t)
+        seen = (cause or Cause.at_start(state)).arguments if self.sees_cause else {}
+        law = self.law(theta, state, t=t, **seen)
         if not isinstance(law, Distribution) or law.value_shape:
             raise InputError(f"{self.law.label} must give a law of one number, such as jaxlr.Weibull(2, 1).")
         return law
@@ -74,8 +83,9 @@ def _has_differentiable_tail(law: Distribution) -> bool:
 
 
 def are_state_independent(timers: Sequence[Timer], theta: Theta, state: State) -> bool:
-    """Whether none of the timers' laws depends on the state or the time."""
-    return ignores_argument(lambda at: eqx.filter([x.law_at(theta, *at) for x in timers], eqx.is_array), (state, 0.0))
+    """Whether none of the timers' laws depends on the state, the time or the cause."""
+    example = state, 0.0, Cause.at_start(state) if any(timer.sees_cause for timer in timers) else None
+    return ignores_argument(lambda at: eqx.filter([x.law_at(theta, *at) for x in timers], eqx.is_array), example)
 
 
 class LawTraits(NamedTuple):
@@ -84,7 +94,7 @@ class LawTraits(NamedTuple):
     family: type
     structure: Hashable
     state_independent: bool
-    """Whether it depends on neither the state nor the time."""
+    """Whether it depends on none of the state, the time and the cause."""
     has_density: bool
     censorable: bool
     may_underflow: bool
@@ -130,9 +140,25 @@ class ClockGroup(NamedTuple):
         own = sorted({draw_limits[timer.name] for timer in self.timers})
         return DrawLimit(" or ".join(x.kind for x in own), sum(x.most for x in own))
 
-    def law(self, theta: Theta, state: State, t: Real, draw: Draw | None = None, when: PyTree = None) -> Distribution:
+    def is_reset(self, event: Array | None) -> Array | Literal[False]:
+        """Whether `event` resets each clock. It is the constant False if nothing can."""
+        if event is None or not any(timer.reset_by for timer in self.timers):
+            return False
+        each = [timer for timer, size in zip(self.timers, self.sizes, strict=True) for _ in range(size)]
+        flags = [functools.reduce(jnp.logical_or, (event == x for x in timer.reset_by), False) for timer in each]
+        return jnp.stack(flags) if len(flags) > 1 else jnp.asarray(flags[0])
+
+    def law(
+        self,
+        theta: Theta,
+        state: State,
+        t: Real,
+        cause: Cause | None = None,
+        draw: Draw | None = None,
+        when: PyTree = None,
+    ) -> Distribution:
         """Stack the timers' laws into one. With a `draw`, each is checked first, so that an error names its timer."""
-        laws = [timer.law_at(theta, state, t) for timer in self.timers]
+        laws = [timer.law_at(theta, state, t, cause) for timer in self.timers]
         if len(laws) == 1:
             return laws[0]
         for timer, law, end, size in zip(self.timers, laws, np.cumsum(self.sizes), self.sizes, strict=True):
@@ -192,16 +218,26 @@ def is_running(left: Array) -> Array:
     return stop_gradient(left) >= 0
 
 
+class Moment(NamedTuple):
+    """What the laws of new clocks may depend on."""
+
+    theta: Theta
+    state: State
+    t: Real
+    cause: Cause | None
+
+
 def renewed(
-    group: ClockGroup, old: Clocks | None, enabled: Array, theta: Theta, state: State, t: Real, draw: Draw, censor: bool
+    group: ClockGroup, old: Clocks | None, enabled: Array, event: Array | None, now: Moment, draw: Draw, censor: bool
 ) -> Clocks:
-    """Discard the clocks that are disabled, and set those that are enabled and not running."""
-    left = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left
+    """Discard the clocks that are disabled or that `event` resets, and set those that are enabled and not running."""
+    left, kept = jnp.full(jnp.shape(enabled), UNSET) if old is None else old.left, enabled
+    if (is_reset := group.is_reset(event)) is not False:
+        kept = enabled & ~is_reset
+        left = jnp.where(kept, left, UNSET)
     needed = enabled & ~is_running(left)
     # Laws that ignore the state need checking one by one only at the start.
-    law = group.law(
-        theta, state, t, None if group.state_independent and old else draw, needed | group.state_independent
-    )
+    law = group.law(*now, None if group.state_independent and old else draw, needed | group.state_independent)
     assert group.timers[0].law is not None
     labelled = draw.within(label=group.timers[0].law.label + MERGED * (len(group.timers) > 1))
     value = labelled(group.name, law, shape=left.shape, when=needed).astype(float)
@@ -218,7 +254,7 @@ def renewed(
     if old is None:
         return new
     if group.timers[0].cancellable:
-        cut_short(group, old, ~enabled, law, draw, costly=isinstance(law, Gamma))
+        cut_short(group, old, ~kept, law, draw, costly=isinstance(law, Gamma))
     return choose(needed, new, old)._replace(left=left)
 
 

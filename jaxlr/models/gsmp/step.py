@@ -6,6 +6,7 @@ clock or rate. With rates alone, this is the step of a CTMC.
 """
 
 import abc
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ from jaxlr.distributions.continuous import Exponential
 from jaxlr.distributions.discrete import Bernoulli, Poisson
 from jaxlr.errors import InputError, unknown
 from jaxlr.models.gsmp import clocks
-from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks, LawTraits, NextClock, Timer
+from jaxlr.models.gsmp.cause import Cause
+from jaxlr.models.gsmp.clocks import UNSET, ClockGroup, Clocks, LawTraits, Moment, NextClock, Timer
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.tracing.origins import place
 from jaxlr.typing import PyTree, Real, State, Theta
@@ -67,6 +69,8 @@ class GSMPState(eqx.Module):
     at_this_instant: Array | None
     rejections: Array | None
     """These two count consecutive events at one instant, and points rejected by thinning, to catch endless loops."""
+    cause: Cause | None = None
+    """Kept only if a clock's law sees it."""
 
 
 class Order(NamedTuple):
@@ -132,7 +136,13 @@ class GSMP(Model):
         return {}
 
     def order(self, theta: Theta, physical: State) -> Order:
-        return Order(never_changes=sum(self.sizes(physical)) == 1)
+        if sum(self.sizes(physical)) == 1:
+            return Order(never_changes=True)
+        if any(timer.reset_by for timer in self.timers):
+            return Order("an event resets another's clock")
+        if any(timer.sees_cause for timer in self.timers):
+            return Order("a clock's law depends on the previous state or on the event that sets it")
+        return Order()
 
     def relevant_state(self, physical: State) -> State:
         """The part of the physical state that affects the future, in a form that is equal for equivalent states."""
@@ -152,6 +162,19 @@ class GSMP(Model):
         traits = {index: timer.traits(theta, visible, independent) for index, timer in clocked.items()}
         is_markov = all(own.family is Exponential and own.state_independent for own in traits.values())
         return {} if self.exponentials_as_rates and is_markov else traits
+
+    def first_cause(self, physical: State) -> Cause | None:
+        is_needed = any(timer.sees_cause for timer in self.timers)
+        return Cause.at_start(self.view(physical), self.event_names) if is_needed else None
+
+    def laws_set_by_cause(self, theta: Theta, state: GSMPState) -> list[PyTree]:
+        """The arguments that the running clocks' laws have if they are set now, if the cause can affect them."""
+        found = []
+        for group, reading in zip(state.clock_groups, state.clocks, strict=True) if state.cause else ():
+            law = group.law(theta, self.view(state.physical), 0.0, state.cause)
+            arguments = jax.tree.leaves(eqx.filter(law, eqx.is_array))
+            found += [jnp.where(reading.running, x, 0) for x in arguments]
+        return found
 
     def likely_slips(self, traits: Mapping[int, LawTraits]) -> Iterator[str]:
         """Warnings about what is valid but seldom meant. A law's function may bring its own, as `warning`."""
@@ -181,8 +204,8 @@ class GSMP(Model):
         groups = clocks.group_clocks(self.timers, self.sizes(physical), traits)
         zero = jnp.zeros((), jnp.int32)
         rejections = zero if self.idles else None
-        readings, next_clock = self._set_clocks(theta, physical, groups, [None] * len(groups), jnp.zeros(()), draw)
-        return GSMPState(physical, groups, readings, next_clock, zero if groups else None, rejections)
+        unset = GSMPState(physical, groups, [], None, zero if groups else None, rejections, self.first_cause(physical))
+        return self._with_new_clocks(theta, unset, None, jnp.zeros(()), draw)
 
     def step(self, theta: Theta, state: GSMPState, t: Array, remaining: Real, draw: Draw) -> Step:
         status = self.status(theta, state.physical, draw)
@@ -196,10 +219,12 @@ class GSMP(Model):
             used = stay if status.speeds is None else stay * group.take(status.speeds)
             left = jnp.where(reading.running, not_below_zero(reading.left - used), UNSET)
             run_down.append(reading._replace(left=jnp.where(group.positions == unit, UNSET, left)))
-        readings, next_clock = self._set_clocks(theta, physical, state.clock_groups, run_down, t + stay, draw)
+        cause = state.cause and state.cause.after(self.view(state.physical), event)
+        after = dataclasses.replace(state, physical=physical, clocks=run_down, cause=cause)
+        after = self._with_new_clocks(theta, after, event, t + stay, draw)
         clocks.limit_draws(state.clock_groups, self.draw_limits(physical), draw)
-        stalls = self._count_stalls(state, stop_gradient(t + stay) == stop_gradient(t), event, draw)
-        after = GSMPState(physical, state.clock_groups, readings, next_clock, *stalls)
+        instant, rejections = self._count_stalls(state, stop_gradient(t + stay) == stop_gradient(t), event, draw)
+        after = dataclasses.replace(after, at_this_instant=instant, rejections=rejections)
         return Step(after, outputs, stay, event, details)
 
     def close(self, theta: Theta, state: GSMPState, t: Array, draw: Draw) -> None:
@@ -262,19 +287,20 @@ class GSMP(Model):
                 unit = jnp.where((unit == index) & ~kept, IDLE, unit)
         return Jump(stay, unit if state.next_clock is None else jnp.where(unit == ENDED, at_limit, unit))
 
-    def _set_clocks(
-        self, theta: Theta, physical: State, groups: _Groups, old: Sequence[Clocks | None], t: Array, draw: Draw
-    ) -> tuple[list[Clocks], NextClock | None]:
-        if not groups:
-            return [], None
-        status, visible, censor = self.status(theta, physical, draw), self.view(physical), self.likelihood != "set"
+    def _with_new_clocks(self, theta: Theta, state: GSMPState, event: Array | None, t: Array, draw: Draw) -> GSMPState:
+        """Set the clocks that are needed after `event`, or at the start."""
+        if not (groups := state.clock_groups):
+            return state
+        status, censor = self.status(theta, state.physical, draw), self.likelihood != "set"
+        now = Moment(theta, self.view(state.physical), t, state.cause)
         readings = [
-            clocks.renewed(group, reading, group.take(status.enabled), theta, visible, t, draw, censor)
-            for group, reading in zip(groups, old, strict=True)
+            clocks.renewed(group, reading, group.take(status.enabled), event, now, draw, censor)
+            for group, reading in zip(groups, state.clocks or [None] * len(groups), strict=True)
         ]
-        limits = {} if old[0] is None else self.draw_limits(physical)
+        limits = {} if event is None else self.draw_limits(state.physical)
         with place("the race of the clocks"):
-            return readings, clocks.next_clock(groups, readings, status.speeds, t, draw, limits)
+            next_clock = clocks.next_clock(groups, readings, status.speeds, t, draw, limits)
+        return dataclasses.replace(state, clocks=readings, next_clock=next_clock)
 
     def _count_stalls(
         self, state: GSMPState, at_once: Array, event: Array, draw: Draw
