@@ -40,7 +40,8 @@ from jaxlr.typing import Leaves, PyTree, Real, State, Theta
 
 _OR_RUNS = "Or give the horizon a time or steps instead."
 _NOT_ONE_STATE = (
-    f"it holds in more than one state, so cycles would not be alike. Name one state, in every variable. {_OR_RUNS}"
+    "it holds in more than one state, or after events that give a clock different laws, so cycles would not be alike. "
+    f"Name one state, in every variable. {_OR_RUNS}"
 )
 _OLD_CLOCK = (
     "it holds while an old clock that is not exponential still runs, so cycles would not be independent. "
@@ -199,7 +200,10 @@ class _Cycles(Wrapper):
     def start(self, theta: Theta, draw: Draw) -> Wrapped:
         state = self.inner.start(theta, draw)
         there, allowed = self._holds(theta, state, draw), draw.settings["cycles"].astype(jnp.int32)
-        return Wrapped(state, _Cycle(there, there, allowed, jnp.zeros((), jnp.int32), self._relevant(state)))
+        if isinstance(base := self.inner.base_state(state), GSMPState) and base.cause:
+            # No event set the first clocks, so their laws may differ from those that start a cycle.
+            there = jnp.asarray(False)
+        return Wrapped(state, _Cycle(there, there, allowed, jnp.zeros((), jnp.int32), self._relevant(theta, state)))
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         before, cycle = state
@@ -210,7 +214,7 @@ class _Cycles(Wrapper):
             remaining = jnp.where(cycle.is_new, 0, remaining)
         step = self.inner.step(theta, before, t, remaining, draw)
         arrives = (jnp.asarray(step.event) >= 0) & self._holds(theta, step.state, draw)
-        closes, relevant = arrives & cycle.begun, self._relevant(step.state)
+        closes, relevant = arrives & cycle.begun, self._relevant(theta, step.state)
 
         checked = draw.within(label=self._condition.label)
         checked.within(when=closes).require(jnp.isclose(relevant, cycle.origin, rtol=1e-9, atol=1e-12), _NOT_ONE_STATE)
@@ -237,9 +241,11 @@ class _Cycles(Wrapper):
         value = self._condition.number(*held((theta, self.inner.visible(state))))
         return draw.condition(value, self._condition.label)
 
-    def _relevant(self, state: State) -> Array:
+    def _relevant(self, theta: Theta, state: State) -> Array:
         model, state = self.inner.base, self.inner.base_state(state)
-        return flattened(model.relevant_state(state.physical) if isinstance(model, GSMP) else state)
+        if isinstance(model, GSMP):
+            return flattened((model.relevant_state(state.physical), model.laws_set_by_cause(theta, state)))
+        return flattened(state)
 
 
 def _has_clocks(state: State) -> bool:
