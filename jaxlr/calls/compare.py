@@ -14,8 +14,8 @@ from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.exact import Exact
 from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
-from jaxlr.results.estimates import Estimate, rounded, row_label
-from jaxlr.results.result import Result, estimates_of, warnings_of
+from jaxlr.results.estimates import Estimate, is_noisy, row_label
+from jaxlr.results.result import ESTIMATE_HEADINGS, Result, cells_of, estimates_of, record_of, warnings_of
 from jaxlr.runner.options import Estimand, Options, check_problem, estimator_of
 from jaxlr.runner.resources import resources_for
 from jaxlr.typing import Theta
@@ -33,7 +33,7 @@ class Comparison(Shown):
     def to_records(self) -> list[dict[str, Any]]:
         """A row for each derivative and method. Efficiency is 1 / (variance × seconds), against the first method."""
         return [
-            estimate.record() | {"method": method, "seconds": result.seconds["run"], "efficiency": efficiency}
+            record_of(result, estimate) | {"method": method, "seconds": result.seconds["run"], "efficiency": efficiency}
             for rows in self._rows().values()
             for method, result, estimate, efficiency in rows
         ]
@@ -62,16 +62,12 @@ class Comparison(Shown):
         for method, result in self.results.items():
             for e in estimates_of(result):
                 key, work = (e.measure, e.parameter, e.second), e.stderr**2 * result.seconds["run"]
-                noisy = e.stderr > 1e-12 * abs(e.value) and math.isfinite(work)
-                rows.setdefault(key, []).append(
-                    (method, result, e, unit.setdefault(key, work) / work if noisy else None)
-                )
+                efficiency = unit.setdefault(key, work) / work if is_noisy(e) and math.isfinite(work) else None
+                rows.setdefault(key, []).append((method, result, e, efficiency))
         return rows
 
     def _blocks(self) -> list[Table | str]:
-        table: list[tuple[str, ...]] = [
-            ("", "method", "estimate", "std. error", "95% interval", "seconds", "efficiency")
-        ]
+        table: list[tuple[str, ...]] = [("", "method", *ESTIMATE_HEADINGS, "seconds", "efficiency")]
         notes = {method: [why] for method, why in self.reasons.items()}
         for (_, parameter, _), rows in self._rows().items():
             # The methods differ in their derivatives. One value will do, and the truth.
@@ -81,17 +77,18 @@ class Comparison(Shown):
                     "" if k else row_label(e),
                     method + " (biased)" * ("fd_step" in result.details and bool(parameter)),
                 )
+                cells = cells_of(result, e)
                 if e.refused:
                     notes.setdefault(method, []).append(e.refused)
-                    table.append((*start, "refused", "", "", "", ""))
+                    table.append((*start, *cells, "", ""))
                     continue
-                value, stderr, low, high = rounded(e)
+                if "states" in result.details:
+                    cells = cells[0], "", "", ""
                 ratio = _factor(efficiency) if parameter and efficiency is not None else ""
-                errors = ("", "") if "states" in result.details else (stderr, f"[{low}, {high}]")
-                table.append((*start, value, *errors, f"{result.seconds['run']:.2f}", ratio))
+                table.append((*start, *cells, f"{result.seconds['run']:.2f}", ratio))
         lines = [printable(f"{method}: {why}") for method, reasons in notes.items() for why in dict.fromkeys(reasons)]
         footer = "Efficiency is 1 / (variance × seconds), against the first method that gave an estimate."
-        return [Table(table, "<<>><>>"), "\n".join([footer, *lines])]
+        return [Table(table, "<<>><>>>"), "\n".join([footer, *lines])]
 
 
 def _factor(x: float) -> str:

@@ -28,6 +28,11 @@ def as_refused(estimate: Estimate, reason: str) -> Estimate:
     return estimate._replace(value=math.nan, stderr=math.nan, low=math.nan, high=math.nan, refused=reason)
 
 
+def is_noisy(estimate: Estimate) -> bool:
+    """Whether it has a standard error that is more than rounding."""
+    return 1e-12 * abs(estimate.value) < estimate.stderr < math.inf
+
+
 def json_entry(estimate: Estimate) -> dict[str, object]:
     if estimate.refused:
         return {"refused": estimate.refused}

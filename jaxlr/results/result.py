@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlr.core.parameters import Layout
-from jaxlr.display import FORMAT, Shown, Table
+from jaxlr.display import FORMAT, Shown, Table, finite_or_none
 from jaxlr.results.confidence import CONFIDENCE
 from jaxlr.results.elasticities import Elasticities
-from jaxlr.results.estimates import Estimate, json_entry, refusals, rounded, row_label
+from jaxlr.results.estimates import Estimate, is_noisy, json_entry, refusals, rounded, row_label
 from jaxlr.results.input_error import InputUncertainty
 from jaxlr.typing import PyTree, Real, Theta
 
 if TYPE_CHECKING:
     from jaxlr.results.curve_result import Curves
 
+ESTIMATE_HEADINGS = "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "variance/path"
 _NO_INPUT_ERROR = InputUncertainty(None, None, {}, None)
 _DETAILS = {
     "warmup": "warm-up {:,g}",
@@ -48,6 +49,8 @@ class Result(Shown):
     _theta: dict[str, float] = dataclasses.field(default_factory=dict)
     _elasticities: Elasticities | None = None
     """Set when a result is loaded, because its file may lack the θ to compute them from."""
+    _stores_variances: bool = True
+    """False if it was loaded from a file without them, so that `to_dict` gives that file's JSON."""
 
     @property
     def value(self) -> PyTree:
@@ -64,24 +67,37 @@ class Result(Shown):
         return self._by_measure(lambda e: (e.low, e.high))
 
     @property
+    def value_variance(self) -> PyTree:
+        """The variance per path of `value`."""
+        return self._by_measure(lambda e: variance_of(self, e))
+
+    @property
     def gradient(self) -> PyTree:
         """The derivatives, shaped like θ. Those that were refused or not asked for are NaN."""
-        return self._gradients("value")
+        return self._gradients(lambda e: e.value)
 
     @property
     def stderr(self) -> PyTree:
         """The standard errors of `gradient`."""
-        return self._gradients("stderr")
+        return self._gradients(lambda e: e.stderr)
+
+    @property
+    def variance(self) -> PyTree:
+        """The variances per path of `gradient`, which are `paths` × `stderr`².
+
+        In the long run a path is one cycle, or one whole run. An exact result has 0.
+        """
+        return self._gradients(lambda e: variance_of(self, e))
 
     @property
     def interval(self) -> PyTree:
         """The 95% intervals of `gradient`, with (low, high) in place of each leaf."""
-        return self._gradients("low", "high")
+        return self._gradients(lambda e: e.low, lambda e: e.high)
 
     @property
     def method(self) -> PyTree:
         """The name of the estimator of each derivative, shaped like `gradient`."""
-        return self._gradients("method")
+        return self._gradients(lambda e: e.method)
 
     @property
     def elasticities(self) -> Elasticities:
@@ -109,13 +125,15 @@ class Result(Shown):
 
     def to_records(self) -> list[dict[str, Any]]:
         """One dict of plain values per row of the table, as `pandas.DataFrame` and `csv` take them."""
-        return [estimate.record() for estimate in self._estimates]
+        return [record_of(self, e) for e in self._estimates]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxlr grad --json` prints."""
         measures: dict[str, Any] = {}
         for e in self._estimates:
             entry = json_entry(e)
+            if self._stores_variances and not e.refused:
+                entry["variance"] = finite_or_none(variance_of(self, e))
             if e.parameter is None:
                 from_data = self._from_data.get(e.measure, _NO_INPUT_ERROR).to_dict() if self._from_data else {}
                 measures[e.measure] = entry | from_data | {"gradient": {}}
@@ -131,17 +149,14 @@ class Result(Shown):
         return run_to_dict(self, self.details, measures)
 
     def _blocks(self) -> list[Table | str]:
-        rows: list[tuple[str, ...]] = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "method", "")]
+        rows: list[tuple[str, ...]] = [("", *ESTIMATE_HEADINGS, "method", "")]
         for e in self._estimates:
-            if e.refused:
-                rows.append((row_label(e), "refused", "", "", "", ""))
-            else:
-                value, stderr, low, high = rounded(e)
-                why = "biased" if e.method == "fd" else "" if e.why == "asked for" else (e.why or "").partition(":")[0]
-                rows.append((row_label(e), value, stderr, f"[{low}, {high}]", e.method or "", why and f"({why})"))
+            why = "biased" if e.method == "fd" else "" if e.why == "asked for" else (e.why or "").partition(":")[0]
+            method = ("", "") if e.refused else (e.method or "", why and f"({why})")
+            rows.append((row_label(e), *cells_of(self, e), *method))
             if e.parameter is None:
                 rows += self._input_error_rows(e)
-        return [Table(rows, "<>><<<"), "\n".join(self._footer())]
+        return [Table(rows, "<>><><<"), "\n".join(self._footer())]
 
     def _refusals(self) -> list[str]:
         return refusals(self._estimates)
@@ -155,7 +170,10 @@ class Result(Shown):
             estimate._replace(stderr=math.hypot(stderr, estimate.stderr), low=interval[0], high=interval[1])
         )
         most = f"({shares[largest]:.0%} from {largest}, which most needs data)" * (len(shares) > 1)
-        return [("  error of the data", "", own, "", "", most), ("  both errors", "", both, f"[{low}, {high}]", "", "")]
+        return [
+            ("  error of the data", "", own, "", "", "", most),
+            ("  both errors", "", both, f"[{low}, {high}]", "", "", ""),
+        ]
 
     def _footer(self) -> list[str]:
         if "states" in self.details:
@@ -174,14 +192,14 @@ class Result(Shown):
         leaves = [leaf(self._layout.entries(index), shape) for index, shape in enumerate(self._layout.shapes)]
         return self._layout.join(leaves, keep_others=False)
 
-    def _gradients(self, *fields: str) -> PyTree:
+    def _gradients(self, *readers: Callable[[Estimate], float | str | None]) -> PyTree:
         found = {(e.measure, e.parameter): e for e in self._estimates if e.second is None}
 
         def leaf(measure: str, names: list[str], shape: tuple[int, ...]) -> PyTree:
             rows = [found.get((measure, name), Estimate(measure, name)) for name in names]
-            columns = ([getattr(row, field) for row in rows] for field in fields)
+            columns = ([read(row) for row in rows] for read in readers)
             arrays = tuple(np.reshape(column, shape) if shape else column[0] for column in columns)
-            return arrays if len(fields) > 1 else arrays[0]
+            return arrays if len(readers) > 1 else arrays[0]
 
         return self._by_measure(lambda e: self._like_theta(functools.partial(leaf, e.measure)))
 
@@ -204,6 +222,24 @@ class Result(Shown):
 
 def estimates_of(result: Result) -> list[Estimate]:
     return result._estimates
+
+
+def variance_of(result: Result, estimate: Estimate) -> float:
+    """The variance per path. For a function of means, such as a ratio, it is that of the delta method."""
+    return result.paths * estimate.stderr * estimate.stderr
+
+
+def record_of(result: Result, estimate: Estimate) -> dict[str, object]:
+    return {**estimate.record(), "variance": finite_or_none(variance_of(result, estimate))}
+
+
+def cells_of(result: Result, estimate: Estimate) -> tuple[str, str, str, str]:
+    """An estimate as text, under `ESTIMATE_HEADINGS`."""
+    if estimate.refused:
+        return "refused", "", "", ""
+    value, stderr, low, high = rounded(estimate)
+    variance = variance_of(result, estimate) if is_noisy(estimate) else 0
+    return value, stderr, f"[{low}, {high}]", f"{variance:#.3g}".rstrip(".") if variance else "0"
 
 
 def theta_of(result: Result) -> Theta:

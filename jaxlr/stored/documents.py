@@ -113,6 +113,7 @@ def _result(stored: schema.Gradient, saved: Saved) -> Result:
         _from_data=from_data,
         _theta=theta,
         _elasticities=elasticities,
+        _stores_variances=any(x.variance is not None for x in stored.measures.values()),
     )
 
 

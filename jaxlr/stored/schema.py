@@ -52,6 +52,7 @@ class Value(Numbers):
 
 
 class Measure(Value):
+    variance: Number | None = None
     gradient: dict[str, OrRefused[Derivative]]
     hessian: dict[str, dict[str, OrRefused[Derivative]]] = {}
     elasticities: list[OrRefused[Numbers]] = []
