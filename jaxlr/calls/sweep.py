@@ -36,7 +36,7 @@ class Sweep(Shown):
 
     @property
     def warnings(self) -> list[str]:
-        places = warnings_of((f"{value:g}", x) for value, x in zip(self.values, self.results, strict=True))
+        places = warnings_of((f"{value:g}", x.warnings) for value, x in zip(self.values, self.results, strict=True))
         return [
             f"at {printable(self.parameter)} = {shorten(', '.join(at))}: {warning}" for warning, at in places.items()
         ]

@@ -9,7 +9,7 @@ import typer
 import jaxlr
 from jaxlr.cli import flags
 from jaxlr.cli.terminal import reporting_errors, show, working
-from jaxlr.errors import InputError, quietly, shorten, whole_number
+from jaxlr.errors import InputError, quietly
 
 _DEFAULT_COUNT = 51
 _TIMES_HELP = "Evenly spaced, as 0:50:51, or listed, as 1,2,5.  [default: 51, up to the horizon]"
@@ -39,7 +39,7 @@ def curves(
     with reporting_errors():
         if times is not None and time is not None:
             raise InputError("give --times or --time, not both.")
-        grid = None if times is None else _parsed(times)
+        grid = None if times is None else flags.parse_numbers("--times", times)
         with working(plot) as progress:
             study = jaxlr.load_study(
                 study_path, flags.parse_settings(settings), time=(max(grid) or 1) if grid else time
@@ -55,18 +55,6 @@ def curves(
         show(result, as_json, plot)
         if refusal:
             raise refusal
-
-
-def _parsed(text: str) -> list[float]:
-    try:
-        numbers = [float(x) for x in text.split(":" if ":" in text else ",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(0 <= x < math.inf for x in numbers) or (":" in text and len(numbers) != 3):
-        raise InputError(f"--times {shorten(text)}: write FIRST:LAST:COUNT, as 0:50:51, or a list, as 1,2,5.")
-    if ":" not in text:
-        return numbers
-    return flags.spaced(numbers[0], numbers[1], whole_number("The count in --times", numbers[2], 2, 10_000))
 
 
 def _default(study: Any) -> list[float]:

@@ -10,6 +10,8 @@ from jaxlr.cli import flags
 from jaxlr.cli.terminal import reporting_errors, show, then_plotting, working
 from jaxlr.errors import InputError, RefusedError, quietly, shorten, whole_number
 
+_HORIZONS_HELP = "Give the variances at each of these times or, if the horizon has no time, numbers of steps."
+
 
 def grad(
     study_path: flags.StudyPath,
@@ -56,6 +58,7 @@ def grad(
 
 def compare(
     study_path: flags.StudyPath,
+    horizons: Annotated[str | None, typer.Option(metavar="A,B,C", help=_HORIZONS_HELP)] = None,
     order: flags.Order = 1,
     wrt: flags.Wrt = None,
     paths: flags.Paths = None,
@@ -75,12 +78,13 @@ def compare(
     """Run every method side by side, with its efficiency or the reason that it does not apply."""
     given = dict(locals())
     with reporting_errors():
+        lengths = None if horizons is None else flags.parse_numbers("--horizons", horizons)
         with working(plot) as progress:
             study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
             options = flags.joined(study.options, given)
-            comparison = jaxlr.compare(study.problem, study.theta, progress=progress, **options)
-        show(comparison, as_json, plot)
-        if not comparison.results:
+            found = jaxlr.compare(study.problem, study.theta, horizons=lengths, progress=progress, **options)
+        show(found, as_json, plot)
+        if not all(x.results for x in getattr(found, "comparisons", [found])):
             raise RefusedError("no method applies.")
 
 

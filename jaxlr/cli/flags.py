@@ -1,6 +1,7 @@
 """The flags that several commands take, and how they join a study's own options."""
 
 import json
+import math
 import os
 import shlex
 from pathlib import Path
@@ -10,7 +11,7 @@ import typer
 
 from jaxlr.cli.examples import gallery
 from jaxlr.cli.terminal import reporting_errors
-from jaxlr.errors import InputError, printable, shorten
+from jaxlr.errors import InputError, printable, shorten, whole_number
 
 _NOT_STUDIES = {".py": 'Write one with kind = "python"; for an example, run: jaxlr examples weather'}
 _NOT_STUDIES |= dict.fromkeys((".csv", ".xlsx"), "To fit laws to data, use jaxlr fit.")
@@ -58,7 +59,18 @@ Importance = Annotated[str | None, typer.Option(help="auto, balanced, or none to
 Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the run here, and resume from here.")]
 
 _RENAMED = {"scheduler": "executor", "convert_rate": "convert"}
-_NOT_OPTIONS = {"study_path", "settings", "time", "as_json", "plot", "elasticities", "span", "points", "times"}
+_NOT_OPTIONS = {
+    "study_path",
+    "settings",
+    "time",
+    "as_json",
+    "plot",
+    "elasticities",
+    "span",
+    "points",
+    "times",
+    "horizons",
+}
 
 
 def joined(of_study: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
@@ -88,6 +100,19 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 
 def _number(text: str) -> float:
     return int(text) if text.strip().isdecimal() else float(text)
+
+
+def parse_numbers(flag: str, text: str) -> list[float]:
+    """FIRST:LAST:COUNT, or a list."""
+    try:
+        numbers = [float(x) for x in text.split(":" if ":" in text else ",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(0 <= x < math.inf for x in numbers) or (":" in text and len(numbers) != 3):
+        raise InputError(f"{flag} {shorten(text)}: write FIRST:LAST:COUNT, as 10:50:5, or a list, as 1,2,5.")
+    if ":" not in text:
+        return numbers
+    return spaced(numbers[0], numbers[1], whole_number(f"The count in {flag}", numbers[2], 2, 10_000))
 
 
 def spaced(first: float, last: float, count: int) -> list[float]:

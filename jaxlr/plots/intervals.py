@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxlr.calls.compare import Comparison
 from jaxlr.plots.figures import MOST_PANELS, literal, note_omitted, panels
+from jaxlr.results.comparison import Comparison
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, rounded
 from jaxlr.results.result import Result, estimates_of
@@ -46,7 +46,7 @@ def result_figure(result: Result) -> "Figure":
     """A chart for each measure, with a row for each first derivative."""
 
     def row(e: Estimate) -> Row:
-        method = f" ({_method_label(e.method, e.method == 'fd')})" if e.method else ""
+        method = f" ({method_label(e.method, e.method == 'fd')})" if e.method else ""
         return Row(literal(e.parameter or "", 30) + method, [e])
 
     estimates = estimates_of(result)
@@ -76,13 +76,13 @@ def elasticities_figure(elasticities: Elasticities) -> "Figure":
 def comparison_figure(comparison: Comparison) -> "Figure":
     """A chart for each first derivative, with a row for each method; or if there are many, one for each measure."""
     cells: dict[tuple[str, str | None], list[Estimate]] = {}
-    labels = {name: _method_label(name, name == "fd") for name in [*comparison.results, *comparison.reasons]}
+    labels = {name: method_label(name, name == "fd") for name in [*comparison.results, *comparison.reasons]}
     for name, result in comparison.results.items():
         if any(e.method == "fd" for e in estimates_of(result)):
-            labels[name] = _method_label(name, biased=True)
+            labels[name] = method_label(name, biased=True)
         for e in (e for e in estimates_of(result) if not e.second):
             cells.setdefault((e.measure, e.parameter), []).append(e._replace(method=name))
-    colours = _colours(comparison.results)
+    colours = colours_of(comparison.results)
     keys = [key for key in cells if key[1]] or list(cells)
     if len(keys) > _MOST_COMPARED_APART and keys[0][1]:
         by_measure: dict[str, list[Row]] = {}
@@ -182,11 +182,11 @@ def _inches(row: Row) -> float:
     return max(0.18, 0.055 * len(row.estimates))
 
 
-def _method_label(name: str, biased: bool) -> str:
+def method_label(name: str, biased: bool) -> str:
     return literal(name, 30) + ", biased" * biased
 
 
-def _colours(methods: Iterable[str]) -> dict[str, str]:
+def colours_of(methods: Iterable[str]) -> dict[str, str]:
     """A built-in method has its own colour in every figure. Other names take the spare ones in turn."""
     spare = itertools.cycle(_SPARE_COLOURS)
     return {name: _COLOURS.get(name) or next(spare) for name in methods}

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
 from jaxlr.core.path_table import PathTable
 from jaxlr.core.paths import Paths
@@ -17,6 +16,8 @@ from jaxlr.plots.fit import fit_figure
 from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
 from jaxlr.plots.paths import paths_figure
+from jaxlr.plots.variances import variance_figure
+from jaxlr.results.comparison import Comparison, HorizonComparison
 from jaxlr.results.curve_result import Curves
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.result import Result
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _FIGURES: dict[type, Callable[..., "Figure"]] = {
     Result: result_figure,
     Comparison: comparison_figure,
+    HorizonComparison: variance_figure,
     Sweep: sweep_figure,
     Curves: curves_figure,
     Elasticities: elasticities_figure,

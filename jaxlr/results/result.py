@@ -238,8 +238,8 @@ def cells_of(result: Result, estimate: Estimate) -> tuple[str, str, str, str]:
     if estimate.refused:
         return "refused", "", "", ""
     value, stderr, low, high = rounded(estimate)
-    variance = variance_of(result, estimate) if is_noisy(estimate) else 0
-    return value, stderr, f"[{low}, {high}]", f"{variance:#.3g}".rstrip(".") if variance else "0"
+    variance = f"{variance_of(result, estimate):#.3g}" if is_noisy(estimate) else "0"
+    return value, stderr, f"[{low}, {high}]", f"{float(variance):,.0f}" if 100 <= float(variance) < 1e7 else variance
 
 
 def theta_of(result: Result) -> Theta:
@@ -252,11 +252,11 @@ def is_keyed(result: Result) -> bool:
     return result._keyed
 
 
-def warnings_of(results: Iterable[tuple[str, Result]]) -> dict[str, list[str]]:
-    """Each distinct warning, with the names of the results that have it."""
+def warnings_of(results: Iterable[tuple[str, Iterable[str]]]) -> dict[str, list[str]]:
+    """From the names and the warnings of some results: each distinct warning, with the names of those that have it."""
     names: dict[str, list[str]] = {}
-    for name, result in results:
-        for warning in result.warnings:
+    for name, warnings in results:
+        for warning in warnings:
             names.setdefault(warning, []).append(name)
     return names
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
 from jaxlr.core.parameters import Layout
 from jaxlr.core.path_table import PathTable
@@ -24,6 +23,7 @@ from jaxlr.inputs.fits import Fit, Fits
 from jaxlr.inputs.sample import Sample
 from jaxlr.optimization.feasible_set import FeasibleSet
 from jaxlr.optimization.result import SIDES, Answer, History, Optimum, start_of
+from jaxlr.results.comparison import Comparison, HorizonComparison, methods_of
 from jaxlr.results.curve_result import Curve, Curves
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, as_refused
@@ -43,8 +43,9 @@ def document_of(result: object) -> Mapping[str, object]:
             return {"format": FORMAT, "saved": {"paths": packed(result)}}
         case Result():
             saved = _structure(result)
-        case Comparison():
-            saved = _structure(next(iter(result.results.values()))) if result.results else {}
+        case Comparison() | HorizonComparison():
+            results = result.results if isinstance(result, Comparison) else methods_of(result)
+            saved = _structure(next(iter(results.values()))) if results else {}
         case Sweep():
             saved = _structure(result.results[0])
         case Curves():
@@ -78,6 +79,7 @@ def result_of(document: dict[str, Any]) -> object:
         return _paths(saved)
     for key, fields, read in (
         ("methods", schema.Compare, _comparison),
+        ("horizons", schema.CompareHorizons, _horizon_comparison),
         ("points", schema.Sweep, _sweep),
         ("fits", schema.Fits, _fits),
         ("iterations", schema.Optimize, _optimum),
@@ -163,6 +165,13 @@ def _comparison(stored: schema.Compare, saved: Saved) -> Comparison:
         {name: _result(x, saved) for name, x in stored.methods.items() if isinstance(x, schema.Gradient)},
         {name: x.refused for name, x in stored.methods.items() if isinstance(x, schema.Refused)},
     )
+
+
+def _horizon_comparison(stored: schema.CompareHorizons, saved: Saved) -> HorizonComparison:
+    horizons = [x.at for x in stored.horizons]
+    if horizons != sorted(set(horizons)):
+        raise ValueError("its horizons do not rise")
+    return HorizonComparison(stored.limit, horizons, [_comparison(x, saved) for x in stored.horizons])
 
 
 def _sweep(stored: schema.Sweep, saved: Saved) -> Sweep:

@@ -81,6 +81,15 @@ class Compare(Fields):
     methods: NonEmptyDict[OrRefused[Gradient]]
 
 
+class CompareAt(Compare):
+    at: Annotated[int | float, Field(gt=0)]
+
+
+class CompareHorizons(Fields):
+    limit: Literal["time", "steps"]
+    horizons: NonEmptyList[CompareAt]
+
+
 class Point(Gradient):
     at: Number
     sampled_at: Number
