@@ -11,20 +11,20 @@ from pathlib import Path
 import typer
 
 import jaxlr
-from jaxlr.calls.compare import Comparison
 from jaxlr.calls.sweep import Sweep
 from jaxlr.cli.main import app
 from jaxlr.core.path_table import PathTable
 from jaxlr.estimators.base import PathTerms, StepTerms
 from jaxlr.inputs.fits import Fit
 from jaxlr.optimization.result import History, Optimum
+from jaxlr.results.comparison import Comparison, HorizonComparison
 from jaxlr.results.curve_result import Curve
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate
 
 HERE = Path(__file__).parent
 RETURNED = [jaxlr.Result, jaxlr.Curves, jaxlr.Fits, jaxlr.Paths, jaxlr.Study, Comparison, Sweep, Optimum, History]
-RETURNED += [Fit, Curve, Estimate, Elasticities, PathTable, jaxlr.Estimator, StepTerms, PathTerms]
+RETURNED += [Fit, Curve, Estimate, Elasticities, PathTable, jaxlr.Estimator, StepTerms, PathTerms, HorizonComparison]
 
 
 def arguments(function):

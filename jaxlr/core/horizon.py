@@ -1,14 +1,15 @@
 """When a path ends."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlr.core.functions import Number, UserFunction, optional_function
 from jaxlr.errors import InputError, whole_number
-from jaxlr.typing import Real, Theta, Truth
+from jaxlr.typing import PyTree, Real, Theta, Truth
 
 DEFAULT_MAX_STEPS = 1_000_000
 
@@ -56,13 +57,17 @@ class Horizon:
         """Whether the steady state is estimated from long runs, and not from cycles."""
         return self.steady_state and self.regeneration is None
 
-    def limits(self, theta: Theta) -> tuple[Real, Real]:
-        """The limits on time and on steps at θ. A limit that was not given is infinite."""
-        return _limit(self.time, theta, "time"), _limit(self.steps, theta, "steps")
+    def limits(self, theta: Theta, settings: Mapping[str, PyTree] = MappingProxyType({})) -> tuple[Real, Real]:
+        """The limits on time and on steps at θ. A limit that was not given is infinite.
 
-    def progress(self, theta: Theta, time: Array, steps: Array) -> Real:
+        A step must pass `draw.settings`, which may hold a shorter limit for this run.
+        """
+        time, steps = _limit(self.time, theta, "time"), _limit(self.steps, theta, "steps")
+        return settings.get("time", time), settings.get("steps", steps)
+
+    def progress(self, limits: tuple[Real, Real], time: Array, steps: Array) -> Real:
         """The fraction of the horizon that a path has covered; 0 if there is only `until`."""
-        used = zip((time, steps), self.limits(theta), (self.time, self.steps), strict=True)
+        used = zip((time, steps), limits, (self.time, self.steps), strict=True)
         shares = [so_far * (1 / limit) for so_far, limit, given in used if given is not None]
         return jnp.maximum(*shares) if len(shares) == 2 else sum(shares, 0.0)
 

@@ -49,10 +49,15 @@ class Layout:
     """The leaves that are not numbers, such as a network's activation, with their positions."""
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    limit: str | None = None
+    """If the last leaf is no part of θ but the length of the horizon, the name that it has among the settings."""
+
+    def with_limit(self, name: str) -> "Layout":
+        return dataclasses.replace(self, names=(*self.names, f"({name})"), shapes=(*self.shapes, ()), limit=name)
 
     def join(self, leaves: Sequence[object], *, keep_others: bool = True) -> Theta:
         """A pytree shaped like θ that holds `leaves`."""
-        merged = list(leaves)
+        merged = list(leaves[:-1] if self.limit else leaves)
         for position, other in self.others:
             merged.insert(position, other if keep_others else None)
         return self.structure.unflatten(merged)

@@ -68,7 +68,7 @@ def require_limits(problem: Problem, theta: Theta, draw: Draw) -> None:
 
 def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[PathState, Interim]:
     model, horizon, measures = problem.model, problem.horizon, problem.measures.values()
-    end_time, end_steps = horizon.limits(theta)
+    end_time, end_steps = limits = horizon.limits(theta, draw.settings)
     remaining = end_time if horizon.time is None else end_time - at.time
     step = model.step(theta, at.state, at.time, remaining, draw)
     state = _as_arrays(step.state, "The state")
@@ -92,7 +92,7 @@ def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[
     now = VisibleStep(model, theta, model.visible(at.state), at.time, step._replace(state=model.visible(state)))
     rewards = [measure.earn(now, total) for measure, total in zip(measures, at.earned, strict=True)]
     earned, levels = [total for total, _ in rewards], [level for _, level in rewards]
-    progress = horizon.progress(theta, time, steps)
+    progress = horizon.progress(limits, time, steps)
     if step.measured is not True:
         earned = choose(step.measured, earned, at.earned)
         progress = jnp.where(step.measured, 0.0, 1.0)

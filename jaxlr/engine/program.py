@@ -79,7 +79,8 @@ class Program:
 
     def informed(self, draw: Draw, leaves: Leaves) -> Draw:
         """`draw`, with the model's settings attached."""
-        draw.settings = self._settings.unflatten(leaves[len(self.layout.shapes) :])
+        count, limit = len(self.layout.shapes), self.layout.limit
+        draw.settings = self._settings.unflatten(leaves[count:]) | ({limit: leaves[count - 1]} if limit else {})
         return draw
 
     def _begin(self, theta: Leaves, _: None, draw: Draw) -> tuple[PathState, PyTree]:

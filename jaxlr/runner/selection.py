@@ -106,6 +106,8 @@ class Selection:
         """Run on, until each derivative has this many paths of a candidate that is not at fault, if it has one."""
         while due := [run for run in self.used if run.paths < paths]:
             due[0].extend(paths, progress, store)
+            # A checkpoint may have held more, and a result has one number of paths for all of its estimates.
+            paths = max(paths, due[0].paths)
 
     @property
     def used(self) -> list[Run]:

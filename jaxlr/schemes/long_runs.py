@@ -108,7 +108,7 @@ class _Runs(Wrapper):
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         pause, start, _, measuring, steps = state.own
-        length = jnp.minimum(*self._horizon.limits(held(theta)))
+        length = held(draw.settings.get("run length", jnp.minimum(*self._horizon.limits(held(theta)))))
         if self._by_time:
             remaining = time_until(jnp.where(measuring, start + length, jnp.minimum(pause, start)), t)
         step = self.inner.step(theta, state.inner, t, remaining, draw)

@@ -127,9 +127,8 @@ class SplitCoupled(Wrapper):
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         model, (own, partner), partners_theta = self._model, state, self._program.theta(draw.settings["partner"])
         mine = self._rates(theta, own, draw)
-        theirs = jnp.where(
-            self._has_ended(partners_theta, partner), 0, self._rates(partners_theta, partner.state, draw.trial())
-        )
+        has_ended = self._has_ended(partners_theta, partner, draw)
+        theirs = jnp.where(has_ended, 0, self._rates(partners_theta, partner.state, draw.trial()))
         require_an_end(jnp.minimum(1 / mine.sum(), remaining), draw)
         is_upper, common = draw.settings["is_upper"] > 0, jnp.minimum(mine, theirs)
         upper, lower = jnp.where(is_upper, mine, theirs), jnp.where(is_upper, theirs, mine)
@@ -158,8 +157,8 @@ class SplitCoupled(Wrapper):
             self._model.rates(theta, state, self._model.status(theta, state.physical, draw), None, draw)[0]
         )
 
-    def _has_ended(self, theta: Theta, partner: _Partner) -> Array:
+    def _has_ended(self, theta: Theta, partner: _Partner, draw: Draw) -> Array:
         horizon, ended = self._horizon, jnp.asarray(False)
         if horizon.until is not None:
             ended |= horizon.until.number(theta, self._model.visible(partner.state)).astype(bool)
-        return ended if horizon.steady_state else ended | (partner.steps >= horizon.limits(theta)[1])
+        return ended if horizon.steady_state else ended | (partner.steps >= horizon.limits(theta, draw.settings)[1])

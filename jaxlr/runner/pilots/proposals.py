@@ -103,7 +103,7 @@ def choose_proposal(simulation: Simulation, leaves: Leaves, options: Options, st
             is_short = (
                 given == "balanced"
                 or analysis.horizon.steady_state
-                or _first_failures(analysis, leaves) <= _MOST_FAILURES_TO_BALANCE
+                or float(_first_failures(analysis, leaves)) <= _MOST_FAILURES_TO_BALANCE
             )
         if given == "balanced" or (is_short and options.level is None):
             return ChosenProposal(_Balanced(analysis.model.units), {})
@@ -114,17 +114,14 @@ def choose_proposal(simulation: Simulation, leaves: Leaves, options: Options, st
     return learn(simulation, leaves, options, stopwatch)
 
 
-def _first_failures(analysis: Analysis, leaves: Leaves) -> float:
+@functools.partial(jax.jit, static_argnums=0)
+def _first_failures(analysis: Analysis, leaves: Leaves) -> Array:
     """How many failures a system that stays new would have by the horizon's time."""
-    model = cast(Reliability, analysis.model)
-
-    def count(leaves: Leaves) -> Array:
-        theta, draw = analysis.program.theta(leaves), Draw(None)
-        state = model.start(theta, draw)
-        rates = model.rates(theta, state, model.status(theta, state.physical, draw), None, draw)[0]
-        return jnp.asarray(rates).sum() * analysis.horizon.limits(theta)[0]
-
-    return float(jax.jit(count)(leaves))
+    model, program = cast(Reliability, analysis.model), analysis.program
+    theta, draw = program.theta(leaves), program.informed(Draw(None), leaves)
+    state = model.start(theta, draw)
+    rates = model.rates(theta, state, model.status(theta, state.physical, draw), None, draw)[0]
+    return jnp.asarray(rates).sum() * analysis.horizon.limits(theta, draw.settings)[0]
 
 
 def _one_draw(analysis: Analysis, name: str) -> str:
@@ -149,6 +146,8 @@ def _given(analysis: Analysis, leaves: Leaves, given: Theta) -> tuple[Proposal, 
         like = {name: np.asarray(x) if isinstance(theta[name], np.ndarray) else x for name, x in values.items()}
         other = theta | like if like else theta
     other_leaves, other_layout = split(other)
+    if layout.limit:
+        other_leaves, other_layout = [*other_leaves, leaves[-1]], other_layout.with_limit(layout.limit)
     if (other_layout.names, other_layout.shapes) != (layout.names, layout.shapes):
         raise InputError("importance: the values to sample at must be numbers, shaped as the parameters are.")
     proposal = _Elsewhere(program, constants, laws) if constants or laws else _at_another_theta(program)
