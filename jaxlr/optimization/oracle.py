@@ -187,7 +187,7 @@ class BatchGradient(NamedTuple):
         """
         theta, batches = self._placed(arguments[0].theta, x), []
         for experiment, given in zip(self.experiments, arguments, strict=True):
-            probe = _along_simplices(given.probe, experiment.layout.entries, theta, self.entries, self.simplices)
+            probe = _along_simplices(given.probe, _probed(experiment), theta, self.entries, self.simplices)
             own = _at(given._replace(probe=probe), theta, seed, paths)
             batches.append(_one_batch(experiment, own, lanes, paths))
         means, faults, events = zip(*batches, strict=True)
@@ -259,9 +259,14 @@ class _WithinRegion(Focus):
         return choice._replace(candidates=by_ipa) if by_ipa and self._prefer_ipa else choice
 
     def probe(self, run: Run) -> np.ndarray:
-        columns, region = run.layout.entries, self._region
+        columns, region = _probed(run.experiment), self._region
         probe = np.where([entry in self._watched for entry in columns], run.arguments.probe, 0)
         return np.array(_along_simplices(probe, columns, run.arguments.theta, region.entries, region.simplices))
+
+
+def _probed(experiment: Experiment) -> list[Entry]:
+    """The entries that an experiment's probe runs over. Differences watch for no singularity, so theirs is empty."""
+    return [entry for entry in experiment.layout.entries if entry[0] in experiment.derivatives.active]
 
 
 def _along_simplices(
