@@ -1,4 +1,4 @@
-"""An expectation as a plain JAX function, whose derivatives are unbiased."""
+"""An expectation as a plain JAX function, which `jax.grad` differentiates by the estimator asked for."""
 
 import dataclasses
 import functools
@@ -14,26 +14,16 @@ from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.derivatives import Gradient
-from jaxlr.engine.kernel import run_tiles
-from jaxlr.errors import InputError, RefusedError, whole_number
+from jaxlr.errors import RefusedError, whole_number
 from jaxlr.estimators.analysis import OWN_VALUE
 from jaxlr.estimators.auto import Auto
 from jaxlr.estimators.base import Estimator
-from jaxlr.estimators.choice import Chooser
-from jaxlr.estimators.exact import Exact
 from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
 from jaxlr.estimators.ipa import IPA
 from jaxlr.estimators.validity import Assignment
-from jaxlr.runner.experiment import Experiment, formula_of
-from jaxlr.runner.options import check_finite_horizon, estimator_of, require_applicable
-from jaxlr.runner.pilots.path_length import static_length
-from jaxlr.schemes.simulation import Simulation
-from jaxlr.schemes.terminating import Terminating
-from jaxlr.tracing.guards import SingularityKind
+from jaxlr.runner.batches import Batches, pure_estimator
 from jaxlr.typing import Leaves, PyTree, Theta
-
-_MOST_LANES = 1024
 
 Watched = Callable[[list[Array], Array], tuple[Any, Any]]
 """A function of (θ leaves, seed) that also gives numbers whose derivatives must all be 0."""
@@ -47,14 +37,20 @@ def expectation(
     *,
     draws: Mapping[str, str] | None = None,
 ) -> Callable[[Theta, Any], PyTree]:
-    """The mean of the problem's measures over some paths, as a JAX function whose derivatives are unbiased.
+    """The mean of the problem's measures over some paths, as a JAX function whose derivatives estimate the true ones.
 
     It works under `jit`, `vmap`, `grad` and `hessian`, in the caller's precision. A derivative that the
     model's structure makes invalid raises `RefusedError` when it is traced. A fault found while running
     makes the value and every derivative NaN; `jaxlr.gradient` at the same θ says what it was.
 
+    A mean and its derivatives are unbiased, unless the method is "fd". A derived measure is a function of the batch's
+    means, and a long-run measure is a ratio of two. These and their derivatives have a bias of order 1 / paths. To
+    optimise one with small batches, use `gradient_oracle`.
+
     Args:
-        method, draws: as for `gradient`. With no pilot, "auto" is the likelihood ratio wherever that is valid.
+        paths: in the long run, the number of cycles or of runs. Runs need a `warmup` in the horizon.
+        method, draws: as for `gradient`. With no pilot, "auto" is the likelihood ratio wherever that is valid. In
+            long runs its score covers the whole run, unless the estimator has a `window`.
         order: the highest derivative that a method with IPA draws may be asked for.
 
     Returns:
@@ -63,37 +59,27 @@ def expectation(
     Example:
         jax.grad(jaxlr.expectation(problem, paths=1000))(theta, jax.random.key(0))
     """
-    check_finite_horizon(problem, "expectation")
-    estimator = estimator_of(method, draws)
-    if isinstance(estimator, FiniteDifferences | Exact):
-        raise InputError(f"expectation has no method {estimator.name!r}. Use jaxlr.gradient for that.")
-    require_applicable(estimator, problem)
-    if problem.derived:
-        raise InputError(
-            f"{next(iter(problem.derived))!r} is a function of means, which has no unbiased estimate from a batch. "
-            "Use jaxlr.gradient, or take the expectations of its parts and combine them yourself."
-        )
+    estimator = pure_estimator("expectation", problem, method, draws)
     has_ipa = estimator.draws or (isinstance(estimator, IPA | Hybrid) and not isinstance(estimator, Auto))
     most, count = whole_number("order", order, 0) if has_ipa else None, whole_number("paths", paths, 1)
-    length = static_length(problem) if problem.needs_paths else None
 
     @functools.partial(jax.jit, static_argnums=0)
-    def mean(layout: Layout, leaves: Leaves, seed: Array) -> list[Array]:
-        simulation = Simulation(problem, layout, Terminating(has_pilot=False), length=length)
-        return _Mean(simulation, count, estimator, most).differentiable()(leaves, seed)
+    def mean(layout: Layout, leaves: Leaves, seed: Array) -> PyTree:
+        batches = Batches(problem, layout, estimator, count)
+        return batches.like_measure(batches.reported(leaves, _Mean(batches, most).differentiable()(leaves, seed)))
 
     def function(theta: Theta, key: Any) -> PyTree:
         leaves, layout = split(theta)
-        return problem.like_measure(mean(layout, leaves, seed_words(key)))
+        return mean(layout, leaves, seed_words(key))
 
     return function
 
 
 @dataclasses.dataclass(frozen=True)
 class _Mean:
-    simulation: Simulation
-    paths: int
-    estimator: Estimator
+    """The means of the measures that each path gives."""
+
+    batches: Batches
     most_order: int | None
 
     def differentiable(self) -> Callable[[list[Array], Array], list[Array]]:
@@ -117,17 +103,16 @@ class _Mean:
 
     def _assignment(self, leaves: tuple[int, ...], smoothness: int, order: int) -> Assignment:
         """The assignment for a derivative of this `order`, which must be valid up to `smoothness`."""
-        analysis, names = self.simulation.analysis, self.simulation.layout.names
+        if order > 1 and isinstance(self.batches.estimator, FiniteDifferences):
+            raise RefusedError("Differences give first derivatives only. For higher ones, use method='lr'.")
         if self.most_order is not None and order > self.most_order:
             raise RefusedError(
                 f"This expectation has IPA draws and was made for derivatives up to order {self.most_order}, so a "
                 f"higher one could be biased. Make it with order={order}, which checks that, or with method='lr'."
             )
-        found = Chooser(self.estimator, analysis, leaves).common_assignment(leaves, smoothness)
-        if isinstance(found, dict):
-            raise RefusedError("\n".join(objection.message(names[leaf]) for leaf, objection in found.items()))
+        found = self.batches.assignment(leaves, smoothness)
         # What is valid for a second derivative is valid for any, but for this case.
-        for draw in (x for x in analysis.draws if order > 2 and x.name in found.pathwise):
+        for draw in (x for x in self.batches.simulation.analysis.draws if order > 2 and x.name in found.pathwise):
             if draw.site.law.bends_density or OWN_VALUE in draw.density.kinks:
                 raise RefusedError(
                     f"The density of {draw.site.label} has a kink, so IPA has no third derivative. Ask for two at most."
@@ -138,16 +123,8 @@ class _Mean:
         self, assignment: Assignment, active: tuple[int, ...], order: int, leaves: Leaves, seed: Array
     ) -> tuple[tuple[list[Array], list[Gradient]], Array | None]:
         """The values and their gradients, or NaN after a fault. With `order` 2 they can be differentiated again."""
-        formula = formula_of(self.estimator, self.simulation)
-        experiment = Experiment(self.simulation, formula, assignment, active, order, is_pure=True)
-        tile, derivatives = (
-            functools.partial(experiment.first_order, experiment.arguments(leaves, seed)),
-            experiment.derivatives,
-        )
-        chunk = run_tiles(tile, 0, self.paths, -(-self.paths // -(-self.paths // _MOST_LANES)))
-        is_sound = chunk.is_sound & ~derivatives.is_at_least(chunk.singularity, SingularityKind.KINK)
-        means = jax.tree.map(lambda x: x * jnp.where(is_sound, 1 / self.paths, jnp.nan), chunk.samples)
-        return (list(means.values), [derivatives.unpacked(own[0]) for own in means.derivatives]), means.boundary
+        means = self.batches.run(self.batches.experiment(assignment, active, order), leaves, seed)
+        return (list(means.values), [self.batches.by_leaf(own[0], active) for own in means.derivatives]), means.boundary
 
     def _again(self, plain: Watched, weighted: Callable[[tuple[int, ...], int], Watched], order: int) -> Watched:
         """`plain`, with the derivatives of `weighted(leaves, order)`. They go forward, as a loop has no reverse."""

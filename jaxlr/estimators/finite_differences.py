@@ -19,9 +19,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlr.engine.kernel import Tile
 from jaxlr.errors import positive_number
+from jaxlr.estimators.analysis import Analysis
 from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.rows import Sampler
-from jaxlr.transforms.coupling import paired
+from jaxlr.transforms.coupling import Coupling, paired
 from jaxlr.typing import Leaves, PyTree
 
 
@@ -45,6 +46,12 @@ class FiniteDifferences(Estimator):
             f"Finite differences are biased: these are slopes over ±{self.step:.3g} × |θ|, and the intervals cover "
             "only their noise."
         )
+
+    @staticmethod
+    def coupling(analysis: Analysis) -> Coupling:
+        """The split coupling for a CTMC whose paths are not recorded, and else common random numbers by draw."""
+        is_chain = not (analysis.has_clocks or analysis.model.idles or analysis.program.length)
+        return Coupling(analysis.program if is_chain else None)
 
     def differences(self, sample: Sampler, theta: Leaves, settings: dict[str, PyTree], active: Sequence[int]) -> Tile:
         """The tile at θ, with differences in the `active` leaves. An entry at whose step the model fails gets NaN."""
