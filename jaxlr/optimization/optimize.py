@@ -94,7 +94,7 @@ def optimize(
     if (minimize is None) == (maximize is None):
         raise InputError("Give one of minimize and maximize: a measure's name, or a function of (theta, means).")
     goal, sign = (maximize, -1.0) if minimize is None else (minimize, 1.0)
-    problem, objective = _with_objective(problem, goal)
+    problem, objective = with_objective(problem, goal)
     options = Options(seed=seed, method=method, draws=draws, plain=plain, convert=convert, importance=importance)
     options = dataclasses.replace(options, level=level, window=window, workers=workers)
     notes, options, is_exact = options.unused(), options.checked(problem), isinstance(options.estimator, Exact)
@@ -202,7 +202,7 @@ def _data_error(name: str, estimates: list[Estimate], fits: Mapping[str, Fitted]
     return found[name], doubts
 
 
-def _with_objective(problem: Problem, objective: object) -> tuple[Problem, str]:
+def with_objective(problem: Problem, objective: object) -> tuple[Problem, str]:
     if isinstance(objective, str) and objective not in problem.reported:
         raise InputError(f"The objective is an {unknown('measure', objective, problem.reported)}")
     if not isinstance(objective, str) and not callable(objective):

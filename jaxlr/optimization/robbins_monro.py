@@ -19,8 +19,9 @@ from jax import Array, lax
 from jaxlr.engine.kernel import interruptibly
 from jaxlr.errors import InputError, SimulationError, positive_number, shorten
 from jaxlr.optimization.averaging import Averaging
+from jaxlr.optimization.batch_gradient import BatchGradient, Iteration
 from jaxlr.optimization.feasible_set import newton_step, project
-from jaxlr.optimization.oracle import BatchGradient, Search
+from jaxlr.optimization.oracle import Search
 from jaxlr.optimization.pilot import POWER, SETTLED, Pilot, Stage, StepRule, run_pilot
 from jaxlr.optimization.result import Conclusion, Course
 from jaxlr.results.input_error import Fitted
@@ -129,13 +130,12 @@ def _compiled(
 
     def iteration(now: Iterate, block: _Block, run: Array, index: Array) -> tuple[Iterate, _Record]:
         rule, seed = block.rule, jnp.array([run, block.done + index]).astype(jnp.uint32) + block.seed
-        estimate, batch, faults, events = gradient.estimate(
-            block.arguments, now.x, seed, rule.paths, lanes, now.moments, rule.blend
-        )
-        x, state = step(now, estimate[1:], block)
-        failed = faults.any() | ~jnp.isfinite(estimate).all() | ~jnp.isfinite(x).all()
-        moments = now.moments + (batch - now.moments) / (rule.memory + (block.age + index) / 8)
-        return Iterate(x, moments, state), _Record(jnp.append(now.x, estimate), failed, faults, events)
+        at = Iteration(now.x, seed, rule.paths, block.done + index + 1)
+        found = gradient.estimate(block.arguments, at, lanes, now.moments, rule.blend)
+        x, state = step(now, found.estimate[1:], block)
+        failed = found.faults.any() | ~jnp.isfinite(found.estimate).all() | ~jnp.isfinite(x).all()
+        record = _Record(jnp.append(now.x, found.estimate), failed, found.faults, found.events)
+        return Iterate(x, found.averaged(now.moments, rule.memory, block.age + index), state), record
 
     def one_run(start: Iterate, block: _Block, run: Array) -> tuple[Iterate, _Record]:
         def advance(carry: tuple[Array, Iterate, _Record]) -> tuple[Array, Iterate, _Record]:
@@ -145,7 +145,7 @@ def _compiled(
             following = jnp.where(record.failed, _LONGEST_BLOCK, index + 1)
             return following, after, jax.tree.map(lambda all_, new: all_.at[index].set(new), records, record)
 
-        size, faults = len(start.x), gradient.no_faults
+        size, faults = len(start.x), jnp.zeros((gradient.batches, 3), int)
         blank = _Record(jnp.zeros(1 + 2 * size), jnp.zeros((), bool), faults, jnp.zeros((), int))
         empty = jax.tree.map(lambda x: jnp.stack([x] * _LONGEST_BLOCK), blank)
         return lax.while_loop(lambda carry: carry[0] < block.length, advance, (jnp.zeros((), int), start, empty))[1:]
@@ -226,7 +226,7 @@ class RobbinsMonro:
             index, run = np.argwhere(records.failed.T)[0]
             self._before_fault = [rows[:, :index]]
             seed = block.seed + np.array([run, reached.done + index], np.uint32)
-            raise self._error(rows[run, index], np.asarray(records.faults[run, index]), seed)
+            raise self._error(rows[run, index], np.asarray(records.faults[run, index]), seed, reached.done + index + 1)
         paths, events = reached.paths + count * int(rule.paths), reached.events + int(records.events.sum())
         return Reached(reached.stages, iterate, (*reached.blocks, rows), reached.done + count, paths, events)
 
@@ -274,10 +274,10 @@ class RobbinsMonro:
         x = self._for_each_run(centre) if self.schedule.optimizer is None else reached.iterate.x
         return reached._replace(stages=(*reached.stages, following), iterate=reached.iterate._replace(x=x))
 
-    def _error(self, row: np.ndarray, faults: np.ndarray, seed: np.ndarray) -> SimulationError:
+    def _error(self, row: np.ndarray, faults: np.ndarray, seed: np.ndarray, number: int) -> SimulationError:
         self.trying, estimate = np.split(row, [len(self.trying)])
         if faults.any():
-            return self._pilot.oracle.error(faults, self.trying, seed, self._pilot.rule.paths)
+            return self._pilot.oracle.error(faults, Iteration(self.trying, seed, self._pilot.rule.paths, number))
         names = ["The objective", *(f"The gradient in {shorten(name)}" for name in self.search.region.names)]
         culprit = next((names[i] for i in np.flatnonzero(~np.isfinite(estimate))), "The optimizer's step")
         return SimulationError(f"{culprit} is not finite.")
