@@ -10,6 +10,7 @@ from jaxlr.calls.expectation import expectation as expectation
 from jaxlr.calls.gradient import gradient as gradient
 from jaxlr.calls.likelihood import log_likelihood as log_likelihood
 from jaxlr.calls.likelihood import score as score
+from jaxlr.calls.path_estimates import path_estimates as path_estimates
 from jaxlr.calls.paths import simulate as simulate
 from jaxlr.calls.sweep import sweep as sweep
 from jaxlr.core.horizon import Horizon as Horizon
@@ -73,6 +74,7 @@ from jaxlr.models.reliability import Component as Component
 from jaxlr.models.reliability import Crew as Crew
 from jaxlr.models.reliability import Reliability as Reliability
 from jaxlr.optimization.optimize import optimize as optimize
+from jaxlr.optimization.pure_oracle import gradient_oracle as gradient_oracle
 from jaxlr.optimization.robbins_monro import robbins_monro as robbins_monro
 from jaxlr.plots.plot import plot as plot
 from jaxlr.results.curve_result import Curves as Curves

@@ -33,7 +33,6 @@ from jaxlr.schemes.regenerative import Regenerative
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.schemes.terminating import Terminating
 from jaxlr.schemes.time_grid import TimeGrid
-from jaxlr.transforms.coupling import Coupling
 from jaxlr.transforms.importance import Importance
 from jaxlr.transforms.observed import Observation, as_rows, as_source
 
@@ -70,8 +69,7 @@ class Runner:
                 simulation = converted(simulation, leaves, options)
         analysis = simulation.analysis
         if isinstance(options.estimator, FiniteDifferences):
-            is_chain = not (analysis.has_clocks or problem.model.idles or length)
-            simulation = simulation.under(Coupling(analysis.program if is_chain else None))
+            simulation = simulation.under(options.estimator.coupling(analysis))
         self._proposal = self._warmup = None
         if options.importance is not None:
             self._proposal = choose_proposal(simulation, leaves, options, stopwatch)
