@@ -1,20 +1,24 @@
 """The log-likelihood and the score of simulated or observed paths. These compose with JAX transformations."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxlr.core.parameters import Layout, split
+from jaxlr.core import stages
+from jaxlr.core.parameters import Entry, Layout, split, with_values_at
 from jaxlr.core.paths import Observed, Paths
 from jaxlr.core.problem import Problem
-from jaxlr.engine.derivatives import Derivatives
+from jaxlr.distributions.base import log_tail
+from jaxlr.engine.derivatives import Derivatives, Gradient
 from jaxlr.engine.faults import diagnose
-from jaxlr.engine.loop import Accumulator, Recorded, run_paths
+from jaxlr.engine.loop import Accumulator, PathResults, Recorded, run_paths
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
 from jaxlr.errors import InputError, RefusedError
@@ -32,6 +36,22 @@ from jaxlr.transforms.observed import Observation, as_rows, as_source, following
 from jaxlr.transforms.observed_steps import ObservedRow
 from jaxlr.typing import Leaves, PyTree, Theta
 
+_Found = TypeVar("_Found")
+
+
+class ScoreTerms(NamedTuple):
+    """The parts of the score in one number of θ. Each array's first axis counts paths."""
+
+    by_step: np.ndarray
+    """The terms of the start, of each step, and of the end. They add up to the score."""
+    censoring: np.ndarray
+    """What censoring adds: the survival of the clocks that did not run out, less their densities."""
+    cancelled_clocks: np.ndarray
+    running_clocks: np.ndarray
+    """The survival of the clocks that were cancelled, and of those that still run at the end."""
+    last_stay: np.ndarray
+    """The terms of the steps after the last event."""
+
 
 def log_likelihood(problem: Problem, theta: Theta, paths: Paths | Observed) -> Array:
     """The log-likelihood at θ of each path: of its draws if it was simulated, else of what was observed.
@@ -40,16 +60,33 @@ def log_likelihood(problem: Problem, theta: Theta, paths: Paths | Observed) -> A
     out are censored, unless the model says otherwise. A simulated path that is invalid at this θ, or would
     end at another step, gets NaN. An observed one that does not fit raises, or gets NaN when traced.
     """
-    return _of_paths(_log_likelihood, problem, theta, paths)[1]
+    return _of_paths(_log_likelihood, problem, theta, paths)
 
 
-def score(problem: Problem, theta: Theta, paths: Paths | Observed) -> Any:
+def score(problem: Problem, theta: Theta, paths: Paths | Observed) -> PyTree:
     """The gradient of each path's log-likelihood: shaped like θ, with a leading axis of paths.
 
     Raises `RefusedError` if a parameter also changes the paths in a way that no score shows.
     """
-    layout, scores = _of_paths(_score, problem, theta, paths)
-    return layout.join(scores, keep_others=False)
+    layout = split(theta)[1]
+    scores = score_in(problem, theta, paths, range(len(layout.names)))
+    return layout.join(list(scores.values()), keep_others=False)
+
+
+def score_in(problem: Problem, theta: Theta, paths: Paths | Observed, leaves: Collection[int]) -> Gradient:
+    """The score in some leaves of θ. Only those can be refused."""
+    return _of_paths(functools.partial(_score, tuple(sorted(leaves)), problem), problem, theta, paths)
+
+
+def score_terms(problem: Problem, theta: Theta, paths: Paths | Observed, entry: Entry) -> tuple[Paths, ScoreTerms]:
+    """The paths as they were replayed, and the parts of their scores in one number of θ."""
+    direction = with_values_at(list(map(np.zeros_like, split(theta)[0])), [entry], [1.0])
+    replayed, terms = jax.device_get(_of_paths(functools.partial(_terms, direction), problem, theta, paths))
+    taken = np.pad(replayed.mask, [(0, 0), (1, 1)], constant_values=True)
+    densities, revisions, tails = np.where(taken, terms, 0)
+    events_to_come = np.cumsum(replayed.events[:, ::-1] >= 0, axis=1)[:, ::-1]
+    last_stay = np.where(events_to_come == 0, densities[:, 1:-1], 0).sum(axis=1)
+    return replayed, ScoreTerms(densities + revisions, revisions.sum(1), tails[:, :-1].sum(1), tails[:, -1], last_stay)
 
 
 def score_objections(problem: Problem, layout: Layout) -> dict[int, Objection]:
@@ -58,21 +95,23 @@ def score_objections(problem: Problem, layout: Layout) -> dict[int, Objection]:
     return {leaf: x for leaf in range(len(layout.names)) if (x := verdict.objection([0], (leaf,)))}
 
 
-def _of_paths(function: Any, problem: Problem, theta: Theta, paths: Paths | Observed) -> tuple[Layout, Any]:
+def _of_paths(
+    function: Callable[..., tuple[_Found, Array]], problem: Problem, theta: Theta, paths: Paths | Observed
+) -> _Found:
     check_finite_horizon(problem, "A path's likelihood")
     leaves, layout = split(theta)
     problem = unmeasured(problem)
     if not isinstance(paths, Observed):
-        return layout, function(problem, problem, layout, leaves, _checked(paths))[0]
+        return function(problem, layout, leaves, checked_paths(paths))[0]
     observation, rows = following(problem, Observation.of(problem, paths)), as_rows(paths, problem.model.event_names)
-    result, failed = function(problem, observation, layout, leaves, rows)
+    result, failed = function(observation, layout, leaves, rows)
     if not any(isinstance(x, Tracer) for x in (*leaves, failed)) and failed.any():
         program = Program(observation, layout)
         raise diagnose(program, leaves, as_source(program, rows), int(failed.argmax()))
-    return layout, result
+    return result
 
 
-def _checked(paths: Any) -> Paths:
+def checked_paths(paths: object) -> Paths:
     if not isinstance(paths, Paths) or np.ndim(paths.mask) != 2:
         raise InputError(
             "paths must be jaxlr.Observed, or what jaxlr.simulate returns, with its leading axis of paths."
@@ -86,13 +125,13 @@ def _replaying(problem: Problem, layout: Layout, paths: Paths | ObservedRow) -> 
 
 def _replay(
     program: Program, leaves: Leaves, paths: Paths | ObservedRow, accumulator: Accumulator
-) -> tuple[Any, Array]:
-    """An accumulator's sums over recorded paths, and which paths do not fit."""
+) -> tuple[PathResults, Array]:
+    """An accumulator's results on recorded paths, and which paths do not fit."""
     if isinstance(paths, ObservedRow):
         results = run_paths(
             program, leaves, as_source(program, paths), jnp.ones(paths.exists.shape[1], bool), accumulator
         )
-        return results.sums, results.failed | results.unfinished
+        return results, results.failed | results.unfinished
     shapes = Recorded(program.begin.value_shapes, program.advance.value_shapes)
     source = Recorded(paths.initial_draws, paths.draws)
     if jax.tree.structure(source) != jax.tree.structure(shapes):
@@ -100,11 +139,14 @@ def _replay(
     source = jax.tree.map(lambda x, like: jnp.moveaxis(x, 0, -1).astype(like.dtype), source, shapes)
     results = run_paths(program, leaves, source, jnp.ones(len(paths.mask), bool), accumulator)
     same_steps = (~results.ending[0].done[:-1] == paths.mask.T).all(axis=0)
-    return results.sums, ~same_steps | results.failed | results.unfinished
+    return results, ~same_steps | results.failed | results.unfinished
 
 
 class _LogLikelihood:
-    """The accumulator of the log-likelihood, guarded so that it can be differentiated from outside."""
+    """The accumulator of the log-likelihood, guarded so that it can be differentiated from outside.
+
+    In place of tangents it records each stage's terms: log-densities, revisions by censoring, and log-survivals.
+    """
 
     def __init__(self, program: Program) -> None:
         self._likelihood = program.problem.model.likelihood or "censored"
@@ -118,32 +160,56 @@ class _LogLikelihood:
     ) -> tuple[Replay, PyTree, PyTree]:
         replay, _ = stage.replay(theta, before, values, [True] * len(theta) + self._moving * (before is not None))
         replay = replay.gated()
-        return (
-            replay,
-            None,
-            sums + stage.log_likelihood(replay) + sum(map(jnp.sum, stage.revisions(replay, self._likelihood).values())),
-        )
+        densities, revised, tails = stage.log_likelihood(replay), 0.0, 0.0
+        for name, revision in stage.revisions(replay, self._likelihood).items():
+            arguments, _, elapsed, when = replay.censorings[name]
+            revised += revision.sum()
+            tails += jnp.where(when, log_tail(eqx.combine(arguments, stage.censored[name]), elapsed), 0).sum()
+        terms = jnp.array([densities, revised, tails])
+        return replay, jnp.vstack([tangents, terms]) if stage.name == "finish" else terms, sums + densities + revised
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _log_likelihood(
-    _: Problem, replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
+    replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
 ) -> tuple[Array, Array]:
     program = _replaying(replayed, layout, paths)
-    total, failed = _replay(program, leaves, paths, _LogLikelihood(program))
-    return total * jnp.where(failed, jnp.nan, 1), failed
+    results, failed = _replay(program, leaves, paths, _LogLikelihood(program))
+    return results.sums * jnp.where(failed, jnp.nan, 1), failed
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _score(
-    problem: Problem, replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
-) -> tuple[list[Array], Array]:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _terms(
+    direction: Leaves, replayed: Problem, layout: Layout, leaves: Leaves, paths: Paths | ObservedRow
+) -> tuple[tuple[Paths, Array], Array]:
+    """The derivatives of the log-likelihood's terms, by kind, path and stage."""
     program = _replaying(replayed, layout, paths)
-    if refused := score_objections(problem, layout):
+
+    def terms(leaves: Leaves) -> tuple[Array, tuple[Paths, Array]]:
+        results, failed = _replay(program, leaves, paths, _LogLikelihood(program))
+        recorded = jax.vmap(functools.partial(stages.as_path, replayed), in_axes=-1)(*results.ending)
+        return jnp.moveaxis(results.tangents, 0, -1), (recorded, failed)
+
+    _, derivatives, (recorded, failed) = jax.jvp(terms, (leaves,), (direction,), has_aux=True)
+    return (recorded, derivatives), failed
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _score(
+    active: tuple[int, ...],
+    problem: Problem,
+    replayed: Problem,
+    layout: Layout,
+    leaves: Leaves,
+    paths: Paths | ObservedRow,
+) -> tuple[Gradient, Array]:
+    program = _replaying(replayed, layout, paths)
+    if refused := {leaf: x for leaf, x in score_objections(problem, layout).items() if leaf in active}:
         messages = (x.or_else(Remedy.HOLD_FIXED).message(layout.names[leaf]) for leaf, x in refused.items())
         raise RefusedError("\n".join(messages))
-    derivatives = Derivatives(program, range(len(leaves)), replayed.model.likelihood or "censored")
+    derivatives = Derivatives(program, active, replayed.model.likelihood or "censored")
     accumulator = EstimatorAccumulator(PLAIN, derivatives, derivatives.probe(), Baseline(np.zeros(1), np.zeros(1)))
-    sums, failed = _replay(program, leaves, paths, accumulator)
+    results, failed = _replay(program, leaves, paths, accumulator)
+    sums = results.sums
     fits = jnp.where(failed | derivatives.is_at_least(sums.singularity, SingularityKind.STEEP), jnp.nan, 1)
-    return list(derivatives.unpacked(vmap_paths(lambda x: accumulator.dense(x.score))(sums) * fits).values()), failed
+    return derivatives.unpacked(vmap_paths(lambda x: accumulator.dense(x.score))(sums) * fits), failed
