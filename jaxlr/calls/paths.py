@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxlr.core.paths import Paths
 from jaxlr.core.problem import Problem
 from jaxlr.core.streams import seed_words
 from jaxlr.engine.faults import diagnose
+from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, whole_number
 from jaxlr.runner.options import check_finite_horizon
@@ -25,7 +25,7 @@ from jaxlr.typing import Leaves, Theta
 _MOST_RECORDED_STEPS = 200_000_000
 
 
-def simulate(problem: Problem, theta: Theta, *, paths: int = 1, seed: Any = 0) -> Paths:
+def simulate(problem: Problem, theta: Theta, *, paths: int = 1, seed: int | Array = 0) -> Paths:
     """Sample whole paths, in the caller's precision. `seed` is a whole number or a JAX key.
 
     The paths are constants to `jax.grad`; differentiate `expectation` or `log_likelihood` instead.
@@ -35,6 +35,7 @@ def simulate(problem: Problem, theta: Theta, *, paths: int = 1, seed: Any = 0) -
     check_finite_horizon(problem, "simulate")
     count = whole_number("paths", paths, 1)
     leaves, layout = split(theta)
+    problem = in_elements(problem, layout)
     leaves, words = stop_gradient(leaves), jnp.asarray(seed_words(seed))
     if any(isinstance(x, Tracer) for x in (*leaves, words)):
         return _record(problem, layout, static_length(problem), count, leaves, words)[0]
@@ -59,7 +60,7 @@ def _record(
     results = run_all(Program(problem, layout, length), leaves, words, count)
     failed = results.failed | results.unfinished
     paths = jax.vmap(functools.partial(stages.as_path, problem), in_axes=-1)(*results.ending)
-    paths = dataclasses.replace(paths, values=problem.like_measure(results.values))
+    paths = dataclasses.replace(paths, values=jax.vmap(problem.like_measure)(results.values))
 
     def spoil(x: Array) -> Array:
         real = jnp.issubdtype(x.dtype, jnp.floating)

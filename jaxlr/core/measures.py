@@ -1,18 +1,23 @@
 """Performance measures: what is measured on each path, and functions of the means of those measures."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+import contextlib
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlr.core.arguments import KeepsArguments
+from jaxlr.core.elements import Shapes, as_arrays
 from jaxlr.core.functions import Number, UserFunction, one_number, optional_function
 from jaxlr.core.model import Model, Step
 from jaxlr.core.paths import Paths
-from jaxlr.errors import InputError, unknown
+from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.tracing.operations import stop_gradient
-from jaxlr.typing import PyTree, Real, State, Theta
+from jaxlr.tracing.origins import place
+from jaxlr.typing import PyTree, Real, State, Theta, Truth
 
 Quantity = str | Number | None
 Discount = Callable[[Theta], Real] | float | None
@@ -28,7 +33,40 @@ class VisibleStep(NamedTuple):
     step: Step
 
 
-class Measure(KeepsArguments):
+class _MayBeArray(KeepsArguments):
+    """If the user's function gives an array, the engine runs one copy of the measure for each `element`."""
+
+    _is_whole = False
+    _shape: tuple[int, ...] = ()
+    _index: tuple[int, ...] = ()
+
+    def whole(self) -> Self:
+        """A copy that gives the whole array, so that its shape can be found."""
+        return self._with(_is_whole=True)
+
+    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        return self._with(_shape=shape, _index=index)
+
+    def _with(self, **attributes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _picked(self, value: PyTree, label: str) -> Array:
+        """This measure's part of what the user's function gave. An array of one element is a number."""
+        with contextlib.suppress(TypeError, ValueError):
+            value = jnp.asarray(value)
+        if self._is_whole and isinstance(value, Array) and value.size > 1:
+            return value.astype(float)
+        if self._shape and value.shape != self._shape:
+            raise InputError(
+                f"{label} must give an array of one shape, but that changes with the padding of the path. "
+                "Pick fixed steps from it, or use Final with a list of times."
+            )
+        return one_number(value[self._index] if self._shape else value, label).astype(float)
+
+
+class Measure(_MayBeArray):
     """One number per path. `earn` accumulates it after each step, and `finish` gives the result."""
 
     name: str
@@ -40,6 +78,8 @@ class Measure(KeepsArguments):
     is_integral: bool = False
     """Whether it is an integral over time, and so is continuous in the times of events."""
     is_discounted: bool = False
+    times: np.ndarray | None = None
+    """The time, or the list of times, at which it is read. None if that is the end of the path."""
 
     def check(self, model: Model) -> None:
         """Raise if this cannot be measured on `model`."""
@@ -47,6 +87,10 @@ class Measure(KeepsArguments):
     def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         """Return the total after this step, and a current level from which estimators forecast later rewards."""
         return earned, 0.0
+
+    def is_undecided(self, t: Real) -> Truth:
+        """Whether a step that starts at time t can still change the result."""
+        return True
 
     def so_far(self, earned: Array, t: Array, progress: Real) -> Array:
         """Estimate how much the rewards up to time t will contribute to the result."""
@@ -80,8 +124,8 @@ class _OfQuantity(Measure):
                 raise InputError(f"{label}: {unknown('name', self._quantity, known)}")
             value = known[self._quantity]
         else:
-            value = self._function.number(theta, state, t=t, outputs=outputs)
-        return one_number(value, label).astype(float)
+            value, label = self._function(theta, state, t=t, outputs=outputs), self._function.label
+        return self._picked(value, label)
 
 
 class _OfHeldStates(_OfQuantity):
@@ -130,7 +174,7 @@ class Total(_OfHeldStates):
     """The sum of a quantity over the steps or, in continuous time, its integral.
 
     The quantity is the name of a step's output or of a state variable, a function of (theta, state),
-    or a number; by default it is the state itself. It is read before the step changes the state.
+    or a number; by default it is the state itself. It may be an array, and is read before the step changes the state.
     A reward at time t is multiplied by exp(-discount_rate t), or by discount_factor ** t.
     Either may be a function of θ.
     """
@@ -163,15 +207,69 @@ class Average(Total):
 
 
 class Final(_OfQuantity):
-    """A quantity, as for `Total`, read from the state at the end of the path."""
+    """A quantity, as for `Total`, read from the state at the end of the path.
+
+    Args:
+        time: when to read it instead, after any events of that instant. In discrete time it counts steps. A list of
+            times gives an array, with the times on its first axis. A path that ends earlier gives its last value.
+
+    Example:
+        jaxlr.Final("infected", time=[2, 4, 6, 8, 10])
+    """
 
     _extras = "t"
 
+    def __init__(self, quantity: Quantity = None, *, time: Real | Sequence[float] | None = None) -> None:
+        super().__init__(quantity)
+        self.times = None if time is None else _checked_times(time)
+
+    def check(self, model: Model) -> None:
+        if self.times is not None and not model.continuous and (odd := self.times[self.times % 1 != 0]).size:
+            raise InputError(f"{self.label or 'Final'}: time counts steps in this model, so {odd[0]:g} must be whole.")
+
+    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        if self.times is None or not self.times.ndim:
+            return super().element(shape, index)
+        return super().element(shape[1:], index[1:])._with(times=self.times[index[0], ...])
+
+    def is_undecided(self, t: Real) -> Truth:
+        if self.times is None or self.times.ndim:
+            return True
+        if jnp.issubdtype(jnp.result_type(t), jnp.integer):
+            return t < max(float(self.times), 1)
+        # Three clocks of 0.1 run out at the time 0.3, as they would at the horizon.
+        rounding = 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
+        # The rules of validity see this comparison, and so refuse IPA wherever θ moves the times of events.
+        with place(f"the time of {self.label or 'Final'}"):
+            return t <= float(self.times) * (1 + rounding)
+
     def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
-        return earned, self.read(now.theta, now.step.state, now.t + now.step.duration, {})
+        """With a time, `earned` is the value if this step were the one that reaches it."""
+        level = self.read(now.theta, now.step.state, now.t + now.step.duration, {})
+        if self.times is None or self.times.ndim:
+            return earned, level
+        is_held = now.model.continuous or self.times == 0
+        value = self.read(now.theta, now.state, jnp.asarray(self.times, now.t.dtype), {}) if is_held else level
+        return jnp.where(self.is_undecided(now.t), value, earned), level
+
+    def so_far(self, earned: Array, t: Array, progress: Real) -> Array:
+        return earned if self.times is None else jnp.where(self.is_undecided(t), 0, earned)
 
     def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
-        return self.read(theta, state, t, {})
+        last = self.read(theta, state, t, {})
+        if self.times is None:
+            return last
+        return jnp.broadcast_to(jnp.where(self.is_undecided(t), last, earned), self.times.shape + last.shape)
+
+
+def _checked_times(time: object) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):
+        times = np.array(time)
+        if times.dtype.kind in "iuf" and times.ndim < 2 and times.size and ((times >= 0) & (times < np.inf)).all():
+            return times.astype(float)
+    raise InputError(
+        f"time must be a finite number that is not negative, or a list of them, not {shorten(repr(time))}."
+    )
 
 
 class Ever(_OfHeldStates):
@@ -239,7 +337,7 @@ class PathFunction(Measure):
         self._function = UserFunction(function, "PathFunction's function", "theta path")
 
     def finish(self, theta: Theta, state: State, t: Array, earned: Array, path: Paths | None) -> Array:
-        return self._function.number(theta, path).astype(float)
+        return self._picked(self._function(theta, path), self._function.label)
 
 
 def named_variables(state: State) -> dict[str, PyTree]:
@@ -249,13 +347,14 @@ def named_variables(state: State) -> dict[str, PyTree]:
     return state._asdict() if hasattr(state, "_asdict") else {"state": state}
 
 
-class Derived(KeepsArguments):
+class Derived(_MayBeArray):
     """A smooth `function(theta, means)`, where `means` has the problem's other measures by name.
 
     It may use the derived measures listed before it. Its intervals come from the delta method.
     """
 
     name = "derived"
+    _arrays: Shapes | None = None
 
     def __init__(self, function: Callable[..., Real]) -> None:
         self._function = UserFunction(function, "Derived's function", "theta means")
@@ -265,9 +364,14 @@ class Derived(KeepsArguments):
         """The further per-path measures that it needs, when it is listed as `name`."""
         return {}
 
+    def among(self, arrays: Shapes) -> Self:
+        """A copy that is given the means of these arrays by element, and joins them for the user's function."""
+        return self._with(_arrays=arrays)
+
     def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
+        means = as_arrays(means, self._arrays or {})
         try:
-            return self._function.number(theta, means).astype(float)
+            return self._picked(self._function(theta, means), self._function.label)
         except KeyError as error:
             raise InputError(f"derived measure {name!r}: {unknown('measure', error.args[0], means)}") from error
 
@@ -285,6 +389,12 @@ class Mean(Derived):
 
     def parts(self, name: str) -> dict[str, Measure]:
         return {f"{name} (sum)": self._sum, f"{name} (count)": self._count}
+
+    def whole(self) -> Self:
+        return self._with(_sum=self._sum.whole())
+
+    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        return self._with(_sum=self._sum.element(shape, index))
 
     def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
         total, count = (means[part] for part in self.parts(name))

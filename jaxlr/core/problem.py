@@ -3,11 +3,22 @@
 import dataclasses
 from collections.abc import Mapping
 
+from jaxlr.core.elements import Shapes, as_arrays
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Average, Derived, Measure, PathFunction, Sum
 from jaxlr.core.model import Model
 from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, Theta
+
+BEYOND_THE_HORIZON = "its time, {}, is beyond the horizon, {}. Lengthen the horizon, or read it earlier."
+_USUAL_LENGTH = 500
+
+
+class Elements(dict[str, Measure | Derived]):
+    """A problem's measures once its arrays have been split into elements, and how the user gave them."""
+
+    def __init__(self, shapes: Shapes, is_keyed: bool) -> None:
+        self.shapes, self.is_keyed = shapes, is_keyed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +60,10 @@ class Problem:
             )
         if not self.model.continuous and isinstance(time, float) and not time.is_integer():
             raise InputError(f"Time counts steps in a discrete-time model, so time = {time} must be whole.")
+        end = time if self.model.continuous else self.step_limit
+        for label, last in self.last_times.items():
+            if isinstance(end, int | float) and last > end:
+                raise InputError(f"{label}: {BEYOND_THE_HORIZON.format(f'{last:.12g}', f'{end:.12g}')}")
 
     @property
     def reported(self) -> dict[str, Measure | Derived]:
@@ -69,6 +84,22 @@ class Problem:
     def derived(self) -> dict[str, Derived]:
         return {name: measure for name, measure in self.reported.items() if isinstance(measure, Derived)}
 
+    @property
+    def shapes(self) -> Shapes:
+        """Of the measures that are arrays. They are known only after `in_elements`."""
+        return self.measure.shapes if isinstance(self.measure, Elements) else {}
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether the user gave a dict of measures."""
+        return self.measure.is_keyed if isinstance(self.measure, Elements) else isinstance(self.measure, Mapping)
+
+    @property
+    def last_times(self) -> dict[str, float]:
+        """By its label, the last time of each measure that is read at given times."""
+        timed = [(x.label or f"measure {name!r}", x.times) for name, x in self.measures.items() if x.times is not None]
+        return dict(sorted((label, float(times.max())) for label, times in timed))
+
     def with_constants(self, theta: Theta) -> Theta:
         """θ as the model sees it."""
         if not self.constants:
@@ -87,6 +118,12 @@ class Problem:
         limits = [self.horizon.steps, None if self.model.continuous else self.horizon.time]
         return min((int(limit) for limit in limits if isinstance(limit, int | float)), default=None)
 
+    @property
+    def usual_length(self) -> int:
+        """How many steps a path is given when it is only traced."""
+        return self.step_limit or self.horizon.max_steps or _USUAL_LENGTH
+
     def like_measure(self, values: list[PyTree]) -> PyTree:
         """Arrange one value for each of `measures` as the user gave them: in a dict, or alone."""
-        return values[0] if isinstance(self.measure, Measure) else dict(zip(self.measures, values, strict=True))
+        found = as_arrays(dict(zip(self.measures, values, strict=True)), self.shapes)
+        return found if self.is_keyed or len(found) > 1 else found.popitem()[1]

@@ -16,10 +16,10 @@ from jaxlr.core.measures import Average, VisibleStep
 from jaxlr.core.model import ENDED
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.paths import Paths
-from jaxlr.core.problem import Problem
+from jaxlr.core.problem import BEYOND_THE_HORIZON, Problem
 from jaxlr.errors import InputError
 from jaxlr.tracing.operations import choose, held
-from jaxlr.typing import PyTree, Real, State, Theta
+from jaxlr.typing import PyTree, Real, State, Theta, Truth
 
 
 class PathState(NamedTuple):
@@ -42,6 +42,8 @@ class Interim(NamedTuple):
     """The fraction of the horizon that is still to come."""
     so_far: Sequence[Real]
     levels: Sequence[Real]
+    undecided: Sequence[Truth]
+    """Whether the steps to come can change each measure."""
 
 
 def begin(problem: Problem, theta: Theta, draw: Draw) -> tuple[PathState, Interim]:
@@ -52,7 +54,7 @@ def begin(problem: Problem, theta: Theta, draw: Draw) -> tuple[PathState, Interi
     time = jnp.zeros(()) if problem.model.continuous else jnp.zeros((), int)
     zeros = [jnp.zeros(()) for _ in problem.measures]
     at = PathState(state, time, steps, zeros, _until(problem, theta, state, time, draw))
-    return at, Interim(1.0, zeros, zeros)
+    return at, Interim(1.0, zeros, zeros, [True] * len(zeros))
 
 
 def require_limits(problem: Problem, theta: Theta, draw: Draw) -> None:
@@ -64,6 +66,9 @@ def require_limits(problem: Problem, theta: Theta, draw: Draw) -> None:
             valid = (limit > 0) & (limit < jnp.inf) & (limit == jnp.floor(limit) if whole else True)
             message = f"it must be a positive {'whole ' if whole else ''}number, but is {{}}."
             draw.require(valid, message, limit, label=getattr(given, "label", "the horizon"))
+        if callable(given) and (given is horizon.time or not problem.model.continuous):
+            for label, last in problem.last_times.items():
+                draw.require(last <= limit, BEYOND_THE_HORIZON, last, limit, label=label)
 
 
 def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[PathState, Interim]:
@@ -99,7 +104,8 @@ def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[
     so_far = [measure.so_far(total, time, progress) for measure, total in zip(measures, earned, strict=True)]
     draws = {name: site.value for name, site in draw.record.sites.items()}
     record = jnp.asarray(step.event, jnp.int32), _as_arrays(step.outputs, "A step's outputs"), draws
-    return PathState(state, time, steps, earned, done, record), Interim(1 - progress, so_far, levels)
+    interim = Interim(1 - progress, so_far, levels, [measure.is_undecided(time) for measure in measures])
+    return PathState(state, time, steps, earned, done, record), interim
 
 
 def finish(problem: Problem, theta: Theta, at: PathState, path: Paths | None, draw: Draw) -> list[Array]:
