@@ -34,15 +34,19 @@ class RefusedError(JaxlrError):
 class ScoreMismatchError(JaxlrError, AssertionError):
     """A hand-derived score differs from autodiff's. `path` and `parameter` locate the first difference."""
 
+    report: Any = None
+    """What `check_score` found on all paths."""
+
     def __init__(self, parameter: str, path: int, yours: float, autodiff: float) -> None:
         super().__init__(parameter, path, yours, autodiff)
         self.parameter, self.path, self.yours, self.autodiff = parameter, path, yours, autodiff
 
     def __str__(self) -> str:
-        return (
+        first = (
             f"The score in {self.parameter!r} first differs on path {self.path}: "
             f"yours is {self.yours:.12g}, and autodiff gives {self.autodiff:.12g}."
         )
+        return first if self.report is None else f"{first}\n\n{self.report!r}"
 
 
 class AccuracyWarning(UserWarning):

@@ -67,6 +67,8 @@ def curves(
     check_finite_horizon(problem, "curves")
     if problem.needs_paths:
         raise InputError("A PathFunction has no curve, as it needs the whole path. Leave it out.")
+    for label in problem.last_times:
+        raise InputError(f"{label} has times of its own, so it has no curve. Leave out its time.")
     if order not in (0, 1):
         raise InputError(f"The order of curves must be 0 or 1, not {order!r}.")
     grid, stopwatch = _checked_times(times, problem), Stopwatch()
@@ -74,7 +76,7 @@ def curves(
     estimand = Estimand.of(problem, theta, options := given.checked(problem), grid)
     with resources_for(estimand, options) as resources:
         reports, _, warnings, count, events = output_for(estimand, options, resources, stopwatch)
-    found = [curve for name in problem.reported for curve in _curves_of(name, reports)]
+    found = [curve for name in estimand.problem.reported for curve in _curves_of(name, reports)]
     named = by_name(estimand.layout, estimand.leaves)
     named = {x.parameter: float(named[x.parameter]) for x in found if x.parameter}
     warnings, methods = warnings + given.unused(), _methods(found, reports[-1])

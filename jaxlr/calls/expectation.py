@@ -66,7 +66,8 @@ def expectation(
     @functools.partial(jax.jit, static_argnums=0)
     def mean(layout: Layout, leaves: Leaves, seed: Array) -> PyTree:
         batches = Batches(problem, layout, estimator, count)
-        return batches.like_measure(batches.reported(leaves, _Mean(batches, most).differentiable()(leaves, seed)))
+        means = _Mean(batches, most).differentiable()(leaves, seed)
+        return batches.problem.like_measure(batches.reported(leaves, means))
 
     def function(theta: Theta, key: Any) -> PyTree:
         leaves, layout = split(theta)

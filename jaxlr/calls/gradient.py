@@ -112,5 +112,5 @@ def estimate(estimand: Estimand, options: Options, resources: Resources) -> Resu
     [report], details, warnings, paths, events = output_for(estimand, options, resources, stopwatch)
     from_data, doubts = input_uncertainty(report.measured(), fits) if fits else ({}, [])
     head = paths, events, options.seed, stopwatch.seconds, warnings + doubts
-    keyed = isinstance(estimand.problem.measure, Mapping)
-    return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, _theta=theta)
+    keyed, shapes = estimand.problem.is_keyed, estimand.problem.shapes
+    return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, _theta=theta, _shapes=shapes)

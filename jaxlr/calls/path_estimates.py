@@ -79,7 +79,7 @@ def _estimates(batches: Batches, entries: tuple[Entry, ...], leaves: Leaves, see
 
     names = batches.problem.reported
     values, gradients = {x: found[x][0] for x in names}, {x: like_theta(found[x][1]) for x in names}
-    return batches.like_measure(values), batches.like_measure(gradients)
+    return jax.vmap(lambda *rows: tuple(map(batches.problem.like_measure, rows)))(values, gradients)
 
 
 _compiled = jax.jit(_estimates, static_argnums=(0, 1))

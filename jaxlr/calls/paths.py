@@ -60,7 +60,9 @@ def _record(
     results = run_all(Program(problem, layout, length), leaves, words, count)
     failed = results.failed | results.unfinished
     paths = jax.vmap(functools.partial(stages.as_path, problem), in_axes=-1)(*results.ending)
-    paths = dataclasses.replace(paths, values=jax.vmap(problem.like_measure)(results.values))
+    paths = dataclasses.replace(
+        paths, values=jax.vmap(problem.like_measure)(dict(zip(problem.measures, results.values, strict=True)))
+    )
 
     def spoil(x: Array) -> Array:
         real = jnp.issubdtype(x.dtype, jnp.floating)

@@ -123,7 +123,7 @@ class Problem:
         """How many steps a path is given when it is only traced."""
         return self.step_limit or self.horizon.max_steps or _USUAL_LENGTH
 
-    def like_measure(self, values: list[PyTree]) -> PyTree:
-        """Arrange one value for each of `measures` as the user gave them: in a dict, or alone."""
-        found = as_arrays(dict(zip(self.measures, values, strict=True)), self.shapes)
+    def like_measure(self, by_name: Mapping[str, PyTree]) -> PyTree:
+        """Arrange a value for each measure as the user gave the measures: as arrays, and in a dict or alone."""
+        found = as_arrays(by_name, self.shapes)
         return found if self.is_keyed or len(found) > 1 else found.popitem()[1]

@@ -77,7 +77,7 @@ class EstimatorAccumulator:
 
     def empty(self) -> Sums:
         zero, nothing = self.vector(self.derivatives.zeros(self.derivatives.scored)), [0.0] * len(self.measures)
-        forecasts = self._forecasts(Interim(1.0, nothing, nothing))
+        forecasts = self._forecasts(Interim(1.0, nothing, nothing, [True] * len(nothing)))
         clocks = self.program.finish.censored.keys() - self.program.pathwise
         clocks = sorted(clocks) if self.derivatives.likelihood != "set" else []
         unset = {name: jnp.zeros(self.program.advance.sites[name].shape) for name in clocks}
@@ -148,7 +148,9 @@ class EstimatorAccumulator:
         forecasts: list[PyTree] = list(interim.so_far)
         if isinstance(self.estimator, LikelihoodRatio):
             for m, measure in enumerate(self.measures):
-                past = Past(interim.so_far[m], interim.remaining, interim.levels[m], measure.accrues)
+                past = Past(
+                    interim.so_far[m], interim.remaining, interim.levels[m], measure.accrues, interim.undecided[m]
+                )
                 forecasts[m] = self.estimator.forecast(past, Baseline(*(x[m] for x in self.baseline)))
         return jax.tree.map(lambda x: stop_gradient(jnp.asarray(x, float)), forecasts)
 

@@ -25,7 +25,7 @@ from jaxlr.estimators.base import Estimator, PathTerms, StepTerms, Vector
 from jaxlr.estimators.baseline import Baseline
 from jaxlr.estimators.objections import Objection
 from jaxlr.estimators.validity import Assignment, Request, Verdict
-from jaxlr.typing import PyTree, Real
+from jaxlr.typing import PyTree, Real, Truth
 
 
 class Past(NamedTuple):
@@ -37,6 +37,8 @@ class Past(NamedTuple):
     current_rate: Real
     """The measure's latest reward rate, or its value if the path ended now."""
     accrues: bool
+    is_undecided: Truth
+    """False once the measure has been read. Its forecast is then exact, so later scores add no noise."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,7 +66,8 @@ class LikelihoodRatio(Estimator):
         object.__setattr__(self, "fits_baseline", self.baseline is True)
 
     def forecast(self, past: Past, baseline: Baseline) -> PyTree:
-        return past.rewards + baseline.to_come(past.remaining, past.current_rate) if self.causal else None
+        to_come = baseline.to_come(past.remaining, past.current_rate)
+        return past.rewards + past.is_undecided * to_come if self.causal else None
 
     def start(self, zero: Vector) -> PyTree:
         return zero if self.causal else None
@@ -96,7 +99,7 @@ class LeaveOneOut(LikelihoodRatio):
     """The causal form for when there is no pilot. The baseline, the other paths' mean, is applied at the end."""
 
     def forecast(self, past: Past, baseline: Baseline) -> PyTree:
-        return past.rewards, past.remaining if past.accrues else 1.0
+        return past.rewards, past.remaining if past.accrues else 1.0 * past.is_undecided
 
     def start(self, zero: Vector) -> PyTree:
         return zero, zero

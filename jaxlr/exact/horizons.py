@@ -10,6 +10,8 @@ from jaxlr.exact.choices import SIMULATE
 from jaxlr.exact.duals import Arcs, Dual, constant, exp, over, times
 from jaxlr.exact.search import Chain
 
+_INSTANT = 1e-100
+
 
 def in_long_run(chain: Chain, measures: dict[str, Measure]) -> Dual:
     first, *others = balance.closed_classes(chain.arcs)
@@ -43,15 +45,22 @@ def to_horizon(
                 "For the exact method, give the horizon a time."
             )
         ends = ~chain.goes_on | (chain.rewards[0, :, m] != 0 if isinstance(measure, Ever) else False)
-        key = ends.tobytes(), (discounts[:, m] + 0.0).tobytes()
+        read_at = None if measure.times is None else float(measure.times)
+        key = ends.tobytes(), (discounts[:, m] + 0.0).tobytes(), read_at
         if key not in solved:
-            solved[key] = _occupancy(chain, ends, discounts[:, m, None], time, steps, continuous)
+            end = (time, steps) if read_at is None else cut_at(read_at, time, steps, continuous)
+            solved[key] = _occupancy(chain, ends, discounts[:, m, None], *end, continuous)
         spent, final = solved[key]
         mean = _mean(chain, spent * ~ends if measure.accrues else final, m, name)
         means.append(
             over(mean, time if is_timed else constant(steps, len(mean))) if isinstance(measure, Average) else mean
         )
     return np.stack(means, axis=1)
+
+
+def cut_at(t: float, time: Dual, steps: float, continuous: bool) -> tuple[Dual, float]:
+    """The time and the steps of the horizon that ends at t instead."""
+    return (constant(t or _INSTANT, len(time)), steps) if continuous else (time, t)
 
 
 def _occupancy(

@@ -22,8 +22,6 @@ from jaxlr.exact.transitions import Transitions
 from jaxlr.tracing.dependence import Dependence, union
 from jaxlr.typing import Leaves
 
-_INSTANT = 1e-100
-
 
 class Solution(NamedTuple):
     values: np.ndarray
@@ -66,7 +64,7 @@ def solve(
     _check_discounts(problem, discounts, long_run)
     if not continuous:
         time, limit = constant(np.inf, len(time)), min(time[0], limit)
-    counts = (time[0] < np.inf and limit < np.inf) if continuous else uses_time
+    counts = ((time[0] < np.inf or bool(problem.last_times)) and limit < np.inf) if continuous else uses_time
 
     def means_by(search: Search) -> tuple[Dual, int]:
         chain = search.chain(starts, steps)
@@ -78,7 +76,7 @@ def solve(
         to_horizon = functools.partial(horizons.to_horizon, chain, problem.measures, discounts, continuous=continuous)
         if grid is None:
             return to_horizon(time, limit), chain.arcs.size
-        ends = [(constant(t or _INSTANT, len(time)), limit) if continuous else (time, t) for t in grid]
+        ends = [horizons.cut_at(t, time, limit, continuous) for t in grid]
         means = np.stack([to_horizon(*end) for end in ends], axis=1)
         if grid[0] == 0:
             means[:, 0] *= [np.nan if isinstance(x, Average) else not x.accrues for x in problem.measures.values()]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Check, Draw
-from jaxlr.core.measures import Ever, Measure, Sum, Total, VisibleStep
+from jaxlr.core.measures import Ever, Final, Measure, Sum, Total, VisibleStep
 from jaxlr.core.model import Step
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.stages import NOT_FINITE, require_limits
@@ -72,8 +72,15 @@ class Transitions:
         shown, stops = self._shown(state), jnp.asarray(False)
         if horizon.until is not None and not self.long_run:
             stops = checked.condition(horizon.until.number(theta, shown, t=t), horizon.until.label)
-        end = t + horizon.limits(theta)[0] if model.continuous else t
-        finals = {m: m.finish(theta, shown, end, jnp.zeros(()), None) for m in self.measures if not m.accrues}
+
+        def final(measure: Measure) -> Array:
+            end = horizon.limits(theta)[0] if measure.times is None else float(measure.times)
+            at = t + end if model.continuous else t
+            if isinstance(measure, Final):
+                return measure.read(theta, shown, at, {})
+            return measure.finish(theta, shown, at, jnp.zeros(()), None)
+
+        finals = {m: final(m) for m in self.measures if not m.accrues}
         if all(isinstance(measure, Ever) for measure in self.measures):
             # The rest of the path can change nothing, so even an endless chain may be cut here.
             stops |= jnp.stack(list(finals.values())).all()

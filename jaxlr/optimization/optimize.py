@@ -12,8 +12,9 @@ import optax
 from jax import Array
 
 from jaxlr.core.measures import Derived
-from jaxlr.core.parameters import by_name, values_at
+from jaxlr.core.parameters import Layout, by_name, values_at
 from jaxlr.core.problem import Problem
+from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.errors import InputError, RefusedError, SimulationError, shorten, unknown, warn_of, whole_number
 from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.exact import Exact
@@ -112,6 +113,7 @@ def optimize(
         runs = None
     with jax.enable_x64(True), local_threads(options.workers) as executor, contextlib.ExitStack() as stack:
         leaves, layout = checked_theta(theta)
+        problem = with_one_number(problem, layout, objective)
         region, resources = feasible_set_of(over, layout), Resources(Workers(executor, options.workers), None, {})
         search = Search(problem, objective, sign, leaves, layout, region, options, resources, Stopwatch())
         fits, asked = _fits(search, inputs), values_at(leaves, region.entries)
@@ -208,6 +210,13 @@ def with_objective(problem: Problem, objective: object) -> tuple[Problem, str]:
     if not isinstance(objective, str) and not callable(objective):
         raise InputError("The objective must be a measure's name, or a function of (theta, means).")
     return _joined(problem, objective)
+
+
+def with_one_number(problem: Problem, layout: Layout, objective: str) -> Problem:
+    """The problem with its arrays split into elements, once its objective is seen to be no array."""
+    if objective in (problem := in_elements(problem, layout)).shapes:
+        raise InputError(f"The objective must be one number, not an array of shape {problem.shapes[objective]}.")
+    return problem
 
 
 @functools.lru_cache(maxsize=32)

@@ -68,7 +68,8 @@ class Search(NamedTuple):
 
     def program(self) -> Program:
         """The traced problem, by which a checkpoint knows it."""
-        return Simulation(self.problem, self.layout, length=16 if self.problem.needs_paths else None).analysis.program
+        length = self.problem.usual_length if self.problem.needs_paths else None
+        return Simulation(self.problem, self.layout, length=length).analysis.program
 
 
 class GradientOracle:

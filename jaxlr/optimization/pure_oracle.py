@@ -15,7 +15,7 @@ from jaxlr.core.streams import seed_words
 from jaxlr.errors import whole_number
 from jaxlr.estimators.base import Estimator
 from jaxlr.optimization.batch_gradient import BatchGradient, Estimated, Iteration, entries_of
-from jaxlr.optimization.optimize import Objective, with_objective
+from jaxlr.optimization.optimize import Objective, with_objective, with_one_number
 from jaxlr.runner.batches import Batches, pure_estimator
 from jaxlr.typing import Leaves, Theta
 
@@ -68,7 +68,8 @@ def gradient_oracle(
 
     @functools.partial(jax.jit, static_argnums=0)
     def estimated(layout: Layout, leaves: Leaves, seed: Array, count: int, average: Array) -> Estimated:
-        batches, active = Batches(problem, layout, estimator, paths), tuple(range(len(leaves)))
+        batches = Batches(with_one_number(problem, layout, name), layout, estimator, paths)
+        active = tuple(range(len(leaves)))
         experiment = batches.experiment(batches.assignment(active), active)
         entries = tuple(entries_of(experiment))
         gradient = BatchGradient((experiment,), (0,) * len(entries), entries, (), name, 1.0)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlr.core.elements import Shapes, as_arrays
 from jaxlr.core.parameters import Layout
 from jaxlr.display import FORMAT, Shown, Table, finite_or_none
 from jaxlr.results.confidence import CONFIDENCE
@@ -32,7 +33,8 @@ _DETAILS = {
 class Result(Shown):
     """What `gradient` returns. It prints as a table.
 
-    If the problem has a dict of measures, each estimate below is a dict with the same keys.
+    If the problem has a dict of measures, each estimate below is a dict with the same keys. For a measure that is an
+    array, each estimate has that array's axes first, as from `jax.jacobian`.
     """
 
     paths: int
@@ -51,6 +53,7 @@ class Result(Shown):
     """Set when a result is loaded, because its file may lack the θ to compute them from."""
     _stores_variances: bool = True
     """False if it was loaded from a file without them, so that `to_dict` gives that file's JSON."""
+    _shapes: Shapes = dataclasses.field(default_factory=dict)
 
     @property
     def value(self) -> PyTree:
@@ -184,7 +187,7 @@ class Result(Shown):
 
     def _by_measure(self, read: Callable[[Estimate], PyTree]) -> PyTree:
         """Apply `read` to the estimate of each measure's value."""
-        found = {e.measure: read(e) for e in self._estimates if e.parameter is None}
+        found = as_arrays({e.measure: read(e) for e in self._estimates if e.parameter is None}, self._shapes, np)
         return found if self._keyed else next(iter(found.values()))
 
     def _like_theta(self, leaf: Callable[[list[str], tuple[int, ...]], PyTree]) -> Theta:
@@ -245,6 +248,10 @@ def cells_of(result: Result, estimate: Estimate) -> tuple[str, str, str, str]:
 def theta_of(result: Result) -> Theta:
     """The numbers of θ in its own shape, with NaN for those that the result does not hold."""
     return result._like_theta(lambda names, shape: np.reshape([result._theta.get(x, np.nan) for x in names], shape))
+
+
+def shapes_of(result: Result) -> Shapes:
+    return result._shapes
 
 
 def is_keyed(result: Result) -> bool:

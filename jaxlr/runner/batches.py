@@ -13,6 +13,7 @@ from jaxlr.core.parameters import Layout
 from jaxlr.core.problem import Problem
 from jaxlr.engine.derivatives import Gradient
 from jaxlr.engine.kernel import Chunk, Tile, run_tiles
+from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.errors import InputError, RefusedError, warn_of
 from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.choice import Chooser
@@ -32,7 +33,7 @@ from jaxlr.schemes.regenerative import Regenerative
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.schemes.terminating import Terminating
 from jaxlr.tracing.guards import SingularityKind
-from jaxlr.typing import Leaves, PyTree, Real
+from jaxlr.typing import Leaves, Real
 
 _MOST_LANES = 1024
 _CYCLES_PER_LANE = 16
@@ -95,6 +96,9 @@ class Batches:
     estimator: Estimator
     paths: int
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", in_elements(self.problem, self.layout))
+
     @functools.cached_property
     def simulation(self) -> Simulation:
         problem, scheme = self.problem, Terminating(has_pilot=False)
@@ -152,10 +156,6 @@ class Batches:
         found = dict(zip(program.problem.measures, means, strict=True))
         found |= zip(self.delta.marks, derived_values(program, leaves, means), strict=True)
         return {name: found[name] for name in self.problem.reported}
-
-    def like_measure(self, by_name: dict[str, PyTree]) -> PyTree:
-        """In a dict or alone, as the user gave the measures."""
-        return by_name if isinstance(self.problem.measure, Mapping) else next(iter(by_name.values()))
 
     def by_leaf(self, entries: Array, active: tuple[int, ...]) -> Gradient:
         """By leaf of θ, from an array whose last axis runs over the entries of the `active` leaves."""

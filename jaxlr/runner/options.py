@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jaxlr.core.parameters import Entry, Layout, split
 from jaxlr.core.paths import Observed
 from jaxlr.core.problem import Problem
+from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.errors import InputError, RefusedError, positive_number, printable, unknown, whole_number
 from jaxlr.estimators.auto import Auto
 from jaxlr.estimators.base import Estimator, described
@@ -237,6 +238,7 @@ class Estimand(NamedTuple):
     def of(cls, problem: Problem, theta: Theta, options: Options, times: np.ndarray | None = None) -> "Estimand":
         with jax.enable_x64(not options.float32):
             leaves, layout = checked_theta(theta)
+            problem = in_elements(problem, layout)
         entries = _in_users_order(layout.select(options.wrt), theta, layout) if options.order else []
         if options.order == 2 and len(entries) > _MOST_SECOND_ORDER_ENTRIES:
             raise InputError(f"Order 2 takes up to {_MOST_SECOND_ORDER_ENTRIES} parameters. Choose some with wrt.")

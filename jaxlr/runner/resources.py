@@ -77,7 +77,7 @@ def _identity(estimand: Estimand, options: Options, call: object) -> Identity:
         "parameters": written(leaves).text,
         "options": fingerprint(given, keys, written(options.importance).text, *more),
     }
-    program = Simulation(problem, layout, length=16 if problem.needs_paths else None).analysis.program
+    program = Simulation(problem, layout, length=problem.usual_length if problem.needs_paths else None).analysis.program
     traced = {"study": problem_fingerprint(program), "parameters": fingerprint(leaves), "options": fingerprint(code)}
     # Format 1 hashed the last bits of what was fitted, learnt or chosen by a pilot, which cannot be found again.
     in_format_1 = {} if options.inputs else {"parameters": traced["parameters"]}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr.calls.sweep import Sweep
+from jaxlr.core.elements import as_arrays
 from jaxlr.core.parameters import Layout
 from jaxlr.core.path_table import PathTable
 from jaxlr.core.paths import Paths
@@ -28,7 +29,7 @@ from jaxlr.results.curve_result import Curve, Curves
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, as_refused
 from jaxlr.results.input_error import InputUncertainty, SupportEnd
-from jaxlr.results.result import Result, is_keyed, theta_of
+from jaxlr.results.result import Result, is_keyed, shapes_of, theta_of
 from jaxlr.stored import schema
 from jaxlr.stored.trees import packed, split_stored, theta_from_names, unpacked
 
@@ -69,7 +70,8 @@ def document_of(result: object) -> Mapping[str, object]:
 
 
 def _structure(result: Result) -> Saved:
-    return {"theta": packed(theta_of(result)), "keyed": is_keyed(result)}
+    shapes = {name: list(shape) for name, shape in shapes_of(result).items()}
+    return {"theta": packed(theta_of(result)), "keyed": is_keyed(result)} | ({"shapes": shapes} if shapes else {})
 
 
 def result_of(document: dict[str, Any]) -> object:
@@ -104,7 +106,10 @@ def _result(stored: schema.Gradient, saved: Saved) -> Result:
             from_data[name] = found
     leaves, layout, places = _theta([e.parameter for e in estimates if e.parameter], saved)
     theta = {name: float(leaves[leaf].flat[element]) for name, (leaf, element) in places.items()}
-    keyed = saved.get("keyed") is not False or len(stored.measures) > 1
+    shapes = {name: tuple(shape) for name, shape in dict(saved.get("shapes", {})).items()}
+    if not all(0 < size <= math.prod(shape) <= len(stored.measures) for shape in shapes.values() for size in shape):
+        raise ValueError("the shapes of its measures do not fit them")
+    keyed = saved.get("keyed") is not False or len(as_arrays(dict.fromkeys(stored.measures), shapes)) > 1
     details, elasticities = dict(stored.model_extra or {}), Elasticities(ranked)
     return Result(
         **_run_fields(stored),
@@ -116,6 +121,7 @@ def _result(stored: schema.Gradient, saved: Saved) -> Result:
         _theta=theta,
         _elasticities=elasticities,
         _stores_variances=any(x.variance is not None for x in stored.measures.values()),
+        _shapes=shapes,
     )
 
 

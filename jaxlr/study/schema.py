@@ -210,6 +210,7 @@ class MeasureTable(Table):
     total: Source = None
     average: Source = None
     final: Source = None
+    time: Source = None
     ever: Source = None
     count: str | None = None
     sum: Source = None

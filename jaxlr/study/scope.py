@@ -118,9 +118,9 @@ class Scope:
             return expression
         return parse(key, 1)
 
-    def function(self, key: str, source: object, *, time: bool = True) -> Labelled | None:
+    def function(self, key: str, source: object, *, time: bool = True, lists: bool = False) -> Labelled | None:
         """The `state_function` of an expression, or None if the study leaves it out."""
-        return None if source is None else state_function(self.expression(key, source, time=time))
+        return None if source is None else state_function(self.expression(key, source, time=time), lists)
 
     def number_or_function(self, key: str, source: object, *, time: bool = True) -> float | Labelled | None:
         """A number if the expression has only constants, and else a function of (theta, state)."""
@@ -128,7 +128,7 @@ class Scope:
             return self.constant(key, source)
         return self.function(key, source, time=time)
 
-    def constant(self, key: str, source: object) -> Any:
+    def constant(self, key: str, source: object, *, lists: bool = False) -> Any:
         """Evaluate an expression of constants alone, for a number such as a count of servers that shapes the model."""
         if source is None:
             return None
@@ -138,7 +138,8 @@ class Scope:
                 raise expression.error(
                     f"only numbers and constants can stand here, and {others[0]!r} is not in [constants]."
                 )
-            return float(Evaluation(expression, self.constants).number())
+            evaluation = Evaluation(expression, self.constants)
+            return jax.tree.map(float, evaluation.value()) if lists else float(evaluation.number())
         return 1
 
     def constant_or_law(self, key: str, source: object) -> object:
@@ -234,11 +235,12 @@ def environment(theta: Theta, state: State, t: Real) -> Values:
     return {**theta, **named_variables(state), "t": t}
 
 
-def state_function(expression: Expression) -> Labelled:
+def state_function(expression: Expression, lists: bool = False) -> Labelled:
     """The expression as a function of (theta, state). It takes `t` only if it uses it, since models check for that."""
 
     def with_time(theta: Theta, state: State, t: Real = 0.0, outputs: PyTree = None) -> Real:
-        return Evaluation(expression, environment(theta, state, t), outputs).number()
+        evaluation = Evaluation(expression, environment(theta, state, t), outputs)
+        return evaluation.value() if lists else evaluation.number()
 
     def without_time(theta: Theta, state: State, outputs: PyTree = None) -> Real:
         return with_time(theta, state, outputs=outputs)

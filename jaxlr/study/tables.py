@@ -96,6 +96,11 @@ def measure(key: str, table: schema.MeasureTable, built: BuiltModel, outer: Scop
             raise InputError(
                 'sum and mean, and only they, name an event, as in { mean = "wait", at = "desk.started" }.'
             )
+        if kind == "final":
+            time = outer.constant(f"{key}.time", table.time, lists=True)
+            return Final(built.state_scope.function(f"{key}.final", table.final, lists=True), time=time)
+        if table.time is not None:
+            raise InputError('only final takes a time, as in { final = "infected", time = 10 }.')
         return _measure_of_kind(kind, f"{key}.{kind}", given[kind], table.at or "", discount, built)
     return Final(0.0)
 
@@ -104,12 +109,10 @@ def _measure_of_kind(
     kind: str, key: str, source: str, at: str, discount: dict[str, Discount], built: BuiltModel
 ) -> Measure | Derived:
     between_jumps = not built.model.continuous
-    if kind == "final":
-        return Final(built.state_scope.function(key, source))
     if kind == "ever":
-        return Ever(built.state_scope.function(key, source, time=between_jumps))
+        return Ever(built.state_scope.function(key, source, time=between_jumps, lists=True))
     if kind in ("total", "average"):
-        quantity = built.step_scope.function(key, source, time=between_jumps)
+        quantity = built.step_scope.function(key, source, time=between_jumps, lists=True)
         return Total(quantity, **discount) if kind == "total" else Average(quantity)
     if isinstance(built.model, PlaceholderModel) and not built.model.countable:
         built = built._replace(state_scope=built.state_scope.with_any_names())
@@ -117,7 +120,7 @@ def _measure_of_kind(
         Count(source if kind == "count" else at).check(built.model)
     if kind == "count":
         return Count(source, **discount)
-    quantity = built.event_scopes.get(at, built.state_scope).function(key, source)
+    quantity = built.event_scopes.get(at, built.state_scope).function(key, source, lists=True)
     return Sum(quantity, at=at, **discount) if kind == "sum" else Mean(quantity, at=at)
 
 

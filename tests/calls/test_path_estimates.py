@@ -78,3 +78,13 @@ def test_a_fault_makes_every_row_nan():
     rows = jax.vmap(lambda b: jaxlr.path_estimates(problem, {"a": 2.0, "b": b}, KEY, 50))(jnp.array([-1.0, 0.0, 1.0]))
     for x in jax.tree.leaves(rows):
         assert np.isnan(x[:2]).all() and np.isfinite(x[2]).all()
+
+
+def test_an_array_measure_keeps_one_row_to_a_path(x64):
+    walk = jaxlr.Recursion(0.0, lambda p, x, draw: x + draw("step", jaxlr.Bernoulli(p)))
+    problem = jaxlr.Problem(walk, jaxlr.Final(time=[1, 3]), jaxlr.Horizon(steps=4))
+    values, gradients = jaxlr.path_estimates(problem, 0.3, 0, paths=20_000)
+    assert values.shape == gradients.shape == (20_000, 2)
+    for column, steps in enumerate([1, 3]):
+        rows = gradients[:, column]
+        assert_close(rows.mean(), rows.std() / 20_000**0.5, steps, 0.05)

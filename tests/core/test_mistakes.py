@@ -31,7 +31,7 @@ def run(step, initial=0.0, measure=None):
             "inside jit, vmap, cond or scan",
         ),
         (lambda: run(customer, measure=jaxlr.Total("sojurn")), "Did you mean 'sojourn'"),
-        (lambda: run(customer, measure=jaxlr.Total(lambda th, x: jnp.ones(2))), "must give one number"),
+        (lambda: run(customer, measure=jaxlr.Total(lambda th, x: {"x": x})), "must give one number"),
         (lambda: run(customer, measure=jaxlr.Count("x")), "needs a model with events"),
         (lambda: immigration_death(jaxlr.Count("dies"), jaxlr.Horizon(time=1)), "Did you mean 'die'"),
         (lambda: immigration_death(jaxlr.Total(lambda th, x, t: t), jaxlr.Horizon(time=1)), "between jumps"),
