@@ -81,7 +81,7 @@ def test_a_fault_makes_every_row_nan():
 
 
 def test_an_array_measure_keeps_one_row_to_a_path(x64):
-    walk = jaxlr.Recursion(0.0, lambda p, x, draw: x + draw("step", jaxlr.Bernoulli(p)))
+    walk = jaxlr.Recursion(0.0, lambda p, x, draw: (x + draw("step", jaxlr.Bernoulli(p)), {}))
     problem = jaxlr.Problem(walk, jaxlr.Final(time=[1, 3]), jaxlr.Horizon(steps=4))
     values, gradients = jaxlr.path_estimates(problem, 0.3, 0, paths=20_000)
     assert values.shape == gradients.shape == (20_000, 2)

@@ -88,7 +88,7 @@ def test_what_needs_a_pilot_or_has_no_derivative_is_refused():
         jaxlr.expectation(queue(jaxlr.Horizon(steady_state=True, steps=100)), 8)
     stepped = MEASURES | {"cost": jaxlr.Derived(lambda theta, means: means["sojourn"] + jnp.floor(theta["service"]))}
     f = jaxlr.expectation(queue(jaxlr.Horizon(steps=1), stepped), 8)
-    with pytest.raises(jaxlr.RefusedError, match="'service' reaches .*floor"):
+    with pytest.raises(jaxlr.RefusedError, match=r"'service' reaches .*floor"):
         jax.eval_shape(jax.jacrev(f), {"service": 0.5}, 0)
 
 

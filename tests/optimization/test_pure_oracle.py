@@ -72,5 +72,5 @@ def test_refusals():
     with pytest.raises(jaxlr.InputError, match="Did you mean 'cost'"):
         jaxlr.gradient_oracle(QUEUE, "costs", 4)
     oracle = jaxlr.gradient_oracle(QUEUE, lambda theta, means: means["cost"] + jnp.floor(theta["service"]), 4)
-    with pytest.raises(jaxlr.RefusedError, match="'service' reaches .*floor"):
+    with pytest.raises(jaxlr.RefusedError, match=r"'service' reaches .*floor"):
         oracle.init({"service": 0.5}, 0)
