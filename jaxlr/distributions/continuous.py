@@ -138,20 +138,20 @@ class Gamma(_Continuous):
             raise InputError("A gamma law takes exactly one of scale and mean.")
 
     @property
-    def _scale(self) -> Array:
+    def effective_scale(self) -> Array:
         return jnp.divide(self.mean, self.shape) if self.scale is None else jnp.asarray(self.scale)
 
     def log_prob(self, x: Real) -> Array:
         lost, (inside, x) = _underflow_penalty(x, self.shape), _above_zero(x)
-        constant = self.shape * log(self._scale) + gammaln(self.shape)
-        return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self._scale) - constant, -jnp.inf) + lost
+        constant = self.shape * log(self.effective_scale) + gammaln(self.shape)
+        return jnp.where(inside, (self.shape - 1) * log(x) - x * (1 / self.effective_scale) - constant, -jnp.inf) + lost
 
     def log_survival(self, x: Real) -> Array:
         inside, x = _above_zero(x)
-        return jnp.where(inside, log_gamma_survival(self.shape, x / self._scale), 0.0)
+        return jnp.where(inside, log_gamma_survival(self.shape, x / self.effective_scale), 0.0)
 
     def quantile(self, u: Real) -> Array:
-        return self._scale * gamma_quantile(self.shape, u)
+        return self.effective_scale * gamma_quantile(self.shape, u)
 
     @classmethod
     def noise(cls, stream: Stream) -> Stream:
@@ -177,11 +177,11 @@ class Gamma(_Continuous):
         # The cap only ends the loop for invalid arguments. With valid ones, 95% of proposals are accepted.
         start = jnp.ones((), jnp.uint32), jnp.zeros_like(boost)
         _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any() & (carry[0] < 200), propose, start)
-        return self._scale * d * cube * boost
+        return self.effective_scale * d * cube * boost
 
     def pathwise(self, x: Array) -> Array:
-        standard = gamma_at_quantile(jnp.broadcast_to(self.shape, x.shape), x / held(self._scale))
-        return x + moved(self._scale * standard)
+        standard = gamma_at_quantile(jnp.broadcast_to(self.shape, x.shape), x / held(self.effective_scale))
+        return x + moved(self.effective_scale * standard)
 
     @property
     def pathwise_once(self) -> tuple[str, ...]:

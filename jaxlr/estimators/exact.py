@@ -6,7 +6,8 @@ The means solve linear equations A x = b in the chain's transition matrix or gen
 
 The package `jaxlr.exact` lists the states and solves both.
 
-Conditions: the start reaches few enough states, every draw has finitely many outcomes, and every clock is exponential.
+Conditions: the start reaches few enough states, every draw has finitely many outcomes, and every clock is exponential
+or has phases.
 """
 
 import dataclasses

@@ -38,10 +38,11 @@ class Choices:
         self.next_draw: tuple[Truth, str | None] = True, None
         self.draw: Draw = _Choosing(self)
 
-    def among(self, weights: Array) -> Array:
-        """Choose one of several rates, and return its index."""
-        index = self._digits(jnp.asarray(len(weights)))
-        self.weight, self.widest = self.weight * weights[index], max(self.widest, len(weights))
+    def among(self, weights: Array, when: Truth = True) -> Array:
+        """Choose one of several rates, and return its index. Where `when` is false, nothing is chosen."""
+        index = self._digits(jnp.where(when, len(weights), 1))
+        self.weight *= jnp.where(when, weights[index], 1)
+        self.widest = max(self.widest, len(weights))
         return index
 
     def value(self, name: str, law: Distribution, shape: tuple[int, ...]) -> Array:

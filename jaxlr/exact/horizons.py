@@ -13,14 +13,19 @@ from jaxlr.exact.search import Chain
 _INSTANT = 1e-100
 
 
-def in_long_run(chain: Chain, measures: dict[str, Measure]) -> Dual:
+def long_run_shares(chain: Chain) -> Dual:
+    """The stationary distribution."""
     first, *others = balance.closed_classes(chain.arcs)
     if others:
         raise RefusedError(
             f"The chain has no one long run: it may settle for ever around {chain.describe(first)}, or around "
             f"{chain.describe(others[0])}. Start it in one of them, or give a finite horizon."
         )
-    shares = balance.long_run(chain.arcs, first, _sizes(chain.rewards))
+    return balance.long_run(chain.arcs, first, _sizes(chain.rewards))
+
+
+def in_long_run(chain: Chain, measures: dict[str, Measure]) -> Dual:
+    shares = long_run_shares(chain)
     return np.stack([_mean(chain, shares, m, name) for m, name in enumerate(measures)], axis=1)
 
 

@@ -13,6 +13,7 @@ from jaxlr.exact.duals import Arcs, Dual, sums, times
 from jaxlr.exact.outcomes import Batch, Outcomes
 from jaxlr.exact.transitions import Transitions
 from jaxlr.tracing.guards import Singularity
+from jaxlr.typing import State
 
 MOST_STATES = 250_000
 _MOST_NUMBERS = 60_000_000
@@ -29,6 +30,8 @@ class Chain(NamedTuple):
     """The states in which paths end, whatever the time."""
     goes_on: np.ndarray
     """The states that the search expanded: all but the stops, and those that only a path's last step reaches."""
+    visible: Callable[[np.ndarray], State]
+    """Some states as measures see them, along a first axis."""
     describe: Callable[[int], str]
 
 
@@ -66,14 +69,16 @@ class Search:
                 frontier, next_leap = np.concatenate([frontier, ahead]), depth if len(ahead) > _THIN else 2 * depth
 
         rewards, stops, goes_on = zip(*levels, strict=True)
-        size, keys = len(self._index), list(self._index)
+        size = len(self._index)
+        rows = np.frombuffer(b"".join(self._index)).reshape(size, -1)[:, :-1]
         return Chain(
             Arcs(size, *self._gathered_arcs()),
             sums(first, chances, size),
             np.concatenate(rewards, axis=1),
             np.concatenate(stops),
             np.concatenate(goes_on),
-            lambda state: self._transitions.describe(np.frombuffer(keys[state])[:-1]),
+            lambda states: self._transitions.visible(rows[states]),
+            lambda state: self._transitions.describe(rows[state]),
         )
 
     def _level(

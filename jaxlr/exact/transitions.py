@@ -11,17 +11,19 @@ from jax import Array
 
 from jaxlr.core.draws import Check, Draw
 from jaxlr.core.measures import Ever, Final, Measure, Sum, Total, VisibleStep
-from jaxlr.core.model import Step
+from jaxlr.core.model import IDLE, Step
 from jaxlr.core.parameters import leaf_name
 from jaxlr.core.stages import NOT_FINITE, require_limits
-from jaxlr.distributions.continuous import Exponential
 from jaxlr.engine.program import Program
-from jaxlr.errors import RefusedError, shorten
-from jaxlr.exact.choices import SIMULATE, Choices
+from jaxlr.engine.stage import zeros_like
+from jaxlr.errors import shorten
+from jaxlr.exact.choices import Choices
+from jaxlr.exact.phases import Phases
 from jaxlr.models.chains import CTMC
-from jaxlr.models.gsmp.step import GSMP, GSMPState
+from jaxlr.models.gsmp.step import GSMP
 from jaxlr.models.queueing.network import Network
 from jaxlr.models.reliability import Reliability
+from jaxlr.transforms.base import flattened
 from jaxlr.typing import Leaves, Real, State, Theta
 
 
@@ -36,6 +38,13 @@ class Transition(NamedTuple):
     """The checks that count only if the outcome can happen."""
 
 
+class _State(NamedTuple):
+    physical: State
+    phases: Array
+    events: Array | None
+    """How many have fired. It is kept only if the horizon counts them, and a change of phase is not one."""
+
+
 class Transitions:
     """`start` and `leave` are functions of (θ's leaves, state, t, whether steps remain, choices)."""
 
@@ -43,7 +52,17 @@ class Transitions:
         problem, state = program.problem, program.path_state.state
         self.problem, self.model, self.long_run, self._theta = problem, problem.model, long_run, program.theta
         self.measures = list(problem.measures.values())
-        self._shapes, self._structure = jax.tree.flatten(state.physical if isinstance(self.model, GSMP) else state)
+
+        def no_phases(leaves: Leaves) -> Array:
+            if not isinstance(self.model, GSMP):
+                return jnp.zeros(0, int)
+            return jnp.zeros(Phases(self.model, program.theta(leaves), zeros_like(state.physical)).count, int)
+
+        phases = jax.eval_shape(no_phases, program.inputs)
+        counts_events = phases.size and problem.horizon.steps is not None and not long_run
+        events = jax.ShapeDtypeStruct((), int) if counts_events else None
+        self._like = _State(state.physical if isinstance(self.model, GSMP) else state, phases, events)
+        self._shapes, self._structure = jax.tree.flatten(self._like)
         self.width = sum(math.prod(leaf.shape) for leaf in self._shapes)
         self.on_arcs = np.array(
             [isinstance(m, Sum) or (isinstance(m, Total) and not self.model.continuous) for m in self.measures]
@@ -52,26 +71,25 @@ class Transitions:
 
     def start(self, leaves: Leaves, _: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
-        if isinstance(model, GSMP):
-            state = model.start_physical(theta, choices.draw)
-            _require_memoryless(model, theta, model.view(state))
-        else:
-            state = model.start(theta, choices.draw)
-        horizon = self.problem.horizon
-        limits = [jnp.asarray(limit, float) for limit in horizon.limits(theta)]
+        physical = (model.start_physical if isinstance(model, GSMP) else model.start)(theta, choices.draw)
+        state = zeros_like(self._like)._replace(physical=physical)
+        time, steps = self.problem.horizon.limits(theta)
+        limits = [jnp.asarray(limit, float) for limit in (time, steps if state.events is None else math.inf)]
         if not self.long_run:
             require_limits(self.problem, theta, checked)
         numbers = [_discount_rate(measure, theta) for measure in self.measures]
         numbers += [jnp.asarray(jnp.inf)] * 2 if self.long_run else limits
-        after = self._row(state, choices.draw)
+        after = self._row(theta, state, choices.draw)
         return Transition(after, numbers, jnp.asarray(False), checked.record.checks, choices.draw.record.checks)
 
     def leave(self, leaves: Leaves, row: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
         state, horizon = self._state(row), self.problem.horizon
-        shown, stops = self._shown(state), jnp.asarray(False)
+        shown, stops = self._shown(state.physical), jnp.asarray(False)
         if horizon.until is not None and not self.long_run:
             stops = checked.condition(horizon.until.number(theta, shown, t=t), horizon.until.label)
+        if state.events is not None:
+            stops |= state.events >= horizon.limits(theta)[1]
 
         def final(measure: Measure) -> Array:
             end = horizon.limits(theta)[0] if measure.times is None else float(measure.times)
@@ -86,54 +104,76 @@ class Transitions:
             stops |= jnp.stack(list(finals.values())).all()
 
         if isinstance(model, GSMP):
-            step = self._jump(model, theta, state, t, choices, checked.within(when=going & ~stops))
+            step, phases = self._jump(model, theta, state, t, choices, checked.within(when=going & ~stops))
         else:
-            step = model.step(theta, state, t, math.inf, choices.draw)
+            step, phases = model.step(theta, state.physical, t, math.inf, choices.draw), state.phases
         now = VisibleStep(model, theta, shown, t, step._replace(state=self._shown(step.state)))
         rewards = [_undiscounted(m).earn(now, jnp.zeros(()))[0] if m.accrues else finals[m] for m in self.measures]
-        after = self._row(step.state, choices.draw)
+        events = None if state.events is None else state.events + (step.event >= 0)
+        after = self._row(theta, _State(step.state, phases, events), choices.draw)
         return Transition(after, rewards, stops, checked.record.checks, choices.draw.record.checks)
 
-    def describe(self, row: np.ndarray) -> str:
-        leaves = jax.tree.leaves_with_path(self._shown(self._state(row)))
-        return shorten(", ".join(f"{leaf_name(at, 'state')} = {show(x)}" for at, x in leaves), 160)
+    def visible(self, rows: np.ndarray) -> State:
+        """Some states as measures see them, along a first axis."""
+        return jax.device_get(jax.jit(jax.vmap(lambda row: self._shown(self._state(row).physical)))(rows))
 
-    def _jump(self, model: GSMP, theta: Theta, physical: State, t: Array, choices: Choices, checked: Draw) -> Step:
-        """One transition in continuous time, whose weight is its rate."""
+    def describe(self, row: np.ndarray) -> str:
+        state = self._state(row)
+        parts = [
+            f"{leaf_name(at, 'state')} = {show(x)}" for at, x in jax.tree.leaves_with_path(self._shown(state.physical))
+        ]
+        if state.phases.any():
+            parts.append(f"phases {show(state.phases[state.phases > 0])}")
+        return shorten(", ".join(parts), 160)
+
+    def _jump(
+        self, model: GSMP, theta: Theta, state: _State, t: Array, choices: Choices, checked: Draw
+    ) -> tuple[Step, Array]:
+        """One transition in continuous time, whose weight is its rate; and the phases after it."""
+        physical, phases, _ = state
         if isinstance(model, CTMC):
             # Its own draw divides by the total rate, which hides the arcs out of a state where that is 0.
-            return Step(choices.among(model.rates_from(theta, physical, t)), {})
+            return Step(choices.among(model.rates_from(theta, physical, t)), {}), phases
         if isinstance(model, Network):
             # The state forgets customers' times. Set to t, they show which rewards would need them.
-            physical = self._canonical(physical, t)
-        status = model.status(theta, physical, checked)
-        rates = jnp.asarray(model.rates(theta, GSMPState(physical, (), [], None, None, None), status, t, checked)[0])
-        if isinstance(model, Reliability):
+            physical = model.canonical(physical, t)
+        clocks, status = Phases(model, theta, physical), model.status(theta, physical, checked)
+        rates = clocks.rates(physical, status, t, checked)
+        if isinstance(model, Reliability) and not clocks.count:
             runs = model.like_units()
             run_of = np.repeat(np.arange(len(runs)), runs)
             running = status.enabled if status.speeds is None else status.enabled & (status.speeds > 0)
             unit = (running & (run_of == choices.among(jnp.zeros(len(runs)).at[run_of].add(rates)))).argmax()
         else:
             unit = choices.among(rates)
+        if clocks.count:
+            phases = clocks.moved(phases, unit, choices)
+            unit = jnp.where(phases[unit] == 0, unit, IDLE)
         unit = unit.astype(jnp.int32)
         fired = model.fire(theta, physical, unit, t, choices.draw)
-        return Step(fired.physical, fired.outputs, 1.0, model.event_of(physical, unit), fired.details)
+        event = model.event_of(physical, unit)
+        return Step(fired.physical, fired.outputs, 1.0, event, fired.details), clocks.reset(phases, event)
 
     def _shown(self, state: State) -> State:
         return self.model.view(state) if isinstance(self.model, GSMP) else self.model.visible(state)
 
-    def _canonical(self, state: State, t: Array | float) -> State:
-        if isinstance(self.model, Network):
-            return self.model.canonical(state, t)
-        return self.model.canonical(state) if isinstance(self.model, Reliability) else state
-
-    def _row(self, state: State, draw: Draw) -> Array:
-        leaves = jax.tree.leaves(self._canonical(state, 0.0))
-        row = jnp.concatenate([jnp.zeros(0), *(jnp.asarray(leaf, float).ravel() for leaf in leaves)])
+    def _row(self, theta: Theta, state: _State, draw: Draw) -> Array:
+        """The row for a state, once its clocks are set. States that have the same future get the same row."""
+        (physical, phases, events), model = state, self.model
+        if isinstance(model, GSMP) and len(phases):
+            clocks = Phases(model, theta, physical)
+            phases = clocks.renewed(physical, phases, draw)
+            if isinstance(model, Network | Reliability):
+                phases = clocks.in_order(phases, model.unit_ranks(physical))
+        if isinstance(model, Network):
+            physical = model.canonical(physical, 0.0)
+        elif isinstance(model, Reliability):
+            physical = model.canonical(physical, has_phases=bool(len(phases)))
+        row = flattened(_State(physical, phases, events))
         draw.require(~jnp.isnan(row), f"it became NaN. {NOT_FINITE}", label="the state")
         return row
 
-    def _state(self, row: Array | np.ndarray) -> State:
+    def _state(self, row: Array | np.ndarray) -> _State:
         ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in self._shapes)]).tolist()
         spans = zip(self._shapes, ends, ends[1:], strict=False)
         return self._structure.unflatten(row[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, a, b in spans)
@@ -143,23 +183,6 @@ def show(value: Real) -> str:
     if np.ndim(value):
         return shorten("[" + ", ".join(map(show, np.asarray(value)[:20])) + "]")
     return f"{float(value):.6g}"
-
-
-def _require_memoryless(model: GSMP, theta: Theta, shown: State) -> None:
-    for timer in model.timers:
-        if timer.law is None:
-            continue
-        survey = timer.traits(theta, shown)
-        if survey.family is not Exponential:
-            raise RefusedError(
-                f"{timer.law.label}: a clock with the {survey.family.__name__} law remembers its age, so the model "
-                f"is not a finite Markov chain, as the exact method needs. {SIMULATE}"
-            )
-        if not survey.state_independent:
-            raise RefusedError(
-                f"{timer.law.label}: this Exponential clock keeps the rate that it had when it was set, which the "
-                f"state does not tell. For the exact method, write it as an event with a rate. {SIMULATE}"
-            )
 
 
 def _discount_rate(measure: Measure, theta: Theta) -> Array:

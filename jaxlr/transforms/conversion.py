@@ -19,6 +19,7 @@ from jaxlr.distributions.base import Distribution, argument
 from jaxlr.distributions.competing import CompetingRates, Jump
 from jaxlr.distributions.discrete import Categorical, Poisson
 from jaxlr.distributions.either import Either
+from jaxlr.distributions.phase_type import Phased
 from jaxlr.distributions.weights import pick, total
 from jaxlr.errors import RefusedError
 from jaxlr.models.gsmp.clocks import MERGED
@@ -148,6 +149,9 @@ def _mean_of(law: Distribution) -> Any:
             return (law.low + law.mode + law.high) / 3
         case laws.Deterministic():
             return law.value
+        case Phased():
+            stays = jnp.linalg.solve(-law.subgenerator, jnp.ones((*law.subgenerator.shape[:-1], 1)))
+            return (law.first * stays[..., 0]).sum(axis=-1)
         case Either():
             return jnp.where(law.condition, _mean_of(law.then), _mean_of(law.otherwise))
     raise RefusedError(f"convert needs the mean of each holding time, and does not know that of {type(law).__name__}.")
