@@ -7,6 +7,7 @@ from jaxlr.calls.check_score import check_score as check_score
 from jaxlr.calls.compare import compare as compare
 from jaxlr.calls.curves import curves as curves
 from jaxlr.calls.expectation import expectation as expectation
+from jaxlr.calls.finite_chains import stationary_distribution as stationary_distribution
 from jaxlr.calls.gradient import gradient as gradient
 from jaxlr.calls.likelihood import log_likelihood as log_likelihood
 from jaxlr.calls.likelihood import score as score
@@ -42,6 +43,9 @@ from jaxlr.distributions.discrete import Categorical as Categorical
 from jaxlr.distributions.discrete import Geometric as Geometric
 from jaxlr.distributions.discrete import Poisson as Poisson
 from jaxlr.distributions.either import Either as Either
+from jaxlr.distributions.phase_type import Erlang as Erlang
+from jaxlr.distributions.phase_type import Hyperexponential as Hyperexponential
+from jaxlr.distributions.phase_type import PhaseType as PhaseType
 from jaxlr.errors import AccuracyWarning as AccuracyWarning
 from jaxlr.errors import InputError as InputError
 from jaxlr.errors import JaxlrError as JaxlrError

@@ -21,10 +21,12 @@ from jaxlr.results.comparison import Comparison, HorizonComparison
 from jaxlr.results.curve_result import Curve
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate
+from jaxlr.results.stationary import StationaryDistribution
 
 HERE = Path(__file__).parent
 RETURNED = [jaxlr.Result, jaxlr.Curves, jaxlr.Fits, jaxlr.Paths, jaxlr.Study, Comparison, Sweep, Optimum, History]
 RETURNED += [Fit, Curve, Estimate, Elasticities, PathTable, jaxlr.Estimator, StepTerms, PathTerms, HorizonComparison]
+RETURNED += [StationaryDistribution]
 
 
 def arguments(function):

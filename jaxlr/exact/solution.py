@@ -56,7 +56,9 @@ def solve(
     _check_discounts(problem, discounts, long_run)
     if not continuous:
         time, limit = constant(np.inf, len(time)), min(time[0], limit)
-    counts = ((time[0] < np.inf or bool(problem.last_times)) and limit < np.inf) if continuous else enumeration.uses_time
+    counts = (
+        ((time[0] < np.inf or bool(problem.last_times)) and limit < np.inf) if continuous else enumeration.uses_time
+    )
 
     def means_on(chain: Chain) -> Dual:
         if long_run:

@@ -221,16 +221,25 @@ class Reliability(GSMP):
     def relevant_state(self, physical: _SystemState) -> _SystemState:
         return self.canonical(physical)
 
-    def canonical(self, physical: _SystemState) -> _SystemState:
-        """A standard form, equal for states with the same future under exponential laws."""
-        line, ticket_outlasts_start = self._lines()
-        queued = ~physical.working & (line >= 0) & (~physical.begun | ticket_outlasts_start)
-        ticket = ranks(queued, line, physical.ticket) if (line >= 0).any() else jnp.zeros_like(physical.ticket)
-        # Identical units are sorted by stage and ticket, as one number: that is much faster than by several keys.
-        units, stage = len(line), 3 * physical.working.astype(np.int32) + physical.begun + physical.in_repair
-        stage, ticket = jnp.divmod(jnp.sort((4 * self._type + stage) * units + ticket) % (4 * units), units)
+    def canonical(self, physical: _SystemState, has_phases: bool = False) -> _SystemState:
+        """A standard form, equal for states with the same future under exponential laws, or given the phases."""
+        units = self.units
+        stage, ticket = jnp.divmod(jnp.sort(self._sort_keys(physical, has_phases)) % (4 * units), units)
         begun = (stage == 1) | (stage == 2)
         return _SystemState(stage == 3, begun, stage == 2, ticket.astype(jnp.int32), jnp.int32(units), physical.up)
+
+    def unit_ranks(self, physical: _SystemState) -> Array:
+        """`canonical` lists the units of each timer by rising rank, and units of one rank are interchangeable."""
+        keys = self._sort_keys(physical, has_phases=True)
+        return jnp.concatenate([keys, keys[self._repairable]])
+
+    def _sort_keys(self, physical: _SystemState, has_phases: bool) -> Array:
+        """Each unit's component, stage and ticket, as one number: that sorts much faster than several keys."""
+        line, ticket_outlasts_start = self._lines(has_phases)
+        queued = ~physical.working & (line >= 0) & (~physical.begun | ticket_outlasts_start)
+        ticket = ranks(queued, line, physical.ticket) if (line >= 0).any() else jnp.zeros_like(physical.ticket)
+        stage = 3 * physical.working.astype(np.int32) + physical.begun + physical.in_repair
+        return (4 * self._type + stage) * self.units + ticket
 
     def like_units(self) -> list[int]:
         """The sizes of the runs of interchangeable units: whichever of them fires, the `canonical` result is equal."""
@@ -240,7 +249,7 @@ class Reliability(GSMP):
             runs += [1] * self._counts[index] if distinct[self._type == index].any() else [self._counts[index]]
         return runs
 
-    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+    def _lines(self, has_phases: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each unit: the repair queue that it waits in, or -1; and whether a paused repair rejoins that queue."""
         line = np.full(len(self._type), -1)
         pauses = np.array([bool(c.repair_needs) for c in self._components.values()])[self._type]
@@ -248,7 +257,8 @@ class Reliability(GSMP):
             pauses |= mine & crew.preemptive
             for priority in np.unique(self._priority[mine]) if 0 < crew.repairers < mine.sum() else ():
                 level = mine & (self._priority == priority)
-                if len(np.unique(self._type[level])) > 1:
+                # Paused repairs of one component differ only in their phases.
+                if len(np.unique(self._type[level])) > 1 or (has_phases and pauses[level].any()):
                     line[level] = index + len(self._crews) * priority
         return line, pauses & (line >= 0)
 

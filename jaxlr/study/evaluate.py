@@ -19,7 +19,7 @@ from jaxlr.core.draws import Draw, both
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.either import Either
-from jaxlr.errors import unknown
+from jaxlr.errors import InputError, unknown
 from jaxlr.study.expressions import LAWS, Expression, calls_law, function_name
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.tracing.origins import place
@@ -32,6 +32,11 @@ _OPERATORS = {
     **{ast.Eq: "equal", ast.NotEq: "not_equal"},
 }
 _MAY_BE_UNDEFINED = (ast.Div, ast.Pow, ast.Mod, ast.FloorDiv, ast.Call, ast.Subscript)
+_WITH_LISTS = {
+    "categorical": "p=[0.3, 0.7]",
+    "hyperexponential": "p=[0.9, 0.1], rate=[2, 0.1]",
+    "phase_type": "p=[1, 0], generator=[[-3, 2], [0, -1]]",
+}
 _SELECT_UP_TO = 8
 _T = TypeVar("_T")
 
@@ -212,14 +217,22 @@ class Evaluation:
     def _law(self, call: ast.Call) -> Distribution:
         name, arguments = function_name(call), {}
         for keyword in call.keywords:
-            if name != "categorical":
-                arguments[keyword.arg] = self._real(keyword.value)
-                continue
-            p = self._visit(keyword.value)
-            if not (isinstance(p, list | tuple) or np.ndim(p)) or not len(p):
-                raise self._expression.error("categorical takes a list, as in categorical(p=[0.3, 0.7]).")
-            arguments[keyword.arg] = [as_float(self._scalar(entry)) for entry in p]
-        return LAWS[name][0](**self._nan_if_undefined(arguments))
+            depth = (name in _WITH_LISTS) + (keyword.arg == "generator")
+            arguments[keyword.arg] = self._nested(self._visit(keyword.value), depth, name)
+        # An Erlang law's k must stay a constant.
+        fixed = {"k": arguments.pop("k")} if "k" in arguments else {}
+        try:
+            return LAWS[name][0](**fixed, **self._nan_if_undefined(arguments))
+        except InputError as error:
+            raise self._expression.error(str(error)) from None
+
+    def _nested(self, value: PyTree, depth: int, law: str) -> PyTree:
+        """A law's argument: a number at depth 0, a list of them at depth 1, and so on."""
+        if not depth:
+            return as_float(self._scalar(value))
+        if not (isinstance(value, list | tuple) or np.ndim(value)) or not len(value):
+            raise self._expression.error(f"{law} takes a list, as in {law}({_WITH_LISTS[law]}).")
+        return [self._nested(entry, depth - 1, law) for entry in value]
 
     def _drawn(self, call: ast.Call) -> Scalar:
         if self._draw is None:

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from jaxlr.distributions import continuous, discrete
+from jaxlr.distributions import continuous, discrete, phase_type
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError, shorten, unknown
 
@@ -18,6 +18,9 @@ FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "sin", "cos", "floor", "
 LAWS: dict[str, tuple[type[Distribution], str]] = {
     "exponential": (continuous.Exponential, "rate | mean"),
     "gamma": (continuous.Gamma, "shape, scale | mean"),
+    "erlang": (phase_type.Erlang, "k, rate | mean"),
+    "hyperexponential": (phase_type.Hyperexponential, "p, rate"),
+    "phase_type": (phase_type.PhaseType, "p, generator"),
     "weibull": (continuous.Weibull, "shape, scale"),
     "lognormal": (continuous.LogNormal, "mu, sigma"),
     "normal": (continuous.Normal, "mean, sd"),

@@ -34,6 +34,9 @@ _OPTIMIZER_SETTINGS |= {name: ["learning_rate"] for name in ("adam", "adagrad", 
 # The keys of [run] that also apply to [optimize]. The others set the length of a single run.
 _RUN_OPTIONS = ("seed", "method", "draws", "plain", "convert", "importance", "level", "window", "inputs")
 
+_ADDED_LAWS = "erlang", "hyperexponential", "phase_type"
+"""An input may have one of these names, as it could before they were laws."""
+
 
 def fitted_inputs(tables: Mapping[str, schema.InputTable], folder: Path, scope: Scope) -> tuple[dict[str, Fit], Scope]:
     """Fit each input to its data. In the scope returned, `name()` is its law and `name.shape` a parameter of it."""
@@ -43,7 +46,7 @@ def fitted_inputs(tables: Mapping[str, schema.InputTable], folder: Path, scope: 
     sources: dict[tuple[Path, str, str], str] = {}
     for name, table in tables.items():
         with scope.collecting(f"inputs.{name}"):
-            if name in LAWS or name in FUNCTIONS:
+            if name in FUNCTIONS or (name in LAWS and name not in _ADDED_LAWS):
                 raise InputError(f"{name}() already has a meaning. Choose another name.")
             fits[name] = _fit(table, folder)
             source = (folder / table.data).resolve(), folded(table.sheet or ""), folded(table.column or "")

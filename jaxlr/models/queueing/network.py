@@ -237,6 +237,14 @@ class Network(GSMP):
             else physical._replace(occupancy=self._servers().canonical(physical.occupancy, t))
         )
 
+    def unit_ranks(self, physical: _NetworkState) -> Array:
+        """`canonical` lists the units of each timer by rising rank, and units of one rank are interchangeable."""
+        now, serves = physical.occupancy, self._units(physical)[1]
+        ranks = jnp.zeros(len(serves))
+        if now is None:
+            return ranks
+        return ranks.at[serves].set(jnp.where(now.occupied, 0 if now.ticket is None else now.ticket, jnp.inf))
+
     def _servers(self) -> Servers:
         if self._topology.places.sum() > Servers.MOST_PLACES:
             raise InputError(

@@ -170,7 +170,9 @@ class VectorizedStep:
             return run("cond_jaxpr", inputs[:split], fixed, carry)[0]
 
         def once(carry: list[Array], going: Array, fixed: dict[int, Array]) -> tuple[list[Array], Array]:
-            carry = choose(going, run("body_jaxpr", inputs[split:end], fixed, carry), carry)
+            # Under a vmap within the step, the condition has an entry for each index of the carry's first axes.
+            after = zip(run("body_jaxpr", inputs[split:end], fixed, carry), carry, strict=True)
+            carry = [choose(lax.broadcast_in_dim(going, x.shape, range(going.ndim)), x, old) for x, old in after]
             return carry, goes_on(carry, fixed)
 
         carry = [self._spread(k, own, self._graph.avals[k].shape) for k in inputs[end:]]
