@@ -11,7 +11,7 @@ from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, Theta
 
 BEYOND_THE_HORIZON = "its time, {}, is beyond the horizon, {}. Lengthen the horizon, or read it earlier."
-_USUAL_LENGTH = 500
+_USUAL_LENGTH = 100
 
 
 class Elements(dict[str, Measure | Derived]):

@@ -18,7 +18,8 @@ from jaxlr.engine.stage import blank_draw
 from jaxlr.errors import InputError
 from jaxlr.typing import Leaves
 
-MOST_ELEMENTS = 1000
+# Each element compiles as a measure of its own, and XLA's time grows faster than their number.
+_MOST_ELEMENTS = 512
 
 
 @functools.lru_cache(maxsize=32)
@@ -32,8 +33,11 @@ def in_elements(problem: Problem, layout: Layout) -> Problem:
         if name not in shapes:
             measures[name] = measure
             continue
-        if (size := math.prod(shape := shapes[name])) > MOST_ELEMENTS:
-            raise InputError(f"measure {name!r} has {size:,} elements, and the limit is {MOST_ELEMENTS:,}. Take fewer.")
+        if (size := math.prod(shape := shapes[name])) > _MOST_ELEMENTS:
+            raise InputError(
+                f"measure {name!r} has {size:,} elements, and the limit is {_MOST_ELEMENTS}. "
+                "Take fewer or, for many times, use curves."
+            )
         for element, index in zip(element_names(name, shape), np.ndindex(shape), strict=True):
             if element in problem.reported:
                 raise InputError(f"measure {element!r} has the name of an element of {name!r}. Rename one of them.")

@@ -290,7 +290,7 @@ def walking(measure, horizon=jaxlr.Horizon(steps=3)):  # noqa: B008
         (lambda: walking(jaxlr.Final(time=4)), "beyond the horizon, 3"),
         (lambda: jaxlr.curves(*walking(jaxlr.Final(time=1)), [1, 2]), "has times of its own"),
         (lambda: jaxlr.gradient(*walking({"x": jaxlr.Final(), "x[1]": jaxlr.Final(0)})), "name of an element of 'x'"),
-        (lambda: jaxlr.gradient(*walking(jaxlr.Final(lambda th, x: jnp.ones(1001)))), "the limit is 1,000"),
+        (lambda: jaxlr.gradient(*walking(jaxlr.Final(lambda th, x: jnp.ones(1001)))), "the limit is 512"),
     ],
 )
 def test_mistakes_in_python(mistake, message):
