@@ -66,8 +66,9 @@ class LikelihoodRatio(Estimator):
         object.__setattr__(self, "fits_baseline", self.baseline is True)
 
     def forecast(self, past: Past, baseline: Baseline) -> PyTree:
-        to_come = baseline.to_come(past.remaining, past.current_rate)
-        return past.rewards + past.is_undecided * to_come if self.causal else None
+        if not self.causal:
+            return None
+        return past.rewards + past.is_undecided * baseline.to_come(past.remaining, past.current_rate)
 
     def start(self, zero: Vector) -> PyTree:
         return zero if self.causal else None
