@@ -305,3 +305,17 @@ def test_mistakes_that_show_only_on_paths():
     whole = jaxlr.PathFunction(lambda th, path: path.times)
     with pytest.raises(jaxlr.InputError, match="changes with the padding"):
         jaxlr.gradient(immigration_death(whole, jaxlr.Horizon(time=1)), {"a": 1.0, "b": 1.0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("plain", "cap"), [(True, 0.3), (False, 0.12)])
+def test_each_path_has_an_array_of_estimates(plain, cap):
+    values, gradients = jaxlr.path_estimates(EPIDEMIC, RATES, jax.random.key(0), paths=20_000, method="lr", plain=plain)
+    assert values.shape == gradients["beta"].shape == (20_000, 5)
+    for name, slope in slopes(infected, RATES).items():
+        assert_close(gradients[name].mean(axis=0), gradients[name].std(axis=0) / 20_000**0.5, slope, cap)
+
+
+def test_no_compared_horizon_may_end_before_a_time():
+    with pytest.raises(jaxlr.InputError, match=r"horizons: .*its time, 4, is beyond the horizon, 3"):
+        jaxlr.compare(EPIDEMIC, RATES, horizons=[3, 5])
