@@ -167,7 +167,8 @@ class Derivatives:
             singularities[:] = [singularity for singularity, _ in found]
             revisions = stage.revisions(replay, self.likelihood)
             own = stage.log_likelihood(replay, values) + sum(map(jnp.sum, revisions.values()))
-            weighted = [sum(jnp.sum(w[name] * x) for name, x in revisions.items()) for w in weights if revisions]
+            # A draw with no weight is censored in the step that makes it, so nothing earlier is revised.
+            weighted = [sum(jnp.sum(w.get(name, 0) * x) for name, x in revisions.items()) for w in weights if revisions]
             return ({k: after[k] for k in reach}, [own, *weighted], [x for _, x in found]), replay
 
         start = {i: theta[i] for i in self.active}, {k: leaves[k] for k in tangents}

@@ -54,7 +54,8 @@ class Events(GSMP):
     Args:
         initial: a state, which may hold laws, or a function of (theta, draw) that gives one.
         likelihood: how a clock enters the likelihood. With "set", by its density when it is set. With "censored",
-            by its survival probability if it never runs out. By default the estimator chooses.
+            by its survival probability at the age that it reached, if it never runs out. By default the estimator
+            chooses.
         common_successor: for IPA on a CTMC, a function of (theta, x, y, z). Given two successors y and z of the
             state x, it gives a state one jump from both. By default that is the state after both events.
 

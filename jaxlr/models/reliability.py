@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -202,6 +203,24 @@ class Reliability(GSMP):
     def units(self) -> int:
         return len(self._type)
 
+    @property
+    def component_names(self) -> list[str]:
+        return list(self._components)
+
+    @property
+    def has_independent_lives(self) -> bool:
+        """Whether each unit has one life, which starts at time 0 and which no other unit affects."""
+        return not any(c.repair is not None or c.needs or c.propagates for c in self._components.values())
+
+    def with_one_failure_fewer(self, theta: Theta, physical: _SystemState) -> dict[str, Array]:
+        """The visible states, stacked by component, in which one of its failed units works, if it has any."""
+
+        def mended(component: Array) -> dict[str, Array]:
+            working = physical.working | first_of(~physical.working & (self._type == component))
+            return self.view(self._with_up(theta, physical._replace(working=working, up=None), Draw(None)))
+
+        return jax.vmap(mended)(jnp.arange(len(self._counts)))
+
     def failed_units(self, visible: dict[str, Array]) -> Array:
         return self.units - jnp.stack([visible[name] for name in self._components]).sum()
 
@@ -239,7 +258,7 @@ class Reliability(GSMP):
         queued = ~physical.working & (line >= 0) & (~physical.begun | ticket_outlasts_start)
         ticket = ranks(queued, line, physical.ticket) if (line >= 0).any() else jnp.zeros_like(physical.ticket)
         stage = 3 * physical.working.astype(np.int32) + physical.begun + physical.in_repair
-        return (4 * self._type + stage) * self.units + ticket
+        return ticket + (4 * self._type + stage) * self.units
 
     def like_units(self) -> list[int]:
         """The sizes of the runs of interchangeable units: whichever of them fires, the `canonical` result is equal."""

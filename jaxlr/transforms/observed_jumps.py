@@ -5,6 +5,8 @@ all that could have made the jump. So it is the censored likelihood, with each r
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +25,8 @@ from jaxlr.models.gsmp import arcs, clocks
 from jaxlr.models.gsmp.arcs import Candidates
 from jaxlr.models.gsmp.clocks import UNSET, Clocks
 from jaxlr.models.gsmp.step import GSMP, GSMPState, Status
-from jaxlr.tracing.operations import choose, stop_gradient
+from jaxlr.tracing.custom_rules import call_without_custom_rules
+from jaxlr.tracing.operations import choose, held, stop_gradient
 from jaxlr.transforms.base import Wrapped
 from jaxlr.transforms.observed_steps import Factor, ObservedRow, ObservedSteps, agrees, require_more
 from jaxlr.typing import Real, Theta
@@ -167,26 +170,44 @@ class ObservedJumps(ObservedSteps):
     ) -> Array:
         """The integral over the stay of the rate at which something would have been seen."""
 
-        def rate(time: Array) -> Array:
+        def rate(theta: Theta, time: Array) -> Array:
             candidates = arcs.candidates(self.gsmp, theta, state.physical, time, self.counted)
             rates = jnp.asarray(self.gsmp.rates(theta, state, status, time, Draw(None))[0])[candidates.unit]
             return jnp.where(
                 self._unseen(state, candidates, row) | (stop_gradient(rates) == 0), 0, rates * candidates.chance
             ).sum()
 
-        if ignores_argument(rate, t):
-            return stay * rate(t)
+        if ignores_argument(functools.partial(rate, theta), t):
+            return stay * rate(theta, t)
 
-        def gauss_legendre(panels: int) -> Array:
+        def gauss_legendre(theta: Theta, panels: int) -> Array:
             nodes, weights = np.polynomial.legendre.leggauss(_NODES)
             points = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
-            return stay * (jax.vmap(rate)(t + stay * points) * np.tile(weights / 2 / panels, panels)).sum()
+            rates = jax.vmap(functools.partial(rate, theta))(t + stay * points)
+            return stay * (rates * np.tile(weights / 2 / panels, panels)).sum()
 
-        fine, coarse = gauss_legendre(_PANELS), gauss_legendre(_PANELS // 2 + 1)
+        def two_rules(theta: Theta) -> Array:
+            return jnp.stack([gauss_legendre(theta, _PANELS), gauss_legendre(theta, _PANELS // 2 + 1)])
+
+        # The score integrates the rate's derivative, which may be the rougher: that of a + b (t > 3) is at b = 0.
+        integrals = two_rules(theta)
+        fine, coarse = jnp.stack([integrals, _slope(two_rules, held(theta))], axis=1)
         message = (
             "a rate changes too sharply during the stay from t = {} to be integrated. "
             "Add rows that repeat the state, at the times where it jumps or bends."
         )
-        settled = jnp.abs(fine - coarse) <= jnp.sqrt(jnp.finfo(fine.dtype).eps) * (1 + fine)
-        draw.require(settled, message, t, label="the observations")
-        return fine
+        differs = jnp.abs(fine - coarse) > jnp.sqrt(jnp.finfo(fine.dtype).eps) * (1 + jnp.abs(fine))
+        draw.require(~differs, message, t, label="the observations")
+        return integrals[0]
+
+
+def _slope(function: Callable[[Theta], Array], theta: Theta) -> Array:
+    """The derivative along a step in proportion to θ, in which no two parameters' effects are likely to cancel."""
+    numbers, rest = eqx.partition(theta, lambda x: isinstance(x, Array) and eqx.is_inexact_array(x))
+    random = np.random.default_rng(0)
+    step = jax.tree.map(lambda x: (random.uniform(1, 2, x.shape) * jnp.where(x == 0, 1, x)).astype(x.dtype), numbers)
+
+    def at(numbers: Theta) -> Array:
+        return call_without_custom_rules(lambda: function(eqx.combine(numbers, rest)))
+
+    return jax.jvp(at, (numbers,), (step,))[1]

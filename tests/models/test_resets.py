@@ -99,9 +99,10 @@ def test_only_the_named_clocks_of_a_merged_group_are_reset():
     assert_matches(by_lr(problem, theta), truth, theta)
 
 
-def test_exact_takes_resets_of_exponential_clocks_and_refuses_a_law_that_sees_its_cause():
-    problem = watchdog(lambda th, n: jaxlr.Exponential(mean=2.0), FIRST_TIMEOUT, jaxlr.Count("signal"))
-    assert jaxlr.gradient(problem, {"rate": 1.5}, method="exact").gradient["rate"] == pytest.approx(2)
+def test_exact_takes_resets_and_refuses_a_law_that_sees_its_cause():
+    # The mean number of signals is (1 + rate × scale)² - 1.
+    problem = watchdog(lambda th, n: jaxlr.Gamma(2, scale=2.0), FIRST_TIMEOUT, jaxlr.Count("signal"))
+    assert jaxlr.gradient(problem, {"rate": 1.5}, method="exact").gradient["rate"] == pytest.approx(16)
 
     def law(th, n, trigger):
         return jaxlr.Exponential(mean=jnp.where(trigger == "signal", 1.0, 2.0))

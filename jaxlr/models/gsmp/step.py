@@ -33,6 +33,8 @@ from jaxlr.typing import PyTree, Real, State, Theta
 
 JUMP = "jump"
 """The name of the draw that gives the holding time and the next event among those with rates."""
+KEPT = ".kept"
+"""The suffix of the name of the draw by which thinning keeps or rejects a point."""
 LIKELIHOODS = ("censored", "set")
 _MOST_AT_ONE_INSTANT = 10_000
 # If a rate could reach its bound, thinning would never reject there, and the score would have infinite variance.
@@ -323,12 +325,18 @@ class GSMP(Model):
 def _thinned(timer: Timer, theta: Theta, state: State, t: Array, proposed: Array, draw: Draw) -> Array:
     """Thinning: whether to keep a point proposed at the bounding rate. Rejections enter the likelihood too."""
     assert timer.rate is not None and timer.max_rate is not None
-    rate, bound = timer.rate.number(theta, state, t=t), stop_gradient(timer.max_rate.number(theta, state))
     draw = draw.within(label=timer.rate.label)
+    # A bound of 0 proposes nothing, but a θ that moves a rate of 0 must still be seen.
+    is_tried = proposed | (stop_gradient(timer.max_rate.number(theta, state)) == 0)
+    return draw(timer.name + KEPT, Bernoulli(chance_to_keep(timer, theta, state, t, draw)), when=is_tried) == 1
+
+
+def chance_to_keep(timer: Timer, theta: Theta, state: State, t: Array, draw: Draw) -> Array:
+    assert timer.rate is not None and timer.max_rate is not None
+    rate, bound = timer.rate.number(theta, state, t=t), stop_gradient(timer.max_rate.number(theta, state))
     message = "a rate must lie between 0 and its max_rate, {}, but it is {} at t = {}. Correct one of them."
     draw.require((rate >= 0) & (rate <= bound * (1 + 1e-6)), message, bound, rate, t)
-    chance = rate / (_THINNING_HEADROOM * jnp.where(bound > 0, bound, 1))
-    return draw(f"{timer.name}.kept", Bernoulli(chance), when=proposed | (bound == 0)) == 1
+    return rate / (_THINNING_HEADROOM * jnp.where(bound > 0, bound, 1))
 
 
 def not_below_zero(x: Array) -> Array:
