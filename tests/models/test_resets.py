@@ -146,6 +146,7 @@ def test_cycles_start_with_the_laws_that_their_event_gives():
         jaxlr.gradient(cycles_from(1), MACHINE, order=0)
 
 
+@pytest.mark.slow
 def test_ipa_is_refused_where_a_law_sees_its_cause():
     with pytest.raises(jaxlr.RefusedError, match="depends on the previous state or on the event"):
         jax.grad(jaxlr.expectation(machine(repair_by_cause, jaxlr.Horizon(time=1)), 8, method="ipa"))(MACHINE, 0)
