@@ -1,4 +1,4 @@
-"""The scores of Glynn (1989), and the censored one of Nakayama and Shahabuddin (1998), written by hand.
+"""The scores of Glynn (1989), and one with each clock censored at its age, written by hand.
 
     python -m experiments.papers scores
 

@@ -81,7 +81,9 @@ def estimate_life(estimator: str, system: System, **options: int) -> jaxlr.Resul
     if estimator == "MC":
         return run(load("lecuyer-4-chain", ("N", "k")), at | {"N": system.n}, **options)
     study = load("lecuyer-4-last" if estimator == "LR2" else "lecuyer-4-lives", ("k", "weibull"), N=system.n)
-    return run(study, at | {"weibull": system.weibull}, method="ipa" if estimator == "IPA" else "lr", **options)
+    return run(
+        study, at | {"weibull": system.weibull}, method={"LR1": "lr", "LR2": "lr2", "IPA": "ipa"}[estimator], **options
+    )
 
 
 def _lives() -> Iterator[Finding]:

@@ -44,7 +44,12 @@ Settings = Annotated[
 Seed = Annotated[int | None, typer.Option(help="The same seed gives the same digits.  [default: 0]")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result, as in plot.png.")]
-Method = Annotated[str | None, typer.Option(help="auto, lr, ipa, hybrid, fd or exact.  [default: auto]")]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        help="auto, lr, ipa, hybrid, fd, exact, integrated-rate, lr2 or nakayama-shahabuddin.  [default: auto]"
+    ),
+]
 Plain = Annotated[bool, typer.Option("--plain", help="The textbook estimator: no variance reduction.")]
 Order = Annotated[int, typer.Option(help="0 for values alone, 2 for second derivatives too.")]
 Wrt = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Differentiate only in these.")]

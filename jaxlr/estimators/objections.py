@@ -64,6 +64,10 @@ class Kind(enum.Enum):
     UNSEEN_CLOCKS = _EVENT_TIMES + "observed paths do not show the clocks."
     ORDER_MAY_MATTER = _EVENT_TIMES + "their order may matter, as {detail}."
     MOVES_STATES = "moves the states of the chain, which IPA on its jumps holds fixed."
+    # Against the estimators that have a likelihood of their own.
+    UNSEEN_LENGTHS = "needs the lengths of clocks that did not run out, which observed paths do not show."
+    EARLIER_FAILURES = "moves the times of the earlier failures, which a measure depends on and LR2 leaves out."
+    INCOHERENT = "moves the order of the failures, which LR2 leaves out. It matters, as a failure can undo until."
     # Found on the paths.
     ORDER_MATTERS = (
         "moves events whose order matters: on these paths one cancels another, or two lead to different states "

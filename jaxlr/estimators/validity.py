@@ -53,6 +53,8 @@ class Assignment(NamedTuple):
 
     pathwise: frozenset[str] = frozenset()
     event_times: EventTimes | None = None
+    likelihood: Transform | None = None
+    """What scores the LR draws by another likelihood than their own."""
 
     def used_by(self, analysis: Analysis, leaves: Collection[int]) -> "Assignment":
         """Only the parts that these leaves of θ reach, as the rest would be compiled for nothing."""

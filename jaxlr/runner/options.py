@@ -21,8 +21,11 @@ from jaxlr.estimators.base import Estimator, described
 from jaxlr.estimators.exact import Exact
 from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
+from jaxlr.estimators.integrated_rate import IntegratedRate
 from jaxlr.estimators.ipa import IPA
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
+from jaxlr.estimators.lr2 import LR2
+from jaxlr.estimators.nakayama_shahabuddin import NakayamaShahabuddin
 from jaxlr.results.report import Key
 from jaxlr.runner.workers import available_cores
 from jaxlr.typing import Leaves, Theta
@@ -34,6 +37,9 @@ METHODS: dict[str, Callable[[], Estimator]] = {
     "hybrid": Hybrid,
     "fd": FiniteDifferences,
     "exact": Exact,
+    "integrated-rate": IntegratedRate,
+    "lr2": LR2,
+    "nakayama-shahabuddin": NakayamaShahabuddin,
 }
 DEFAULT_PATHS, _DEFAULT_LONG_RUNS = 100_000, 1024
 _MOST_SECOND_ORDER_ENTRIES = 100

@@ -50,11 +50,11 @@ class Simulation:
         conversion = self.transform(Conversion)
         return conversion and _analysis(self.problem, self.layout, self.length, self.precision, False, conversion)
 
-    def assembled(self, event_times: Transform | None = None) -> Problem:
+    def assembled(self, *of_estimator: Transform | None) -> Problem:
         """The problem that the loop runs."""
         problem, horizon = self.analysis.program.problem, self.problem.horizon
         model = problem.model
-        for transform in sorted(filter(None, [*self.transforms, event_times]), key=lambda x: x.rank):
+        for transform in sorted(filter(None, [*self.transforms, *of_estimator]), key=lambda x: x.rank):
             model = transform(model, horizon)
         model, horizon = self.scheme.lay_out(model, horizon)
         return dataclasses.replace(problem, model=model, horizon=horizon)
@@ -66,9 +66,8 @@ class Simulation:
 
 @functools.lru_cache(maxsize=32)
 def _program(simulation: Simulation, assignment: Assignment) -> Program:
-    return Program(
-        simulation.assembled(assignment.event_times), simulation.layout, simulation.length, assignment.pathwise
-    )
+    problem = simulation.assembled(assignment.event_times, assignment.likelihood)
+    return Program(problem, simulation.layout, simulation.length, assignment.pathwise)
 
 
 @functools.lru_cache(maxsize=32)

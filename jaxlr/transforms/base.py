@@ -20,10 +20,13 @@ class Rank(enum.IntEnum):
     """The order in which transforms wrap a model, from the innermost. A scheme's wrapper goes outside them all."""
 
     GSMP_IPA = enum.auto()
+    CUT_OFF = enum.auto()
     CONVERSION = enum.auto()
     SOURCE = enum.auto()
     """Where the draws come from: observed data, an importance proposal, or a coupled pair of runs."""
     CTMC_IPA = enum.auto()
+    LIKELIHOOD = enum.auto()
+    """A change to the score alone. An importance weight keeps the likelihood of the draws."""
 
 
 class Transform(abc.ABC):
