@@ -2,9 +2,12 @@
 
 A long-run mean is the ratio α = E[Y] / E[τ] of a regeneration cycle's reward Y = Σ r(t) and its length τ = Σ d(t).
 Algorithm A multiplies Y by the score of the whole cycle. But a step cannot change the rewards before it, so those
-products have mean 0 and only add noise. Algorithm B leaves them out. With Z(t) the cycle's score up to step t,
+products have mean 0 and only add noise. Algorithm B leaves them out. With Z(t) the cycle's score before step t,
 
     α' = (E[∇Y + Σ r(t) Z(t)] - α E[∇τ + Σ d(t) Z(t)]) / E[τ]
+
+The paper's rewards are functions of the state before a step. If a reward uses its own step's draws, as it does in
+continuous time, Z(t) includes that step's score.
 
 This file gives each term in brackets, for one cycle. `schemes.regenerative` cuts paths into cycles, and the delta
 method forms the ratio. By cycles, `method="lr"` is this estimator with a fitted baseline as well.
@@ -33,9 +36,9 @@ class AlgorithmB(Estimator):
         return zero, zero
 
     def update(self, sums: PyTree, step: StepTerms) -> PyTree:
-        score_so_far, products = sums
-        score_so_far += step.score
-        return score_so_far, products + step.reward * score_so_far
+        score_before, products = sums
+        score_after = score_before + step.score
+        return score_after, products + step.reward * (score_before if step.is_reward_known else score_after)
 
     def finish(self, sums: PyTree, path: PathTerms) -> Vector:
         _, products = sums
