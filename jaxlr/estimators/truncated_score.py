@@ -77,7 +77,7 @@ class WindowSums(NamedTuple):
     latest: _SoFar
     values: Array
     estimates: Array
-    """By measure, and then for the window and for its double."""
+    """Both are by measure, and then for the window and for its double."""
     weight: Array
     """The weight's integral over time."""
 
@@ -100,7 +100,8 @@ class Truncation(Monitor):
     def start(self, at: Carry) -> tuple[PathState, WindowSums]:
         zeros = zeros_like(jax.eval_shape(vmap_paths(self._so_far), at))
         ring = jnp.stack([zeros.score] * _RING), jnp.stack([zeros.log_weight] * _RING)
-        return at.path, WindowSums(ring, zeros, zeros.earned, jnp.stack([zeros.estimates] * 2, 1), zeros.log_weight)
+        values, estimates = (jnp.stack([x, x], axis=1) for x in (zeros.earned, zeros.estimates))
+        return at.path, WindowSums(ring, zeros, values, estimates, zeros.log_weight)
 
     def after_block(self, at: Carry, notes: WindowSums, blocks: Array) -> tuple[PathState, WindowSums]:
         (lag, per_segment), blocks = self._window, blocks.astype(int)
@@ -115,5 +116,5 @@ class Truncation(Monitor):
             estimates.append(weights[-1] * (causal - rewards[:, None] * score))
         slot, begins = (blocks // per_segment) % _RING, blocks % per_segment == 0
         starts = jax.tree.map(lambda x, new: x.at[slot].set(jnp.where(begins, new, x[slot])), notes.starts, now[:2])
-        sums = notes.values + weights[0] * rewards, notes.estimates + jnp.stack(estimates, axis=1)
+        sums = notes.values + jnp.stack(weights) * rewards[:, None], notes.estimates + jnp.stack(estimates, axis=1)
         return at.path, WindowSums(starts, now, *sums, notes.weight + weights[0] * (now.time - then.time))

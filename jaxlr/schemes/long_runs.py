@@ -23,8 +23,10 @@ from jaxlr.engine.derivatives import Derivatives
 from jaxlr.engine.kernel import Tile, lanes_for
 from jaxlr.engine.loop import Carry, Monitor
 from jaxlr.errors import shorten
+from jaxlr.estimators.accumulator import EstimatorAccumulator
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
-from jaxlr.estimators.truncated_score import TruncatedScore, Truncation
+from jaxlr.estimators.rows import Rows
+from jaxlr.estimators.truncated_score import TruncatedScore, Truncation, WindowSums
 from jaxlr.models.gsmp.step import GSMPState
 from jaxlr.schemes.base import Batch, Scheme, as_tile, time_until
 from jaxlr.schemes.steady_state import ENDLESS, Elapsed
@@ -48,28 +50,39 @@ class LongRuns(Scheme):
         return lanes_for(rows + carried, most=256, least=64)
 
     def lay_out(self, model: Model, horizon: Horizon) -> tuple[Model, Horizon]:
-        return _Runs(model, horizon), ENDLESS
+        return Runs(model, horizon), ENDLESS
 
     def adapted(self, estimator: LikelihoodRatio) -> LikelihoodRatio:
         return TruncatedScore(baseline=estimator.baseline, centred=estimator.causal)
 
     def tile(self, batch: Batch) -> Tile:
         accumulator, arguments = batch.accumulator, batch.arguments
-        estimator, program, derivatives = accumulator.estimator, accumulator.program, accumulator.derivatives
-        truncates = isinstance(estimator, TruncatedScore) and bool(derivatives.scored or is_weighted(program))
-        inner = Truncation(accumulator, arguments.window, arguments.inputs) if truncates else Monitor()
-        results = batch.run(accumulator, monitor=_SettlingCheck(inner, derivatives, arguments.theta))
-        rows = rows_of_paths(batch, results)
-        if isinstance(estimator, TruncatedScore) and truncates:
-            _, latest, values, estimates, weight = results.notes.inner
-            estimates = estimates.at[:, 1].add(-estimates[:, 0])
-            if not (estimator.centred or program.problem.model.continuous):
-                # The number of steps has no derivative. Its estimate of that 0 is what centres the rewards.
-                estimates *= np.array([not isinstance(x, Elapsed) for x in accumulator.measures])[:, None, None, None]
-            weights = {"weight": (weight / latest.time)[None], "weighted size": jnp.abs(values)}
-            rows = rows._replace(values=values, derivatives=estimates, extras=rows.extras and weights)
+        inner = Truncation(accumulator, arguments.window, arguments.inputs) if truncates(accumulator) else Monitor()
+        results = batch.run(accumulator, monitor=_SettlingCheck(inner, accumulator.derivatives, arguments.theta))
+        if truncates(accumulator):
+            rows = rows_of_windows(accumulator, results.notes.inner, results.sums.boundary)
+        else:
+            rows = rows_of_paths(batch, results)
         checks = _SettlingCheck.rows(results.notes, batch.live, arguments.settings["pause"] > 0)
         return as_tile(rows._replace(extras=rows.extras | {"settling": checks}), results, results.sums.singularity)
+
+
+def truncates(accumulator: EstimatorAccumulator) -> bool:
+    """Whether there is a score or a weight to cut to a window."""
+    has_either = bool(accumulator.derivatives.scored) or is_weighted(accumulator.program)
+    return has_either and isinstance(accumulator.estimator, TruncatedScore)
+
+
+def rows_of_windows(accumulator: EstimatorAccumulator, sums: WindowSums, boundary: Array | None) -> Rows:
+    """The rows of stretches of runs. Each estimate's check is the change that doubling the window makes."""
+    estimator, program = accumulator.estimator, accumulator.program
+    estimates = sums.estimates.at[:, 1].add(-sums.estimates[:, 0])[:, : 1 + truncates(accumulator)]
+    if isinstance(estimator, TruncatedScore) and not (estimator.centred or program.problem.model.continuous):
+        # The number of steps has no derivative. Its estimate of that 0 is what centres the rewards.
+        estimates *= np.array([not isinstance(x, Elapsed) for x in accumulator.measures])[:, None, None, None]
+    values, doubled = sums.values.swapaxes(0, 1)
+    extras = {"weight": (sums.weight / sums.latest.time)[None], "weighted size": abs(values), "check": doubled - values}
+    return Rows(values, estimates, sums.latest.score, extras if is_weighted(program) else {}, boundary)
 
 
 class _Run(NamedTuple):
@@ -82,7 +95,7 @@ class _Run(NamedTuple):
     steps: Array
 
 
-class _Runs(Wrapper):
+class Runs(Wrapper):
     """Runs a model for a warm-up, and then for the horizon's time or steps. The lengths in the warm-up are settings.
 
     The warm-up has two random extensions, before and after its pause. Each is the sum of two uniforms over the
@@ -98,6 +111,9 @@ class _Runs(Wrapper):
     def settings(self) -> dict[str, PyTree]:
         return self.inner.settings | {"warmup": 0.0, "pause": 0.0, "spread": 0.0}
 
+    def length(self, theta: Theta, draw: Draw) -> Real:
+        return held(draw.settings.get("run length", jnp.minimum(*self._horizon.limits(held(theta)))))
+
     def start(self, theta: Theta, draw: Draw) -> Wrapped:
         warmup, pause, spread = (draw.settings[name] for name in ("warmup", "pause", "spread"))
         offsets = spread * draw("(phase)", Uniform(0, 1), shape=(2, 2))
@@ -108,7 +124,7 @@ class _Runs(Wrapper):
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         pause, start, _, measuring, steps = state.own
-        length = held(draw.settings.get("run length", jnp.minimum(*self._horizon.limits(held(theta)))))
+        length = self.length(theta, draw)
         if self._by_time:
             remaining = time_until(jnp.where(measuring, start + length, jnp.minimum(pause, start)), t)
         step = self.inner.step(theta, state.inner, t, remaining, draw)

@@ -34,6 +34,7 @@ from jaxlr.schemes.steady_state import ENDLESS
 from jaxlr.tracing.cpu.lanes import vmap_paths
 from jaxlr.tracing.graph import Graph
 from jaxlr.transforms.base import Wrapped, Wrapper
+from jaxlr.transforms.importance import Importance
 from jaxlr.typing import Leaves, PyTree, Real, Theta
 
 _LANES = 128
@@ -74,7 +75,7 @@ class _Segments(Wrapper):
 
     @property
     def settings(self) -> dict[str, PyTree]:
-        return {"segment_steps": 1.0, "segment_time": 1.0}
+        return self.inner.settings | {"segment_steps": 1.0, "segment_time": 1.0}
 
     def start(self, theta: Theta, draw: Draw) -> Wrapped:
         return Wrapped(self.inner.start(theta, draw), (draw.settings["segment_time"], jnp.zeros(())))
@@ -145,10 +146,11 @@ class _Recorder(Monitor):
 
 
 class Pilot:
-    """The compiled pilot of one problem."""
+    """The compiled pilot of one problem. Under a proposal its series are those that are sampled, with no weights."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        problem = dataclasses.replace(analysis.program.problem, model=_Segments(analysis.model), horizon=ENDLESS)
+    def __init__(self, analysis: Analysis, importance: Importance | None = None) -> None:
+        model = importance(analysis.model, analysis.horizon) if importance else analysis.model
+        problem = dataclasses.replace(analysis.program.problem, model=_Segments(model), horizon=ENDLESS)
         self.analysis, self.variables = analysis, Variables(analysis.program)
         self._program, self._kernel = Program(problem, analysis.program.layout), Kernel(self._tile, _LANES)
         inputs = [np.zeros(x.shape) for x in self._program.inputs]
@@ -178,7 +180,7 @@ pilot_of = functools.lru_cache(maxsize=32)(Pilot)
 
 
 def in_steps(simulation: Simulation, theta: Leaves, seed: np.ndarray) -> Simulation:
-    """Long runs of about as many steps as their time holds. A converted model has no time to stop at."""
+    """Long runs of about as many steps as their time holds. A converted model and batch means count steps."""
     horizon, analysis = simulation.problem.horizon, simulation.analysis
     step_time = _step_time(pilot_of(analysis).series(theta, seed, BLOCK))
     lengths = float(horizon.limits(analysis.program.theta(theta))[0]), horizon.warmup

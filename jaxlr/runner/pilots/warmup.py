@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from jaxlr.errors import shorten
-from jaxlr.estimators.analysis import Analysis
+from jaxlr.errors import SimulationError, shorten
 from jaxlr.estimators.truncated_score import Window
 from jaxlr.results.reading import Reading
 from jaxlr.results.report import Key, Report
-from jaxlr.runner.pilots.mixing import USUAL_MOST_STEPS, mixing_of, pilot_of
+from jaxlr.runner.pilots.mixing import USUAL_MOST_STEPS, Mixing, Pilot, mixing_of, pilot_of
+from jaxlr.runner.pilots.time_series import Scales
 from jaxlr.runner.resources import Stopwatch
+from jaxlr.schemes.simulation import Simulation
+from jaxlr.transforms.importance import Importance
 from jaxlr.typing import Leaves
 
 _MOST_DOUBLINGS, _GROWTH = 3, 4
@@ -19,12 +21,17 @@ class Warmup:
     """The `settings` of `LongRuns`, and the `window`. A warm-up or a window that the user gave is never changed."""
 
     def __init__(
-        self, analysis: Analysis, theta: Leaves, seed: np.ndarray, window: int | None, stopwatch: Stopwatch
+        self, simulation: Simulation, inputs: Leaves, seed: np.ndarray, window: int | None, stopwatch: Stopwatch
     ) -> None:
+        """The `inputs` are the leaves of θ, and then those of the proposal's settings."""
+        analysis, importance = simulation.analysis, simulation.transform(Importance)
         self._given, self._given_window, self._doublings = analysis.horizon.warmup, window, 0
         with stopwatch.compiling():
-            pilot = pilot_of(analysis)
-        self._mixing, self._variables = mixing_of(pilot, theta, seed), pilot.variables
+            pilot, weighted = pilot_of(analysis), importance and pilot_of(analysis, importance)
+        self._mixing = mixing_of(pilot, inputs[: len(simulation.layout.shapes)], seed)
+        self._variables = pilot.variables
+        if weighted:
+            self._mixing = _with_that_of_the_proposal(self._mixing, weighted, inputs, seed)
         memory, settling, spread, _ = self._mixing.scales
         self._needed = float(f"{1.5 * settling + 2.5 * memory:.2g}")
         self._needed_window = _WINDOW_PER_MEMORY * memory / self._mixing.step_time
@@ -33,8 +40,11 @@ class Warmup:
         if self._given is not None:
             self.settings |= {"warmup": self._given, "pause": self._given}
 
+    def details(self, uses_window: bool) -> dict[str, float]:
+        return {"warmup": self.settings["warmup"]} | ({"window": self.window.steps} if uses_window else {})
+
     def _failures(self, report: Report) -> np.ndarray:
-        readings = {report.reading, *(x.reading for x in report.outcomes.values() if x.reading)}
+        readings = set(report.readings.values())
         failed = np.any([_failed_checks(reading) for reading in readings], axis=0) & self._mixing.settled
         # With a warm-up of the user's, the pause may lie close to the end.
         failed[2] &= self._given is None
@@ -53,7 +63,7 @@ class Warmup:
         elif is_short and self._given_window is None and self._doublings < _MOST_DOUBLINGS:
             self._doublings, factor = self._doublings + 1, _GROWTH if disagreements else 2
             if self._given is None:
-                self.settings |= {name: factor * x for name, x in self.settings.items() if name != "spread"}
+                self.settings |= {name: factor * self.settings[name] for name in ("warmup", "pause")}
         else:
             return False
         if factor > 1 and self._given_window is None:
@@ -86,6 +96,18 @@ class Warmup:
                 f"{self._needed_window:,.0f}. The derivatives may be biased. Lengthen it, or remove it."
             )
         return found
+
+
+def _with_that_of_the_proposal(own: Mixing, pilot: Pilot, inputs: Leaves, seed: np.ndarray) -> Mixing:
+    """A window starts in a state of the proposal's, and a slow one of those may be too rare for the model's pilot."""
+    try:
+        other = mixing_of(pilot, inputs, seed)
+    except SimulationError as error:
+        raise SimulationError(
+            f"Under the proposal, {error}\nOr give the horizon a regeneration state, so that cycles can switch it off."
+        ) from None
+    scales = Scales(*np.maximum(own.scales, np.array(other.scales) * own.step_time / other.step_time).tolist())
+    return own._replace(scales=scales, doubts=list(dict.fromkeys(own.doubts + other.doubts)))
 
 
 def _failed_checks(reading: Reading) -> np.ndarray:
