@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from jaxlr.results.moments import BATCHES
+
 CONFIDENCE = 0.95
 NORMAL_QUANTILE = float(ndtri((1 + CONFIDENCE) / 2))
 # Less than this moves under half a percent of the misses from one end to the other.
@@ -68,3 +70,23 @@ def has_heavy_tail(batches: np.ndarray, limits: TailLimits) -> bool:
         hits = largest[: count // 4]
         return bool(hits.sum() ** 2 < _LEAST_HITS * (hits**2).sum())
     return bool(share > _LEAST_SHARE and np.log(largest[: count // 10] / tenth).mean() > limits.tail)
+
+
+# A tail index of 1/2 or more means no finite variance. The limits allow for the noise of its estimates.
+_MEAN_INDEX, _TOP_INDEX, _ALIKE = 0.47, 0.4, 0.55
+_LEAST_PER_BATCH, _LARGEST_SPACING = 16, 2
+
+
+def lacks_variance(peaks: np.ndarray, samples: int) -> bool:
+    """Whether the largest of some samples, by batch, follow a power law that has no finite variance.
+
+    Under a power law their logs follow Gumbel's law, and its scale is the tail index. The gaps between the sorted logs
+    estimate that scale, in each of the upper three quarters. The three differ for a lighter tail or a rare event.
+    """
+    upper = np.sort(peaks)[::-1][: 3 * BATCHES // 4 + 1]
+    if samples < _LEAST_PER_BATCH * BATCHES or not 0 < upper[-1] <= upper[0] < np.inf:
+        return False
+    quantiles = -np.log(-np.log1p(-(np.arange(len(upper)) + 0.5) / BATCHES))
+    # With this cap, the one gap between common and rare outcomes counts for little.
+    indices = np.minimum(np.diff(np.log(upper)) / np.diff(quantiles), _LARGEST_SPACING).reshape(3, -1).mean(axis=1)
+    return bool(indices.mean() > _MEAN_INDEX and indices[0] > _TOP_INDEX and indices.min() > _ALIKE * indices.max())

@@ -27,6 +27,8 @@ class Moments(NamedTuple):
     """
     counts: np.ndarray
     """The paths in each batch."""
+    peaks: np.ndarray
+    """The largest absolute value in each batch. A sum hides the far tail, and these do not."""
 
     @classmethod
     def of(cls, samples: np.ndarray, groups: np.ndarray) -> "Moments":
@@ -38,13 +40,11 @@ class Moments(NamedTuple):
             deviations -= shift[:, None]
             squares = np.einsum("qn,qn->q", deviations, deviations)
             products = np.einsum("gin,gjn->gij", deviations[groups], deviations[groups])
-            paths = samples.shape[1]
-            batches, whole = np.zeros((len(samples), min(paths, BATCHES))), paths - paths % BATCHES
-            batches[:, : paths - whole] = deviations[:, whole:]
-            if whole:
-                batches += deviations[:, :whole].reshape(len(samples), -1, BATCHES).sum(axis=1)
-        ends, counts = (samples.min(1), samples.max(1)), np.bincount(np.arange(paths) % BATCHES)
-        return cls(paths, samples[:, 0] + shift, squares, *ends, groups, products, batches, counts)
+            batches = _by_batch(np.add, deviations)
+            lows, highs = _by_batch(np.minimum, samples), _by_batch(np.maximum, samples)
+        paths, ends, peaks = samples.shape[1], (lows.min(1), highs.max(1)), np.maximum(highs, -lows)
+        counts = np.bincount(np.arange(paths) % BATCHES)
+        return cls(paths, samples[:, 0] + shift, squares, *ends, groups, products, batches, counts, peaks)
 
     def merge(self, other: "Moments") -> "Moments":
         paths = self.paths + other.paths
@@ -56,14 +56,15 @@ class Moments(NamedTuple):
             mean = self.mean + gap * share
             dealt = int(self.counts.sum())
             counts = np.zeros(min(BATCHES, dealt + len(other.counts)), int)
-            batches = np.zeros((len(mean), len(counts)))
+            batches, peaks = np.zeros((2, len(mean), len(counts)))
             for part, first, shift in ((self, 0, -gap * share), (other, dealt, gap * (1 - share))):
                 places = (first + np.arange(len(part.counts))) % BATCHES
                 places = slice(len(places)) if first % BATCHES == 0 else places
                 counts[places] += part.counts
                 batches[:, places] += part.batches + np.outer(shift, part.counts)
+                peaks[:, places] = np.maximum(peaks[:, places], part.peaks)
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Moments(paths, mean, squares, low, high, self.groups, products, batches, counts)
+        return Moments(paths, mean, squares, low, high, self.groups, products, batches, counts, peaks)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -80,3 +81,13 @@ class Moments(NamedTuple):
         with np.errstate(all="ignore"):
             farthest = np.maximum(self.high - self.mean, self.mean - self.low)
             return np.where(self.squares > 0, farthest**2 / self.squares, 0.0)
+
+
+def _by_batch(combine: np.ufunc, samples: np.ndarray) -> np.ndarray:
+    """Deal the paths to the batches in turn, and combine those of each."""
+    rounds, rest = divmod(samples.shape[1], BATCHES)
+    if not rounds:
+        return samples
+    found = combine.reduce(samples[:, : rounds * BATCHES].reshape(len(samples), rounds, BATCHES), axis=1)
+    found[:, :rest] = combine(found[:, :rest], samples[:, rounds * BATCHES :])
+    return found
