@@ -20,6 +20,8 @@ class Horizon:
     `until` is checked at the start and after each step. `max_steps` is a safety limit, and reaching it
     is an error. `time` and `steps` may be functions of θ, but have no derivative in it.
 
+    Under importance sampling `until` need be reached only under the proposal. A path with no end then counts as 0.
+
     With `steady_state`, `Average` is the long-run average and `Count` the long-run rate. Then either
     `regeneration(theta, state)` is true in the one state that starts a cycle, and paths are cycles; or `time`
     or `steps` is the length of each run, after a `warmup` in the same unit, which by default is chosen for you.
@@ -56,6 +58,11 @@ class Horizon:
     def in_long_runs(self) -> bool:
         """Whether the steady state is estimated from long runs, and not from cycles."""
         return self.steady_state and self.regeneration is None
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether only `until` ends a path, so that a path may have no end."""
+        return self.time is None and self.steps is None and self.until is not None
 
     def limits(self, theta: Theta, settings: Mapping[str, PyTree] = MappingProxyType({})) -> tuple[Real, Real]:
         """The limits on time and on steps at θ. A limit that was not given is infinite.

@@ -1,5 +1,7 @@
 """Importance sampling (Glynn 1989, section 2): sample from a proposal g, and weigh each path by f / g.
 
+If a path ends at a time T that may be infinite, this estimates E[h; T < ∞], from a proposal that makes T finite (3.11).
+
 By regeneration cycles, each cycle has its own weight. A proposal that makes a rare event common seldom returns to the
 regeneration state, so it is switched off for the rest of a cycle once the event is seen (Goyal and others 1992).
 """

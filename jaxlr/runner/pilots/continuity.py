@@ -32,7 +32,9 @@ from jaxlr.estimators.objections import Kind, Objection
 from jaxlr.estimators.rows import Rows
 from jaxlr.estimators.validity import Assignment
 from jaxlr.runner.run import Run
+from jaxlr.schemes.simulation import Simulation
 from jaxlr.tracing.dependence import union
+from jaxlr.transforms.importance import Importance
 from jaxlr.typing import Leaves, PyTree
 
 _LANES, _TILES, _MOST_STEPS, _LONG_RUN_STEPS = 256, 4, 4096, 64
@@ -107,15 +109,16 @@ def _sampled_smoothly(analysis: Analysis, assignment: Assignment) -> frozenset[s
 
 
 @functools.lru_cache(maxsize=32)
-def _twins_kernel(analysis: Analysis, assignment: Assignment) -> Kernel:
-    program, resampled = analysis.program, _sampled_smoothly(analysis, assignment)
+def _twins_kernel(analysis: Analysis, assignment: Assignment, weighted: Program | None) -> Kernel:
+    """The twins of the model's own paths, or of those of a `weighted` program. A proposal's values have no quantile."""
+    program, resampled = (weighted, ()) if weighted else (analysis.program, _sampled_smoothly(analysis, assignment))
     if analysis.horizon.steady_state:
         program = Program(dataclasses.replace(program.problem, horizon=Horizon(steps=_LONG_RUN_STEPS)), program.layout)
 
-    def tile(arguments: tuple[list[Array], list[Array], Array], paths: Array, live: Array) -> Tile:
-        theta, other, seed = arguments
-        source, twin = _WithNoise(*source_of(seed, paths)), _Twin(other, assignment.pathwise, resampled)
-        results = run_paths(program, theta, source, live, twin, _MOST_STEPS)
+    def tile(arguments: tuple[Leaves, Leaves, tuple[Leaves, Array]], paths: Array, live: Array) -> Tile:
+        theta, other, (settings, seed) = arguments
+        source, twin = _WithNoise(*source_of(seed, paths)), _Twin(other + settings, assignment.pathwise, resampled)
+        results = run_paths(program, theta + settings, source, live, twin, _MOST_STEPS)
         return Tile(jnp.stack([*results.values, results.sums]), results.steps, results.failed, results.unfinished)
 
     return Kernel(tile, _LANES)
@@ -125,9 +128,19 @@ class JumpSearch:
     """The first test. It runs only for `wanted` leaves of θ that could hide a jump, so most models pay nothing."""
 
     def __init__(
-        self, analysis: Analysis, theta: Leaves, wanted: Collection[int], seed: np.ndarray, paths: int
+        self,
+        simulation: Simulation,
+        theta: Leaves,
+        settings: dict[str, PyTree],
+        wanted: Collection[int],
+        seed: np.ndarray,
+        paths: int,
     ) -> None:
-        self._analysis, self._theta, self._wanted, self._seed, self._paths = analysis, theta, wanted, seed, paths
+        self._analysis, self._theta, self._wanted, self._paths = simulation.analysis, theta, wanted, paths
+        # The model's own paths may never end, while those of a proposal do.
+        is_weighted = simulation.problem.horizon.is_open_ended and simulation.transform(Importance)
+        self._weighted = simulation.program(Assignment()) if is_weighted else None
+        self._fixed = [np.asarray(x, float) for x in jax.tree.leaves(settings) if is_weighted], seed
         self._found = functools.cache(self._run)
 
     def objection(self, assignment: Assignment, measures: Collection[int], leaves: tuple[int, ...]) -> Objection | None:
@@ -144,15 +157,17 @@ class JumpSearch:
         steep = movers(union([analysis.of_path, *analysis.of_measures]).steep) - movers(analysis.move_event_times)
         if not (leaves := sorted(steep.intersection(self._wanted))):
             return {}
-        return _by_leaf(_twins_kernel(analysis, assignment), self._theta, leaves, self._seed, self._paths, order)
+        twins = _twins_kernel(analysis, assignment, self._weighted)
+        return _by_leaf(twins, self._theta, leaves, self._fixed, self._paths, order)
 
 
 def _by_leaf(
-    twins: Kernel, theta: Leaves, leaves: Collection[int], seed: np.ndarray, paths: int, order: int
+    twins: Kernel, theta: Leaves, leaves: Collection[int], fixed: tuple[Leaves, np.ndarray], paths: int, order: int
 ) -> dict[int, set[int]]:
     """By leaf of θ, the measures that jump in it or, at order 2, whose tangents do.
 
-    A rise counts as a jump if a run of this many `paths` would hardly ever meet it.
+    A rise counts as a jump if a run of this many `paths` would hardly ever meet it. The settings and the seed
+    are `fixed`.
     """
 
     def along(moving: Collection[int]) -> set[int]:
@@ -163,7 +178,7 @@ def _by_leaf(
         @functools.cache
         def curves(distance: float, tile: int) -> np.ndarray:
             other = [np.asarray(x + distance * step, x.dtype) for x, step in zip(theta, steps, strict=True)]
-            return np.asarray(twins.run((theta, other, seed), tile * _LANES, _LANES).samples, float)
+            return np.asarray(twins.run((theta, other, fixed), tile * _LANES, _LANES).samples, float)
 
         with np.errstate(all="ignore"):
             jumping = _search(curves, paths, order, np.finfo(theta[0].dtype).eps)

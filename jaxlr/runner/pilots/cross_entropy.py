@@ -1,5 +1,6 @@
 """Learn a tilt by the cross-entropy method (Rubinstein 1997), climbing a level towards the rare event."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -11,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlr.core.streams import seed_words
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.engine.faults import diagnose
 from jaxlr.engine.kernel import Kernel, Tile, interruptibly
-from jaxlr.engine.loop import ValueOnly, last_state, run_paths, source_of
+from jaxlr.engine.loop import BLOCK, ValueOnly, last_state, run_paths, source_of
 from jaxlr.engine.program import Program
-from jaxlr.errors import InputError
 from jaxlr.runner.pilots.tilted import Level, NoLevelError, Tilted, Trial
+from jaxlr.runner.resources import Stopwatch
+from jaxlr.runner.run import pilot_seed
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.tracing.cpu.lanes import vmap_paths
 from jaxlr.transforms import tilts
@@ -27,10 +30,12 @@ from jaxlr.typing import Leaves, PyTree
 
 MOST_WAYS, LEAST_HITS = 32, 20
 _LANES, _TILES = 256, 12
+ROUND = _LANES * _TILES
 _ELITE_SHARE = 0.1
 _MOST_ROUNDS, _MOST_STALLS, _LAST_ROUNDS = 100, 6, 4
 _ENOUGH_TO_FIT = 100
 _LONGEST_OF_LATER_CLIMBS = 20
+_ENDLESS_STEPS, _MOST_TRIES_TO_END = 30_000, 20
 
 Factors = dict[str, np.ndarray]
 
@@ -54,7 +59,7 @@ class Climb(NamedTuple):
 
 
 class WanderedError(Exception):
-    """A later climb's tilt made the model fail, or its paths far longer."""
+    """Paths seem to have no end, or a later climb's tilt made the model fail."""
 
 
 class Learner:
@@ -62,6 +67,7 @@ class Learner:
 
     def __init__(self, simulation: Simulation, given: Callable[..., Any] | None) -> None:
         problem, measures = simulation.problem, simulation.analysis.program.problem.measures
+        self.is_open_ended = problem.horizon.is_open_ended
 
         def program(level: Level, ways: dict[str, Level]) -> Program:
             trial = simulation.under(Importance(Trial(simulation, level), tuple(measures.values()))).assembled()
@@ -78,7 +84,7 @@ class Learner:
             except NoLevelError:
                 continue
         else:
-            raise InputError(
+            raise NoLevelError(
                 'importance = "auto" finds no comparison in a measure to climb. Give a level, such as level = "queue".'
             )
         self.tilt, self.ways = Tilted(simulation, level), level.ways if level.ways > 1 else 0
@@ -93,8 +99,9 @@ class Learner:
         results = run_paths(program, inputs, source_of(seed, paths), live, ValueOnly(), patience, last=True)
         weights = vmap_paths(lambda ending: weight_of(program, inputs, last_state(program, ending)))(results.ending[0])
         samples = results.values, weights.log, weights.statistics, jnp.full(_LANES, results.rounds)
-        # A path that outgrows the room for recording it is only cut short here.
-        return Tile(samples, results.steps, results.failed, results.unfinished & (program.length is None))
+        # A path is only cut short here if it outgrows the room for recording it, or if one block was asked for.
+        is_cut = program.length is not None or patience <= BLOCK
+        return Tile(samples, results.steps, results.failed, jnp.where(is_cut, False, results.unfinished))
 
 
 compiled_learner = functools.lru_cache(maxsize=32)(Learner)
@@ -104,34 +111,64 @@ class Climber:
     """Runs rounds of the pilot, each on paths of its own. Making one runs the first round, with no tilt."""
 
     def __init__(self, learner: Learner, leaves: Leaves, seed: np.ndarray) -> None:
-        self._learner, self._leaves, self._seed, self._rounds = learner, leaves, seed, itertools.count()
+        self.learner, self._leaves, self.seed, self._rounds = learner, leaves, seed, itertools.count()
         self.settings = jax.tree.map(np.asarray, learner.tilt.settings)
-        self._longest, self._patience = 0, np.inf
-        self._first = self.sample(self.settings["factors"])
-        self.settings["first_level"] = np.asarray(self._first.levels[0].min())
-        self.is_common = (self._first.values != 0).mean() >= _ELITE_SHARE
+        self._longest, self._is_later = 0, False
+        self._patience = _ENDLESS_STEPS if learner.is_open_ended else np.inf
+        try:
+            self.first, self.is_endless = self.sample(self.settings["factors"]), False
+            self._patience = np.inf
+        except WanderedError:
+            self.first, self.is_endless = self.sample(self.settings["factors"], steps=BLOCK), True
+        self.settings["first_level"] = np.asarray(self.first.levels[0].min())
+        self.is_common = (self.first.values != 0).mean() >= _ELITE_SHARE
 
-    def sample(self, factors: Factors, rival: Factors | None = None, again: Round | None = None) -> Round:
-        """Fresh paths, or those of a round `again`."""
-        learner, number = self._learner, next(self._rounds) if again is None else again.number
+    def sample(
+        self, factors: Factors, rival: Factors | None = None, again: Round | None = None, steps: int | None = None
+    ) -> Round:
+        """Fresh paths, or those of a round `again`. They may be cut after a block of `steps`."""
+        learner, number = self.learner, next(self._rounds) if again is None else again.number
         # By cycles, a path may start no cycle beyond its first.
         settings = self.settings | {"factors": factors, "rival": rival or factors, "cycles": np.float64(0)}
         inputs = self._leaves + jax.tree.leaves(
             {name: settings[name] for name in learner.program.problem.model.settings}
         )
-        arguments, count = (inputs, self._seed, np.float64(self._patience)), _TILES * _LANES
-        chunk = interruptibly(learner.kernel.run, arguments, number * count, count)
-        if self._patience < np.inf and not chunk.is_sound:
+        patience = np.float64(steps or self._patience)
+        chunk = interruptibly(learner.kernel.run, (inputs, self.seed, patience), number * ROUND, ROUND)
+        if chunk.unfinished_path >= 0 > chunk.failed_path or (self._is_later and not chunk.is_sound):
             raise WanderedError
         if chunk.failed_path >= 0:
-            raise diagnose(learner.program, inputs, self._seed, int(chunk.failed_path))
+            raise diagnose(learner.program, inputs, self.seed, int(chunk.failed_path))
         (values, *levels), log_weights, statistics, lengths = chunk.samples
         self._longest = max(self._longest, int(lengths.max()))
         return Round(number, values, np.array(levels), log_weights[0], log_weights[1], statistics)
 
     def limit_the_length(self) -> None:
         """From here on, a tilt that goes astray raises `WanderedError`."""
-        self._patience = _LONGEST_OF_LATER_CLIMBS * self._longest
+        self._patience, self._is_later = _LONGEST_OF_LATER_CLIMBS * self._longest, True
+
+    def fitted(self, factors: Factors, paths: Round, log_weights: np.ndarray) -> Factors:
+        """The tilt that is closest to these paths of the tilt `factors`, once they are weighted."""
+        weights, laws = _tempered(log_weights), self.learner.tilt.laws
+        return {name: _fitted(x, paths.statistics[name], weights, laws[name]) for name, x in factors.items()}
+
+    def raised(self, factors: Factors, paths: Round) -> Factors:
+        laws = self.learner.tilt.laws
+        return {name: _raised(x, paths.statistics[name][1], laws[name]) for name, x in factors.items()}
+
+    def climb_to_an_end(self, way: int | None) -> Climb | None:
+        """If paths need not end: tilt their first steps up the level until they do, and climb from there."""
+        factors = self.settings["factors"]
+        for _ in range(_MOST_TRIES_TO_END):
+            paths = self.sample(factors, steps=BLOCK)
+            elite = _elite(levels := paths.levels[0 if way is None else 1 + way], np.zeros(ROUND, bool), levels.min())
+            if elite is None:
+                factors = self.raised(factors, paths)
+            else:
+                factors = self.fitted(factors, paths, np.where(elite, 0, -np.inf))
+            with contextlib.suppress(WanderedError):
+                return self.climb(way, start=self.climb(way, start=factors).factors)
+        return None
 
     def climb(
         self, way: int | None = None, covered: Callable[[Round], np.ndarray] | None = None, start: Factors | None = None
@@ -140,8 +177,8 @@ class Climber:
 
         With a measure of how well each path is `covered` already, it follows those that are covered least.
         """
-        laws, factors = self._learner.tilt.laws, start or self.settings["factors"]
-        paths = self.sample(start) if start else self._first
+        factors = start or self.settings["factors"]
+        paths = self.sample(start) if start else self.first
         row = 0 if way is None else 1 + way
         best, stalls, arrivals, hits = paths.levels[row].min(), 0, 0, np.zeros(0)
         for round_ in range(_MOST_ROUNDS):
@@ -151,7 +188,7 @@ class Climber:
             elite = hits if arrived else _elite(levels, hits, best)
             if elite is None:
                 stalls += 1
-                factors = {name: _raised(x, paths.statistics[name][1], laws[name]) for name, x in factors.items()}
+                factors = self.raised(factors, paths)
             else:
                 best, arrivals = max(best, levels[elite].min()), arrivals + arrived
                 log_weights = paths.log_weights + np.log(np.where(elite & arrived, np.abs(paths.values), 1))
@@ -159,11 +196,18 @@ class Climber:
                     # Weights would draw the climb back to the likeliest way, which is known.
                     coverage = covered(paths)
                     elite, log_weights = elite & (coverage <= np.median(coverage[elite])), 0
-                weights = _tempered(np.where(elite, log_weights, -np.inf))
-                factors = {name: _fitted(x, paths.statistics[name], weights, laws[name]) for name, x in factors.items()}
+                factors = self.fitted(factors, paths, np.where(elite, log_weights, -np.inf))
             if arrivals == (_LAST_ROUNDS if covered is None else _LAST_ROUNDS // 2) or stalls > _MOST_STALLS:
                 break
         return Climb(factors, float(best), bool(arrivals or np.count_nonzero(hits) >= LEAST_HITS))
+
+
+def climber_for(
+    simulation: Simulation, leaves: Leaves, level: Callable[..., Any] | None, seed: int, stopwatch: Stopwatch
+) -> Climber:
+    with stopwatch.compiling():
+        learner = compiled_learner(simulation, level)
+    return Climber(learner, leaves, pilot_seed(seed_words(seed))[::-1].copy())
 
 
 def _elite(levels: np.ndarray, hits: np.ndarray, best: Any) -> np.ndarray | None:

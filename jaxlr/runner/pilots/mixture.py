@@ -8,15 +8,14 @@ variance.
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxlr.core.streams import seed_words
-from jaxlr.errors import shorten
+from jaxlr.errors import RefusedError, shorten
 from jaxlr.results.reading import Reading
-from jaxlr.runner.options import Options
 from jaxlr.runner.pilots.cross_entropy import (
     LEAST_HITS,
     MOST_WAYS,
@@ -25,15 +24,12 @@ from jaxlr.runner.pilots.cross_entropy import (
     Factors,
     Round,
     WanderedError,
-    compiled_learner,
 )
 from jaxlr.runner.pilots.tilted import Mixture
-from jaxlr.runner.resources import Stopwatch
-from jaxlr.runner.run import pilot_seed
-from jaxlr.schemes.simulation import Simulation
+from jaxlr.runner.selection import Selection
 from jaxlr.transforms import tilts
 from jaxlr.transforms.importance import Proposal
-from jaxlr.typing import Leaves, PyTree
+from jaxlr.typing import PyTree
 
 _DEFENSIVE_SHARE = 0.05
 _OPPOSITES = 1.0, 2.0, 4.0, 8.0
@@ -50,6 +46,8 @@ class ChosenProposal(NamedTuple):
     doubts: tuple[str, ...] = ()
     pilots: tuple[str, str, float, float] | None = None
     """A measure, its per-path measure, and the pilots' estimate of the mean of its size, with the standard error."""
+    aim: Callable[[Selection], None] | None = None
+    """Improves the settings of the runs, once they are compiled."""
 
     def warnings(self, reading: Reading) -> list[str]:
         if self.pilots is None:
@@ -138,13 +136,30 @@ def _milder(factors: Factors) -> list[Factors]:
     return [*spared * (1 < len(spared) <= _MOST_SPARED), half]
 
 
-def learn(simulation: Simulation, leaves: Leaves, options: Options, stopwatch: Stopwatch) -> ChosenProposal:
-    with stopwatch.compiling():
-        learner = compiled_learner(simulation, options.level)
-    climber = Climber(learner, leaves, pilot_seed(seed_words(options.seed))[::-1].copy())
+def _for_paths_to_end(climber: Climber) -> ChosenProposal:
+    """A tilt for each alternative of the condition. No share is left untilted, as those paths might never end."""
+    learner = climber.learner
+    climbs = [climber.climb_to_an_end(way) for way in range(min(learner.ways, MOST_WAYS)) or [None]]
+    if not (found := [x.factors for x in climbs if x and x.arrived]):
+        raise RefusedError(f"Some paths seem never to end, and no tilt was found that ends them. {_OWN_PROPOSAL}")
+    missed = f"No tilt was found for some ways to {shorten(learner.target)}, so it may be too low. {_OWN_PROPOSAL}"
+    settings = {"factors": stacked(found), "shares": np.append(np.full(len(found), 1 / len(found)), 0)}
+    doubts = (missed,) * (len(found) < learner.ways)
+    return ChosenProposal(Mixture(learner.tilt, len(found)), climber.settings | settings, doubts)
+
+
+def stacked(parts: list[Factors]) -> Factors:
+    """The factors of a mixture."""
+    return {name: np.stack([x[name] for x in parts]) for name in parts[0]}
+
+
+def learn(climber: Climber, paths: int) -> ChosenProposal:
+    learner = climber.learner
+    if climber.is_endless:
+        return _for_paths_to_end(climber)
     if climber.is_common:
         return ChosenProposal(learner.tilt, climber.settings)
-    first, ways = climber.climb(), _Ways(climber, options.paths)
+    first, ways = climber.climb(), _Ways(climber, paths)
     tried = [first.factors] * first.arrived
 
     def covered(paths: Round) -> np.ndarray:
@@ -191,7 +206,7 @@ def learn(simulation: Simulation, leaves: Leaves, options: Options, stopwatch: S
         f'{target} has more than {MOST_WAYS} ways to happen, and importance = "auto" may have missed some, which '
         "would make its interval too narrow. Give a proposal of your own."
     )
-    factors = {name: np.stack([ways.found[k].factors[name] for k in ways.kept]) for name in first.factors}
+    factors = stacked([ways.found[k].factors for k in ways.kept])
     return ChosenProposal(
         Mixture(learner.tilt, len(ways.kept)),
         climber.settings | {"factors": factors, "shares": ways.shares(ways.kept)},

@@ -11,22 +11,27 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core.draws import Draw
-from jaxlr.core.parameters import split
+from jaxlr.core.parameters import Layout, split
+from jaxlr.core.problem import Problem
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.distributions.discrete import Categorical
+from jaxlr.engine.loop import BLOCK
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, RefusedError, shorten, unknown
 from jaxlr.estimators.analysis import Analysis
 from jaxlr.models.gsmp.step import JUMP
 from jaxlr.models.reliability import Reliability
 from jaxlr.runner.options import Options
+from jaxlr.runner.pilots.aimed import aimed_at_derivatives
+from jaxlr.runner.pilots.cross_entropy import climber_for
 from jaxlr.runner.pilots.mixture import ChosenProposal, learn
 from jaxlr.runner.resources import Stopwatch
 from jaxlr.schemes.simulation import Simulation
-from jaxlr.transforms.importance import Proposal, Situation
+from jaxlr.transforms.importance import Importance, Proposal, Situation
 from jaxlr.typing import Leaves, PyTree, Real, Theta
 
+_NAMES = "auto", "derivative", "balanced"
 _FAILURE_CHANCE = 0.5
 # Balancing doubles the mean square of the weight with each repair. Short of this it is steadier than what is learnt.
 _MOST_FAILURES_TO_BALANCE = 2
@@ -87,12 +92,16 @@ class _Balanced(Proposal):
         return rate * jnp.concatenate([failures, repairs])
 
 
-def choose_proposal(simulation: Simulation, leaves: Leaves, options: Options, stopwatch: Stopwatch) -> ChosenProposal:
+def choose_proposal(
+    simulation: Simulation, leaves: Leaves, options: Options, stopwatch: Stopwatch, derivatives: int
+) -> ChosenProposal:
     given, analysis = options.importance, simulation.analysis
     if not isinstance(given, str):
         return ChosenProposal(*_given(analysis, leaves, given))
-    if given not in ("auto", "balanced"):
-        raise InputError(f"{unknown('importance', given, ['auto', 'balanced'])} Or give a table of values.")
+    if given not in _NAMES:
+        raise InputError(f"{unknown('importance', given, _NAMES)} Or give a table of values.")
+    if given == "derivative":
+        return aimed_at_derivatives(simulation, leaves, options, stopwatch, derivatives)
     if analysis.horizon.in_long_runs:
         raise RefusedError(
             f'importance = "{given}" makes a rare event common, and over a long run its weights would degenerate. '
@@ -111,7 +120,16 @@ def choose_proposal(simulation: Simulation, leaves: Leaves, options: Options, st
         raise RefusedError(
             'Balanced failure biasing is for a reliability model with exponential laws. Use importance = "auto".'
         )
-    return learn(simulation, leaves, options, stopwatch)
+    return learn(climber_for(simulation, leaves, options.level, options.seed, stopwatch), options.paths)
+
+
+def as_sampled(problem: Problem, leaves: Leaves, layout: Layout, given: object) -> tuple[Problem, Leaves]:
+    """The problem and its inputs for a pilot of the paths' lengths: under the proposal, if the user gave one."""
+    if given is None or isinstance(given, str):
+        return problem, leaves
+    proposal, settings = _given(Simulation(problem, layout, length=BLOCK).analysis, leaves, given)
+    model = Importance(proposal, ())(problem.model, problem.horizon)
+    return dataclasses.replace(problem, model=model), leaves + jax.tree.leaves(settings)
 
 
 @functools.partial(jax.jit, static_argnums=0)

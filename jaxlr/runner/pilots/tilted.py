@@ -20,6 +20,7 @@ from jaxlr.core.measures import Final, Measure, Sum, VisibleStep
 from jaxlr.core.problem import Problem
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.competing import CompetingRates
+from jaxlr.errors import InputError
 from jaxlr.models.reliability import Reliability
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.tracing.margins import margins_of
@@ -30,7 +31,7 @@ from jaxlr.typing import PyTree, Theta
 _REGIMES = 4
 
 
-class NoLevelError(Exception):
+class NoLevelError(InputError):
     """A measure has no comparison to climb."""
 
 
