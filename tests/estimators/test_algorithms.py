@@ -37,7 +37,8 @@ def printed(algorithm, capacity):
     return slope, error @ moments @ error / means[length]
 
 
-@pytest.mark.parametrize("name", [pytest.param("A", marks=pytest.mark.slow), "B"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["A", "B"])
 def test_the_variance_is_that_of_the_printed_formula(name):
     def step(up, x, draw):
         return jnp.clip(x + 2 * draw("up", jaxlr.Bernoulli(up)) - 1, 0, 2), {}

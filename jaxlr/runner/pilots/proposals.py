@@ -93,7 +93,7 @@ class _Balanced(Proposal):
 
 
 def choose_proposal(
-    simulation: Simulation, leaves: Leaves, options: Options, stopwatch: Stopwatch, derivatives: int
+    simulation: Simulation, leaves: Leaves, options: Options, stopwatch: Stopwatch, derivatives: int = 0
 ) -> ChosenProposal:
     given, analysis = options.importance, simulation.analysis
     if not isinstance(given, str):
