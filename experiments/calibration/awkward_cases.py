@@ -18,17 +18,17 @@ def _static(function: Callable[[Any, Any], Any], a: float, exact: Callable[[floa
     return Case(jaxlr.Problem(model, {"x": jaxlr.Final()}, jaxlr.Horizon(steps=1)), {"a": a}, exact)
 
 
-def _long_run(model: Any, measure: Any, exact: Callable[[float], float], **length: int) -> Trial:
+def _long_run(model: Any, measure: Any, exact: Callable[[float], float], paths: int, **length: int) -> Trial:
     case = Case(jaxlr.Problem(model, {"x": measure}, jaxlr.Horizon(steady_state=True, **length)), {"a": 1.0}, exact)
-    return by_gradient(case, paths=LONG_RUNS, method="auto")
+    return by_gradient(case, paths=paths, method="auto" if paths > 1 else "lr")
 
 
-def slow_under_noise() -> Trial:
+def slow_under_noise(paths: int = LONG_RUNS, steps: int = 200) -> Trial:
     def step(theta: Any, x: Any, draw: Any) -> Any:
         fresh, noise = draw("fresh", jaxlr.Exponential(mean=theta["a"])), draw("noise", jaxlr.Normal(0, 10))
         return 0.99 * x + 0.01 * fresh, {"seen": x + noise}
 
-    return _long_run(jaxlr.Recursion(0.0, step), jaxlr.Average("seen"), lambda a: a, steps=200)
+    return _long_run(jaxlr.Recursion(0.0, step), jaxlr.Average("seen"), lambda a: a, paths, steps=steps)
 
 
 def infinite_servers() -> Trial:
@@ -37,14 +37,14 @@ def infinite_servers() -> Trial:
         "go": jaxlr.Event(rate=lambda theta, n: n / 20, then=lambda theta, n, draw: n - 1),
         "call": jaxlr.Event(rate=lambda theta, n: n / 50),
     }
-    return _long_run(jaxlr.Events(20, events), jaxlr.Count("call"), lambda a: 0.4 * a, time=100)
+    return _long_run(jaxlr.Events(20, events), jaxlr.Count("call"), lambda a: 0.4 * a, LONG_RUNS, time=100)
 
 
-def daily_cycle() -> Trial:
+def daily_cycle(paths: int = LONG_RUNS, steps: int = 100) -> Trial:
     def step(theta: Any, hour: Any, draw: Any) -> Any:
         return (hour + 1) % 24, {"seen": draw("z", jaxlr.Normal(theta["a"], 0.1)) * (hour < 8)}
 
-    return _long_run(jaxlr.Recursion(0, step), jaxlr.Average("seen"), lambda a: a / 3, steps=100)
+    return _long_run(jaxlr.Recursion(0, step), jaxlr.Average("seen"), lambda a: a / 3, paths, steps=steps)
 
 
 def vega() -> Case:
@@ -90,6 +90,8 @@ AWKWARD_CASES: dict[str, Callable[[], Trial]] = {
     "long run, a slow state under noise": slow_under_noise,
     "long run, M/M/∞ from its mean": infinite_servers,
     "long run, a period of 24": daily_cycle,
+    "one run, a slow state under noise": lambda: slow_under_noise(1, 250_000),
+    "one run, a period of 24": lambda: daily_cycle(1, 20_000),
     "baseline, vega under a split": lambda: by_gradient(vega(), method="auto"),
     "cross-entropy, two tails": lambda: by_gradient(two_tails(), importance="auto"),
     "order 2 by IPA, triangular": lambda: by_gradient(

@@ -54,6 +54,7 @@ def gradient(
     Args:
         theta: any pytree; all of its numbers are differentiated, or those that `wrt` names.
         paths: how many paths, or cycles, to run: 100,000, or 1,024 long runs, unless `precision` is given.
+            One long run gets its intervals from batch means.
         precision: run until every 95% half-width is within this share of its value, or for a derivative,
             until that of θ × derivative is within this share of the measure's largest such product.
         max_paths: where a run to a precision stops, with a warning.
@@ -67,7 +68,8 @@ def gradient(
         convert: replace holding times by their means. Up to a time, give the rate to uniformize at.
         fd_step: the step of finite differences, as a share of |θ|.
         importance: what to sample from instead: another θ, a dict with some parameters' values or some
-            draws' laws, "auto" to learn it, or "balanced" for a reliability model.
+            draws' laws, "auto" to learn it, "derivative" to learn one that is aimed at the derivatives, or
+            "balanced" for a reliability model.
         level: a function of (theta, state) that grows towards the rare event, for "auto" to climb.
         window: in the long run, how many steps of the past a reward's score covers. By default it is chosen.
         inputs: by name, what `fit` gave for the parameters name.shape and so on. Their error is then reported too.

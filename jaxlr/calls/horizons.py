@@ -41,8 +41,9 @@ class Horizons:
     def estimand(self, length: float, options: Options) -> Estimand:
         """What a method with these options is to estimate at one of the lengths."""
         problem, leaves, layout, *_ = estimand = self._estimand
-        # The shape of a recorded path depends on the length, and so does a model that is converted or solved.
-        if problem.needs_paths or (options.convert and self.limit == "time") or isinstance(options.estimator, Exact):
+        # The shape of a recorded path depends on the length, as do a converted or solved model and one run's batches.
+        is_solved, is_converted = isinstance(options.estimator, Exact), options.convert and self.limit == "time"
+        if problem.needs_paths or is_converted or is_solved or options.paths == 1:
             return estimand._replace(problem=self._problems[length])
         return estimand._replace(
             problem=self._problems[self.lengths[-1]],

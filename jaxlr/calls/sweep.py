@@ -152,4 +152,6 @@ def _reweighted(run: Callable[[], Result], own: Result) -> Result | None:
     except SimulationError:
         return None
     enough = result.details["effective_paths"] >= _LEAST_SHARE * own.details["effective_paths"]
+    # Weights with no finite variance can look even enough, but they bring a warning.
+    enough &= len(result.warnings) <= len(own.warnings)
     return result if enough and abs(result.details["mean_weight"] - 1) <= _MEAN_WEIGHT_SLACK else None

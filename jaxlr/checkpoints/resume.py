@@ -74,7 +74,7 @@ def _rearranged(moments: Moments, rows: list[str] | None, layout: RowLayout) -> 
     groups = [stored_groups.get(tuple(group), -1) for group in index[layout.groups].tolist()]
     if (index[needed] < 0).any() or -1 in groups:
         return None
-    parts = {name: getattr(moments, name) for name in ("mean", "squares", "low", "high", "batches")}
+    parts = {name: getattr(moments, name) for name in ("mean", "squares", "low", "high", "batches", "peaks")}
     parts = {name: np.concatenate([x, np.zeros_like(x[:1])])[index] for name, x in parts.items()}
     return moments._replace(groups=layout.groups, products=moments.products[groups], **parts)
 

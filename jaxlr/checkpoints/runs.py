@@ -107,6 +107,7 @@ def _state(saved: Saved, prefix: str, note: list[Any]) -> RunState:
     paths, steps, singularities, rescaled = note
     no_batches = {f"{prefix}.batches": np.zeros((len(saved.arrays[f"{prefix}.mean"]), 0))}
     stored = no_batches | {f"{prefix}.counts": np.zeros(0, int)} | saved.arrays
+    stored.setdefault(f"{prefix}.peaks", np.zeros_like(stored[f"{prefix}.batches"]))
     count, *arrays = (stored[f"{prefix}.{name}"] for name in Moments._fields)
     singularities = {entry: Singularity(SingularityKind(kind), label) for entry, kind, label in singularities}
     return RunState(paths, steps, Moments(int(count), *arrays), singularities, frozenset(rescaled))

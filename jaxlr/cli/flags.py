@@ -60,7 +60,7 @@ Workers = Annotated[int | None, typer.Option(help="Threads to use.  [default: al
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 ConvertRate = Annotated[float | None, typer.Option(metavar="RATE", help="Convert up to a time, uniformized at this.")]
 FdStep = Annotated[float | None, typer.Option(help="The step of fd, as a share of each parameter.  [default: 0.02]")]
-Importance = Annotated[str | None, typer.Option(help="auto, balanced, or none to ignore the study's.")]
+Importance = Annotated[str | None, typer.Option(help="auto, derivative, balanced, or none to ignore the study's.")]
 Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the run here, and resume from here.")]
 
 _RENAMED = {"scheduler": "executor", "convert_rate": "convert"}

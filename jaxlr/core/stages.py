@@ -152,7 +152,8 @@ def _require_under_max_steps(problem: Problem, steps: Array, done: Array, draw: 
         limit = DEFAULT_MAX_STEPS
     else:
         return  # The default gives way to a horizon that counts steps itself.
-    require_in_time(done | (steps < limit), limit, draw)
+    cure = "until is sure to be reached (if it is not, as for ruin, use importance)" * horizon.is_open_ended
+    require_in_time(done | (steps < limit), limit, draw, cure=cure)
 
 
 def require_in_time(holds: Array, limit: int, draw: Draw, what: str = "a path", cure: str = "") -> None:

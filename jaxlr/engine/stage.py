@@ -179,6 +179,11 @@ class Stage:
         found = graph.inputs_ever_behind([first + k for k in wanted], sources).intersection(sources)
         return {k - first for k in found & leaves}, not found <= leaves
 
+    def is_drawn(self, leaf: int) -> bool:
+        """Whether one step's own draws can affect this leaf of the path state after it."""
+        behind = self._graph.inputs_behind([self._graph.outputs[leaf]])
+        return not behind.isdisjoint(jax.tree.leaves(self._value_nodes))
+
     def sample(
         self, theta: Leaves, before: PyTree, stream: PyTree, given: Mapping[str, Rule] | None = None
     ) -> SampledValues:

@@ -101,7 +101,7 @@ class EstimatorAccumulator:
         # Nothing is forecast at the end, which lets the loop drop forecasts that the estimator never reads.
         later = [] if is_last else self._forecasts(replay.interim)
         path = last_state(self.program, before[0]) if is_last else before or zeros_like(self.program.path_state)
-        own = self.updated(sums, path, replay.after if is_last else later, score, corrections)
+        own = self.updated(sums, path, replay.after if is_last else later, score, corrections, stage)
 
         when_set = [
             {name: jnp.where(replay.made[name].when, now, x) if name in replay.made else x for name, x in then.items()}
@@ -114,13 +114,20 @@ class EstimatorAccumulator:
         return replay, step.tangents, Sums(sums.score + score, own, later, when_set, singularity, likelihood, boundary)
 
     def updated(
-        self, sums: Sums, path: PathState, so_far: Sequence[Array], score: Vector, corrections: Sequence[PyTree]
+        self,
+        sums: Sums,
+        path: PathState,
+        so_far: Sequence[Array],
+        score: Vector,
+        corrections: Sequence[PyTree],
+        stage: Stage | None = None,
     ) -> list[PyTree]:
         """The estimator's sums after a step from the state `path`, by which the rewards have reached `so_far`."""
         state, time, found = *held((self.program.problem.model.visible(path.state), path.time)), []
-        for own, now, forecast, correction in zip(sums.own, so_far, sums.forecasts, corrections, strict=True):
+        for m, (own, now, forecast) in enumerate(zip(sums.own, so_far, sums.forecasts, strict=True)):
             reward = jnp.zeros(()) if isinstance(self.estimator, LikelihoodRatio) else now - forecast
-            new = self.estimator.update(own, StepTerms(score, reward, state, time, forecast, correction))
+            is_known = stage is self.program.advance and self._is_reward_known(m)
+            new = self.estimator.update(own, StepTerms(score, reward, state, time, forecast, corrections[m], is_known))
             found.append(_like(own, new, "update", "what start returns") if self.is_checked else new)
         return found
 
@@ -143,6 +150,11 @@ class EstimatorAccumulator:
     def pathwise_so_far(self, tangents: PyTree) -> list[Gradient]:
         """The gradient of what each measure has earned, before the path's end."""
         return [self.derivatives.of_leaf(tangents, leaf) for leaf in numbered(self.program.path_state).earned]
+
+    def _is_reward_known(self, measure: int) -> bool:
+        leaves = numbered(self.program.path_state)
+        # An average's reward depends on the time too.
+        return not any(map(self.program.advance.is_drawn, (leaves.earned[measure], leaves.time)))
 
     def _forecasts(self, interim: Interim) -> list[PyTree]:
         forecasts: list[PyTree] = list(interim.so_far)

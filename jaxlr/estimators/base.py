@@ -35,6 +35,8 @@ class StepTerms(NamedTuple):
     """c(t): a forecast of h that was made before the step. For a user's estimator it is the rewards so far."""
     correction: PyTree
     """An adjustment for clocks that never ran out, or 0. Their scores take the forecast from when they were set."""
+    is_reward_known: bool
+    """Whether the reward was known before the step, as it uses none of the step's draws."""
 
 
 class PathTerms(NamedTuple):

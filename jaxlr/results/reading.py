@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from jaxlr.results.confidence import (
     half_width,
     has_heavy_tail,
     interval,
+    lacks_variance,
     skewness,
 )
 from jaxlr.results.delta_method import Line
@@ -73,7 +74,7 @@ class Reading:
         line, place = self.line(measure), self._place(term)
         return float(line.mean[place]), float(line.stderr[place])
 
-    def _batches(self, measure: str, term: Term) -> np.ndarray:
+    def batches(self, measure: str, term: Term) -> np.ndarray:
         """An estimate's deviations, summed in each batch of paths. A derived measure's are linearised."""
         weights, rows = self.line(measure).weights[self._place(term)], self.line(measure).rows[self._place(term)]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -81,7 +82,7 @@ class Reading:
 
     def interval(self, measure: str, term: Term = ()) -> tuple[float, float]:
         paths, order = self.moments.paths, len(term)
-        skew = SKEWNESS_FACTORS[order] * skewness(self._batches(measure, term), paths, int(self.moments.counts.sum()))
+        skew = SKEWNESS_FACTORS[order] * skewness(self.batches(measure, term), paths, int(self.moments.counts.sum()))
         low, high = interval(*self.estimate(measure, term), paths, np.clip(skew, -1, 1), TRUST_BY_ORDER[order])
         return float(low), float(high)
 
@@ -105,15 +106,31 @@ class Reading:
             shares = self.layout.rows(self.moments.largest_share)
             own = shares.derivatives[:, 0, self.layout.column(term)] if term else shares.values
             return bool((own[self.uses(measure)] > limits.share).any())
-        return has_heavy_tail(self._batches(measure, term), limits)
+        return has_heavy_tail(self.batches(measure, term), limits)
+
+    def has_wild_weights(self, measure: str, term: Term = ()) -> bool:
+        """Whether the importance weights seem to have no finite variance, and the estimate none either."""
+        return self._shares_the_tail(self.layout.rows(self.moments.peaks).extras.get("weight", ()), measure, term)
+
+    def has_wild_score(self, measure: str, term: Term) -> bool:
+        """The same, for the score of a derivative's parameter."""
+        scores = self.layout.rows(self.moments.peaks).scores
+        return self._shares_the_tail((scores[self.layout.column((entry,))] for entry in term), measure, term)
+
+    def _shares_the_tail(self, factors: Iterable[np.ndarray], measure: str, term: Term) -> bool:
+        # A factor's tail does no harm where the measure is 0. An estimate's own may only look like a power law.
+        line, place, samples = self.line(measure), self._place(term), int(self.moments.counts.sum())
+        own = self.moments.peaks[line.rows[place, line.weights[place] != 0]]
+        return all(any(lacks_variance(x, samples) for x in rows) for rows in (factors, own))
 
     def fails_its_check(self, measure: str, term: Term) -> bool:
-        """Whether the check of a derivative shows a bias: beyond chance, and a fair part of its standard error."""
-        line, place, moments = self.line(measure), self._place(term), self.moments
-        if self.layout.copies == 1 or len(moments.counts) < 2:
+        """Whether the check of an estimate shows a bias: beyond chance, and a fair part of its standard error."""
+        line, place, moments, layout = self.line(measure), self._place(term), self.moments, self.layout
+        if not (layout.copies > 1 if term else "check" in layout.extras) or len(moments.counts) < 2:
             return False
-        is_derivative = (line.rows[place] >= self.layout.measures) & (line.weights[place] != 0)
-        weights, rows = line.weights[place, is_derivative], line.rows[place, is_derivative] + len(self.layout.terms)
+        is_own = ((line.rows[place] >= layout.measures) == bool(term)) & (line.weights[place] != 0)
+        offset = len(layout.terms) if term else layout.rows(np.arange(len(moments.mean))).extras["check"][0]
+        weights, rows = line.weights[place, is_own], line.rows[place, is_own] + offset
         with np.errstate(invalid="ignore", over="ignore"):
             bias, batches = weights @ moments.mean[rows], weights @ moments.batches[rows]
             stderr = np.sqrt(batches.var(ddof=1) * len(batches) / (moments.counts.sum() * moments.paths))

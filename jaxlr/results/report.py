@@ -25,6 +25,14 @@ class Doubt(enum.Enum):
     """A warning about some estimates, whose names fill the {}."""
 
     HELD_BY_FEW = "A few paths hold much of the variance of {}, so the interval may be too narrow. Run more paths."
+    WILD_WEIGHTS = (
+        "The importance weights seem to have no finite variance, so no interval for {} can be trusted. "
+        "Sample from a law with a heavier tail, or closer to θ."
+    )
+    WILD_SCORE = (
+        "The score seems to have no finite variance, so no interval for {} can be trusted. The parameter may move a "
+        "density or a rate where that is nearly 0. Try method ipa, or importance sampling that visits there more."
+    )
     FEW_EFFECTIVE = (
         "The effective sample size is small for {}: the weights degenerate, or the event was hardly seen. "
         "The intervals may be far too narrow. Sample closer to what matters, or run more paths."
@@ -117,6 +125,8 @@ class Report:
         return found
 
     def title(self, key: Key) -> str:
+        if not key[1]:
+            return key[0]
         names = names_of(self._program.layout, key[1])
         return f"{'d' if len(names) == 1 else 'd²'} {key[0]}/" + " ".join(f"d {name}" for name in names)
 
@@ -142,9 +152,15 @@ class Report:
         return float(worst / precision)
 
     @property
+    def readings(self) -> dict[Key, Reading]:
+        """The reading that gives each value, and each derivative that was not refused."""
+        values: dict[Key, Reading] = {(x, ()): self.reading for x in self.values}
+        return values | {key: x.reading for key, x in self.outcomes.items() if x.reading}
+
+    @property
     def biased(self) -> list[Key]:
-        """The derivatives whose check failed."""
-        return [key for key, x in self.outcomes.items() if x.reading and x.reading.fails_its_check(*key)]
+        """The estimates whose check failed."""
+        return [key for key, reading in self.readings.items() if reading.fails_its_check(*key)]
 
     @property
     def effective_paths(self) -> dict[str, float]:
@@ -159,13 +175,18 @@ class Report:
         """The names of the estimates that each doubt concerns. `is_users` says whose estimator gave them."""
         reading, (paths, steps, *_) = self.reading, self.reading.state
         measures = [x for x in self.values if x not in self.undefined]
-        served = {key: x.reading for key, x in self.outcomes.items() if x.reading and key[0] in measures}
-        thin = [x for x in measures if reading.rests_on_few(x)]
-        thin += [self.title(k) for k, x in served.items() if x.estimate(*k)[1] > x.rounding(*k) and x.rests_on_few(*k)]
-        enough = min(_FEW_EFFECTIVE_PATHS, paths / 4)
+        served = {key: x for key, x in self.readings.items() if key[0] in measures}
+        noisy = {key: x for key, x in served.items() if x.estimate(*key)[1] > x.rounding(*key)}
+        wild_weights = [key for key, x in noisy.items() if x.has_wild_weights(*key)]
+        wild_scores = [key for key, x in noisy.items() if x.has_wild_score(*key)]
+        # More paths are no remedy for those.
+        thin = [key for key, x in noisy.items() if x.rests_on_few(*key) and key not in wild_weights + wild_scores]
+        enough = min(_FEW_EFFECTIVE_PATHS, max(paths, reading.moments.paths) / 4)
         found = {
             Doubt.UNDEFINED: self.undefined,
-            Doubt.HELD_BY_FEW: thin * (paths >= _FEW_PATHS),
+            Doubt.WILD_WEIGHTS: list(map(self.title, wild_weights)),
+            Doubt.WILD_SCORE: list(map(self.title, wild_scores)),
+            Doubt.HELD_BY_FEW: list(map(self.title, thin)) * (not 1 < paths < _FEW_PATHS),
             Doubt.FEW_EFFECTIVE: [f"{x} ({size:.0f})" for x, size in self.effective_paths.items() if size < enough],
             Doubt.BIASED: [self.title(key) for key in self.biased] * is_users,
             Doubt.NOT_LINEAR: [x for x in measures if not reading.line(x).nearly_linear],
@@ -181,7 +202,7 @@ class Report:
         """The warnings that concern the whole run."""
         paths, readings = self.reading.state.paths, [self.reading, *(x.reading for x in self.outcomes.values())]
         notes = list(dict.fromkeys(self._program.begin.notes))
-        notes += [f"With only {paths} paths the intervals may be too narrow. Use thousands."] * (0 < paths < _FEW_PATHS)
+        notes += [f"With only {paths} paths the intervals may be too narrow. Use thousands."] * (1 < paths < _FEW_PATHS)
         return notes + [
             f"A parameter moves the sum of the probabilities in {draw}. "
             "Its derivative is for all of them rescaled to sum to 1."
@@ -190,7 +211,7 @@ class Report:
 
     def _is_flat(self, key: Key, reading: Reading) -> bool:
         (measure, term), program = key, reading.layout.program
-        if len(term) == 2 or not self.values[measure].stderr or any(reading.estimate(*key)):
+        if len(term) != 1 or not self.values[measure].stderr or any(reading.estimate(*key)):
             return False
         return any(term[0][0] in program.marks[program.finish].after[m].kinks for m in reading.uses(measure))
 

@@ -25,6 +25,7 @@ _NO_INPUT_ERROR = InputUncertainty(None, None, {}, None)
 _DETAILS = {
     "warmup": "warm-up {:,g}",
     "window": "window {:,} steps",
+    "batches": "{} batches",
     "effective_paths": "effective sample size {:,.0f}",
 }
 
@@ -278,6 +279,6 @@ def run_to_dict(
 
 def summary(run: "Result | Curves") -> str:
     return (
-        f"{run.paths:,} paths, {run.events:,} events, seed {run.seed}; "
+        f"{run.paths:,} path{'s' * (run.paths != 1)}, {run.events:,} events, seed {run.seed}; "
         f"compiled in {run.seconds['compile']:.1f} s, ran in {run.seconds['run']:.1f} s"
     )

@@ -85,6 +85,6 @@ class RowLayout:
         return np.concatenate([groups + sum(self._sizes) * time for time in range(self.times)])
 
     def by_time(self, moments: Moments) -> Iterator[Moments]:
-        names = ("mean", "squares", "low", "high", "batches", "products")
+        names = ("mean", "squares", "low", "high", "batches", "peaks", "products")
         for parts in zip(*(np.split(getattr(moments, name), self.times) for name in names), strict=True):
             yield moments._replace(groups=moments.groups[: len(parts[-1])], **dict(zip(names, parts, strict=True)))

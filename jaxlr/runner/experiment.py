@@ -27,7 +27,7 @@ from jaxlr.schemes.simulation import Simulation
 from jaxlr.schemes.terminating import Terminating
 from jaxlr.transforms.conversion import Conversion
 from jaxlr.transforms.coupling import paired
-from jaxlr.transforms.importance import is_weighted
+from jaxlr.transforms.importance import Importance, is_weighted
 from jaxlr.typing import Leaves, PyTree
 
 _MOST_CHUNK_PATHS, _CHUNK_NUMBERS = 1 << 15, 1 << 17
@@ -101,6 +101,7 @@ class Experiment:
 
     def first_order(self, arguments: Arguments, paths: Array, live: Array) -> Tile:
         """Run a tile of paths once, and give their `Rows`."""
+        paths, live = (x[:: self.scheme.rows_per_path] for x in (paths, live))
         derivatives, source = self.derivatives, source_of(arguments.origin, paths)
         baseline, probe = jax.tree.map(jnp.asarray, arguments.baseline), derivatives.probe(arguments.probe)
         accumulator = EstimatorAccumulator(self._on_one_run, derivatives, probe, baseline, self.order)
@@ -134,7 +135,9 @@ def formula_of(estimator: Estimator, simulation: Simulation) -> Estimator:
     if not (isinstance(estimator, LikelihoodRatio) and is_built_in(estimator)):
         return estimator
     formula = LikelihoodRatio(causal=estimator.causal, baseline=estimator.baseline)
-    return simulation.scheme.adapted(PLAIN if _is_conditioned(simulation) else formula)
+    # A forecast needs scores of mean 0. Over only the paths that end, they have another.
+    counts_ended_paths = simulation.problem.horizon.is_open_ended and simulation.transform(Importance)
+    return simulation.scheme.adapted(PLAIN if _is_conditioned(simulation) or counts_ended_paths else formula)
 
 
 def _is_conditioned(simulation: Simulation) -> bool:

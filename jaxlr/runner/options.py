@@ -17,7 +17,7 @@ from jaxlr.core.problem import Problem
 from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.errors import InputError, RefusedError, positive_number, printable, unknown, whole_number
 from jaxlr.estimators.auto import Auto
-from jaxlr.estimators.base import Estimator, described
+from jaxlr.estimators.base import Estimator, described, is_built_in
 from jaxlr.estimators.exact import Exact
 from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
@@ -145,7 +145,7 @@ class Options:
 
     @property
     def learns(self) -> bool:
-        return isinstance(self.importance, str) and self.importance == "auto"
+        return isinstance(self.importance, str) and self.importance in ("auto", "derivative")
 
     def checked(self, problem: Problem) -> "Options":
         check_problem(problem)
@@ -171,6 +171,8 @@ class Options:
             new.importance, new.convert = None, False
         new._check_pairs(problem)
         new.paths = new._most_paths(problem)
+        if new.paths == 1 and not is_built_in(estimator):
+            raise RefusedError(f"{estimator.name} takes each whole run for a path. Give paths of 2 or more.")
         new.precision = self.precision and float(self.precision)
         require_applicable(estimator, problem)
         return new
@@ -183,8 +185,8 @@ class Options:
                 raise InputError("With observed, give two or more paths, and neither paths nor precision.")
             return len(self.observed)
         if self.precision is None:
-            default = _DEFAULT_LONG_RUNS if problem.horizon.in_long_runs else DEFAULT_PATHS
-            return whole_number("paths", default if self.paths is None else self.paths, 2)
+            default, least = (_DEFAULT_LONG_RUNS, 1) if problem.horizon.in_long_runs else (DEFAULT_PATHS, 2)
+            return whole_number("paths", default if self.paths is None else self.paths, least)
         if self.paths is not None:
             raise InputError("Give paths or precision, not both. max_paths limits a run to a precision.")
         positive_number("precision", self.precision, 1)

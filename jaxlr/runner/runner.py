@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlr.checkpoints.resume import resume
@@ -20,14 +21,17 @@ from jaxlr.results.report import Key, Report, doubts_in_words
 from jaxlr.runner.conversion import converted
 from jaxlr.runner.experiment import Experiment, compiled_experiment, formula_of
 from jaxlr.runner.options import DEFAULT_PATHS, Estimand, Options
+from jaxlr.runner.pilots.batching import Batching
 from jaxlr.runner.pilots.continuity import JumpSearch, wrong_tangents
+from jaxlr.runner.pilots.mixing import in_steps
 from jaxlr.runner.pilots.path_length import room_for_paths
-from jaxlr.runner.pilots.proposals import choose_proposal
+from jaxlr.runner.pilots.proposals import as_sampled, choose_proposal
 from jaxlr.runner.pilots.warmup import Warmup
 from jaxlr.runner.resources import Resources, Stopwatch
 from jaxlr.runner.run import PathsTooLongError, Run, pilot_seed
 from jaxlr.runner.selection import Focus, Selection, wanted_of
 from jaxlr.schemes.base import Scheme
+from jaxlr.schemes.batch_means import BatchMeans
 from jaxlr.schemes.long_runs import LongRuns
 from jaxlr.schemes.regenerative import Regenerative
 from jaxlr.schemes.simulation import Simulation
@@ -59,12 +63,15 @@ class Runner:
         self._seed, horizon = seed_words(options.seed), problem.horizon
         surely_ends = problem.step_limit or observed or horizon.steady_state or times is not None
         self._patience = math.inf if surely_ends else _PATIENCE
+        is_one_run = options.paths == 1
         self._rows = None if observed is None else as_rows(observed, problem.model.event_names)
         with stopwatch.compiling():
             length = self._steps_to_record() if problem.needs_paths else None
             transforms = () if observed is None else (Observation.of(problem, observed),)
             simulation = Simulation(problem, layout, _scheme(estimand, options), transforms, length)
             self._derived = Delta(simulation.analysis.program, ())
+            if is_one_run and horizon.time is not None:
+                simulation = in_steps(simulation, leaves, pilot_seed(self._seed))
             if options.convert:
                 simulation = converted(simulation, leaves, options)
         analysis = simulation.analysis
@@ -72,16 +79,21 @@ class Runner:
             simulation = simulation.under(options.estimator.coupling(analysis))
         self._proposal = self._warmup = None
         if options.importance is not None:
-            self._proposal = choose_proposal(simulation, leaves, options, stopwatch)
+            self._proposal = choose_proposal(simulation, leaves, options, stopwatch, len(estimand.keys))
             importance = Importance(self._proposal.proposal, tuple(analysis.measures), options.order < 2)
             simulation = simulation.under(importance)
         if horizon.in_long_runs:
-            self._warmup = Warmup(analysis, leaves, pilot_seed(self._seed), options.given_window, stopwatch)
+            inputs = leaves + jax.tree.leaves(self._proposal and self._proposal.settings)
+            chooser = Batching if is_one_run else Warmup
+            self._warmup = chooser(simulation, inputs, pilot_seed(self._seed), options.given_window, stopwatch)
         self._simulation = simulation
 
     def _steps_to_record(self) -> int:
         problem, leaves, layout, *_ = self._estimand
-        return len(self._rows.exists) - 1 if self._rows else room_for_paths(problem, leaves, layout, self._options.seed)
+        if self._rows:
+            return len(self._rows.exists) - 1
+        sampled = as_sampled(problem, leaves, layout, self._options.importance)
+        return room_for_paths(*sampled, layout, self._options.seed)
 
     def run(self, focus: Focus = Focus()) -> Output:  # noqa: B008
         """Run to the goal. Start again if a path outgrew its record, or if the warm-up or the window proved short."""
@@ -89,6 +101,8 @@ class Runner:
         while True:
             self.selection = selection = self._prepared(focus)
             try:
+                if self._proposal and self._proposal.aim:
+                    self._proposal.aim(selection)
                 selection.run_pilots(min(options.paths, DEFAULT_PATHS) if options.precision else options.paths)
                 reports, notes = self._run_to_the_goal()
             except PathsTooLongError:
@@ -104,7 +118,8 @@ class Runner:
         chooser = Chooser(
             options.estimator, simulation.analysis, wanted, options.unchecked, simulation.converted_analysis
         )
-        jumps = JumpSearch(simulation.analysis, self._estimand.leaves, wanted, pilot_seed(self._seed), options.paths)
+        settings = self._proposal.settings if self._proposal else {}
+        jumps = JumpSearch(simulation, self._estimand.leaves, settings, wanted, pilot_seed(self._seed), options.paths)
         choices = {}
         for measure, term in self._estimand.keys:
             leaves, measures = tuple(leaf for leaf, _ in term), tuple(self._derived.uses[measure])
@@ -201,9 +216,7 @@ class Runner:
             warnings += store.warnings(run.key for run in self.selection.used)
         if self._warmup:
             uses_window = is_built_in(estimator) and any(x.experiment.layout.copies > 1 for x in self.selection.used)
-            details["warmup"] = self._warmup.settings["warmup"]
-            if uses_window:
-                details["window"] = self._warmup.window.steps
+            details |= self._warmup.details(uses_window)
             warnings += self._warmup.warnings(last, self._short_windows(last), uses_window)
         if self._proposal:
             details["effective_paths"] = float(min(last.effective_paths.values()))
@@ -220,5 +233,5 @@ class Runner:
 def _scheme(estimand: Estimand, options: Options) -> Scheme:
     horizon = estimand.problem.horizon
     if horizon.steady_state:
-        return LongRuns() if horizon.in_long_runs else Regenerative()
+        return Regenerative() if horizon.regeneration else BatchMeans() if options.paths == 1 else LongRuns()
     return Terminating(has_pilot=options.observed is None) if estimand.times is None else TimeGrid(len(estimand.times))

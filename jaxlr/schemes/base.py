@@ -71,6 +71,8 @@ class Batch(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Scheme(abc.ABC):
     least_pilot: ClassVar[int] = 1024
+    rows_per_path: ClassVar[int] = 1
+    """A path that gives several rows takes as many of a tile's lanes, and is run in the first."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -77,8 +77,8 @@ def _one_of_each(needs: object) -> object:
 def _importance(given: object) -> object:
     if given and isinstance(table := flatten_keys(given), dict):
         return {name: _expression(value) for name, value in table.items()}
-    if given not in ("auto", "balanced"):
-        raise ValueError('must be "auto", "balanced", or a table of values to sample at')
+    if given not in ("auto", "derivative", "balanced"):
+        raise ValueError('must be "auto", "derivative", "balanced", or a table of values to sample at')
     return given
 
 
@@ -231,7 +231,7 @@ class InputTable(Table):
 
 
 class RunTable(Table):
-    paths: Whole | None = Field(default=None, ge=2)
+    paths: Whole | None = Field(default=None, ge=1)
     precision: float | None = Field(default=None, gt=0, lt=1)
     max_paths: Whole | None = Field(default=None, ge=2)
     seed: Whole | None = Field(default=None, ge=0)
