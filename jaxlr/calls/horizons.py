@@ -8,12 +8,13 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError
+from jaxlr.errors import InputError, whole_number
 from jaxlr.estimators.exact import Exact
 from jaxlr.runner.options import Estimand, Options
 
@@ -33,7 +34,7 @@ class Horizons:
         if not given or any(x is None or callable(x) for x in given):
             raise InputError("horizons must be a list of numbers, such as [10, 30, 100].")
         try:
-            self.lengths: list[float] = sorted({getattr(Horizon(**{self.limit: x}), self.limit) for x in given})
+            self.lengths: list[float] = sorted({_checked(self.limit, x) for x in given})
             self._problems = {x: _ending_at(estimand.problem, self.limit, x) for x in self.lengths}
         except InputError as error:
             raise InputError(f"horizons: {error}") from None
@@ -50,6 +51,10 @@ class Horizons:
             leaves=[*leaves, np.asarray(length, float)],
             layout=layout.with_limit("run length" if problem.horizon.steady_state else self.limit),
         )
+
+
+def _checked(limit: str, length: float) -> float:
+    return whole_number(limit, length, 1) if limit == "steps" else cast(float, Horizon(time=length).time)
 
 
 @functools.lru_cache(maxsize=32)

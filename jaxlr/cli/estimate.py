@@ -90,8 +90,8 @@ def compare(
 
 def sweep(
     study_path: flags.StudyPath,
-    span: Annotated[str, typer.Argument(metavar="NAME=LOW:HIGH", help="The parameter and its range.")],
-    points: Annotated[int, typer.Option(help="How many values, evenly spaced.")] = 11,
+    span: Annotated[list[str], typer.Argument(metavar="NAME=LOW:HIGH...", help="Each parameter and its range.")],
+    points: Annotated[int, typer.Option(help="How many values of each, evenly spaced.")] = 11,
     method: flags.Method = None,
     order: Annotated[int, typer.Option(help="0 for values alone.")] = 1,
     wrt: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Differentiate in these too.")] = None,
@@ -107,16 +107,23 @@ def sweep(
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
-    """Trace the measures over a range of one parameter, from one set of paths where reweighting allows."""
+    """Trace the measures over ranges of parameters, from one set of paths where reweighting allows."""
     given = dict(locals())
     with reporting_errors():
-        name, values = _grid(span, whole_number("--points", points, 2, 10_000))
+        axes = dict(_grid(x, whole_number("--points", points, 2, 10_000)) for x in span)
+        if len(axes) < len(span):
+            raise InputError("a parameter has two ranges. Give each one range.")
+        if plot:
+            from jaxlr.plots.sweeps import check_plottable
+
+            check_plottable(len(axes))
         with working(plot, "values") as progress:
             study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
-            if name in study.problem.constants:
+            for name in (name for name in axes if name in study.problem.constants):
                 raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
             options = flags.joined(study.options, given)
-            swept = jaxlr.sweep(study.problem, study.theta, name, values, progress=progress, **options)
+            parameter, values = (axes, None) if len(axes) > 1 else axes.popitem()
+            swept = jaxlr.sweep(study.problem, study.theta, parameter, values, progress=progress, **options)
         show(swept, as_json, plot)
         if swept.refusals:
             raise RefusedError("\n".join(swept.refusals))

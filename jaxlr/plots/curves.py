@@ -1,39 +1,17 @@
-"""Plot estimates with confidence bands, over a swept parameter or over time."""
+"""Plot estimates with confidence bands, over time."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlr.calls.sweep import Sweep
-from jaxlr.plots.figures import MOST_PANELS, literal, note_omitted, panels
+from jaxlr.plots.figures import literal, note_omitted, panels
 from jaxlr.results.curve_result import Curve, Curves
-from jaxlr.results.result import estimates_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_MEASURES, _MOST_DERIVATIVES = 12, 6
-
-
-def sweep_figure(sweep: Sweep) -> "Figure":
-    curves = list(zip(*([e for e in estimates_of(x) if not e.second] for x in sweep.results), strict=True))
-    name, sampled = literal(sweep.parameter, 30), np.isin(sweep.values, sweep.sampled_at)
-    figure, axes = panels(min(len(curves), MOST_PANELS), height=3, columns=2)
-    for axis, curve in zip(axes, curves, strict=False):
-        value, low, high = np.array([(e.value, e.low, e.high) for e in curve]).T
-        axis.fill_between(sweep.values, low, high, alpha=0.25, linewidth=0, label="95% interval")
-        axis.plot(sweep.values, value, ".-", markersize=4, label="estimate")
-        axis.plot(np.array(sweep.values)[sampled], value[sampled], "ko", fillstyle="none", label="run here")
-        measure, methods = literal(curve[0].measure, 22), {e.method for e in curve}
-        note = "\n(refused)" * all(e.refused for e in curve) + "\n(fd, biased)" * ("fd" in methods)
-        wrt = literal(curve[0].parameter or "", 30)
-        derivative = f"d {measure}{chr(10) if len(measure + wrt) > 25 else ' '}/ d {wrt}{note}"
-        axis.locator_params(axis="x", nbins=6)
-        axis.set(xlabel=name, ylabel=measure if curve[0].parameter is None else derivative)
-    axes[0].legend(fontsize="small")
-    note_omitted(figure, len(axes), len(curves), "curves")
-    return figure
 
 
 def curves_figure(curves: Curves) -> "Figure":

@@ -4,23 +4,24 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from jaxlr.calls.sweep import Sweep
 from jaxlr.core.path_table import PathTable
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError
 from jaxlr.inputs.fits import Fits
 from jaxlr.optimization.result import Optimum
-from jaxlr.plots.curves import curves_figure, sweep_figure
+from jaxlr.plots.curves import curves_figure
 from jaxlr.plots.figures import add_warnings, save
 from jaxlr.plots.fit import fit_figure
 from jaxlr.plots.history import history_figure
 from jaxlr.plots.intervals import comparison_figure, elasticities_figure, result_figure
 from jaxlr.plots.paths import paths_figure
+from jaxlr.plots.sweeps import sweep_figure
 from jaxlr.plots.variances import variance_figure
 from jaxlr.results.comparison import Comparison, HorizonComparison
 from jaxlr.results.curve_result import Curves
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.result import Result
+from jaxlr.results.sweep_result import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -55,6 +55,7 @@ class Result(Shown):
     _stores_variances: bool = True
     """False if it was loaded from a file without them, so that `to_dict` gives that file's JSON."""
     _shapes: Shapes = dataclasses.field(default_factory=dict)
+    _effective_paths: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def value(self) -> PyTree:
@@ -196,7 +197,7 @@ class Result(Shown):
         leaves = [leaf(self._layout.entries(index), shape) for index, shape in enumerate(self._layout.shapes)]
         return self._layout.join(leaves, keep_others=False)
 
-    def _gradients(self, *readers: Callable[[Estimate], float | str | None]) -> PyTree:
+    def _gradients(self, *readers: Callable[[Estimate], PyTree]) -> PyTree:
         found = {(e.measure, e.parameter): e for e in self._estimates if e.second is None}
 
         def leaf(measure: str, names: list[str], shape: tuple[int, ...]) -> PyTree:
@@ -253,6 +254,11 @@ def theta_of(result: Result) -> Theta:
 
 def shapes_of(result: Result) -> Shapes:
     return result._shapes
+
+
+def effective_paths_of(result: Result) -> dict[str, float]:
+    """By measure, under importance sampling. `details` has only the least, and a loaded result has none."""
+    return result._effective_paths
 
 
 def is_keyed(result: Result) -> bool:

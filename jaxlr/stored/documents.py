@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.calls.sweep import Sweep
 from jaxlr.core.elements import as_arrays
 from jaxlr.core.parameters import Layout
 from jaxlr.core.path_table import PathTable
@@ -30,6 +29,7 @@ from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate, as_refused
 from jaxlr.results.input_error import InputUncertainty, SupportEnd
 from jaxlr.results.result import Result, is_keyed, shapes_of, theta_of
+from jaxlr.results.sweep_result import Sweep
 from jaxlr.stored import schema
 from jaxlr.stored.trees import packed, split_stored, theta_from_names, unpacked
 
@@ -181,6 +181,8 @@ def _horizon_comparison(stored: schema.CompareHorizons, saved: Saved) -> Horizon
 
 
 def _sweep(stored: schema.Sweep, saved: Saved) -> Sweep:
+    if {np.shape(at) for x in stored.points for at in (x.at, x.sampled_at)} != {np.shape(stored.parameter)}:
+        raise ValueError("a point does not have a number for each parameter")
     # The θ that was saved is the first point's only.
     results = [dataclasses.replace(_result(x, saved), _theta={}) for x in stored.points]
     return Sweep(stored.parameter, [x.at for x in stored.points], results, [x.sampled_at for x in stored.points])

@@ -14,6 +14,7 @@ Number = Annotated[float, BeforeValidator(lambda x: float(x) if x in ("nan", "in
 NumberOrNull = Annotated[Number, BeforeValidator(lambda x: math.nan if x is None else x)]
 Pair = Annotated[list[_Kind], Field(min_length=2, max_length=2)]
 NonEmptyList = Annotated[list[_Kind], Field(min_length=1)]
+OneOrMore = _Kind | Annotated[tuple[_Kind, ...], Field(min_length=1, strict=False)]
 NonEmptyDict = Annotated[dict[str, _Kind], Field(min_length=1)]
 
 
@@ -91,12 +92,12 @@ class CompareHorizons(Fields):
 
 
 class Point(Gradient):
-    at: Number
-    sampled_at: Number
+    at: OneOrMore[Number]
+    sampled_at: OneOrMore[Number]
 
 
 class Sweep(Fields):
-    parameter: str
+    parameter: OneOrMore[str]
     points: NonEmptyList[Point]
 
 

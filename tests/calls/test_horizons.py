@@ -83,6 +83,11 @@ def test_mistakes(horizon, horizons, message):
         jaxlr.compare(jaxlr.Problem(SUM, jaxlr.Average("x"), jaxlr.Horizon(**horizon)), 1.0, horizons=horizons)
 
 
+def test_a_horizon_must_reach_the_times_that_are_read():
+    with pytest.raises(jaxlr.InputError, match=r"horizons: .* its time, 4, is beyond the horizon, 3"):
+        jaxlr.compare(jaxlr.Problem(SUM, jaxlr.Final(time=4), jaxlr.Horizon(steps=5)), 1.0, horizons=[3, 5])
+
+
 @pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
 def test_a_method_that_fails_at_one_horizon_leaves_a_gap():
     result, name = jaxlr.load_result(RELEASED / "grad.json"), "_$x^$\x1b"
@@ -145,11 +150,13 @@ CASES = {
     "converted by steps": (lambda x: chain(jaxlr.Total(), steps=x), RATES, "lr", {"convert": True}),
     "uniformized": (lambda x: chain(jaxlr.Total(), time=x), RATES, "lr", {"convert": 20}),
     "clocks": (lambda x: clocks(time=x), {"b": 0.7}, "ipa", {}),
+    "cut off at the horizon": (lambda x: clocks(time=x), {"b": 4.0}, "nakayama-shahabuddin", {}),
     "importance": (lindley, SERVICE, "lr", {"importance": {"service": 0.55}}),
     "balanced": (pumps, {"life": 1e3}, "lr", {"importance": "auto"}),
     "learnt": (lambda x: chain(jaxlr.Final(lambda th, n: n >= 10), time=x), RATES, "lr", {"importance": "auto"}),
     "float32": (lindley, SERVICE, "ipa", {"float32": True}),
     "derived": (lambda x: chain({"x": jaxlr.Final(), "square": SQUARE}, time=x), RATES, "lr", {}),
+    "at given times": (lambda x: chain({"x": jaxlr.Final(time=[1, 3]), "y": jaxlr.Final()}, time=x), RATES, "lr", {}),
     "long runs": (long_queue, SERVICE, "lr", {}),
     "whole paths": (unmasked, 1.0, "ipa", {}),
     "exact": (lambda x: chain(jaxlr.Final(), steps=x), RATES, "exact", {}),
@@ -168,7 +175,7 @@ def test_each_horizon_gives_the_digits_of_its_own_problem(case, compilations):
         assert bool(compilations) == (case in ("uniformized", "whole paths", "exact"))
         alone = jaxlr.gradient(make(3), theta, method=method, paths=2048, **options)
     short, long = (x.results[""] for x in found.comparisons)
-    assert short.events == alone.events and short.value != long.value
+    assert short.events == alone.events and short.to_records() != long.to_records()
     for row, expected in zip(short.to_records(), alone.to_records(), strict=True):
         assert row["method"] == expected["method"]
         assert (row["value"], row["variance"]) == pytest.approx((expected["value"], expected["variance"]), rel=1e-5)
