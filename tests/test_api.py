@@ -11,7 +11,6 @@ from pathlib import Path
 import typer
 
 import jaxlr
-from jaxlr.calls.sweep import Sweep
 from jaxlr.cli.main import app
 from jaxlr.core.path_table import PathTable
 from jaxlr.estimators.base import PathTerms, StepTerms
@@ -22,6 +21,7 @@ from jaxlr.results.curve_result import Curve
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate
 from jaxlr.results.stationary import StationaryDistribution
+from jaxlr.results.sweep_result import Sweep
 
 HERE = Path(__file__).parent
 RETURNED = [jaxlr.Result, jaxlr.Curves, jaxlr.Fits, jaxlr.Paths, jaxlr.Study, Comparison, Sweep, Optimum, History]

@@ -115,4 +115,5 @@ def estimate(estimand: Estimand, options: Options, resources: Resources) -> Resu
     from_data, doubts = input_uncertainty(report.measured(), fits) if fits else ({}, [])
     head = paths, events, options.seed, stopwatch.seconds, warnings + doubts
     keyed, shapes = estimand.problem.is_keyed, estimand.problem.shapes
-    return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, _theta=theta, _shapes=shapes)
+    private = {"_theta": theta, "_shapes": shapes, "_effective_paths": report.effective_paths}
+    return Result(*head, report.estimates, estimand.layout, keyed, details, from_data, **private)

@@ -97,7 +97,7 @@ class _CutOffClocks(Wrapper):
         """A clock that still runs keeps the likelihood that it had when it was set."""
 
     def _cut_off(self, theta: Theta, state: GSMPState, made: dict[str, Site], draw: Draw) -> None:
-        cut = self._max_speed * jnp.asarray(self._horizon.limits(held(theta))[0], float)
+        cut = self._max_speed * held(jnp.asarray(self._horizon.limits(held(theta), draw.settings)[0], float))
         speeds = self._model.status(theta, state.physical, Draw(None)).speeds
         for group in (group for group in state.clock_groups if group.traits.censorable):
             law, _, when, value, label = made[group.name]
