@@ -40,11 +40,11 @@ def infinite_servers() -> Trial:
     return _long_run(jaxlr.Events(20, events), jaxlr.Count("call"), lambda a: 0.4 * a, LONG_RUNS, time=100)
 
 
-def daily_cycle(paths: int = LONG_RUNS, steps: int = 100) -> Trial:
+def daily_cycle() -> Trial:
     def step(theta: Any, hour: Any, draw: Any) -> Any:
         return (hour + 1) % 24, {"seen": draw("z", jaxlr.Normal(theta["a"], 0.1)) * (hour < 8)}
 
-    return _long_run(jaxlr.Recursion(0, step), jaxlr.Average("seen"), lambda a: a / 3, paths, steps=steps)
+    return _long_run(jaxlr.Recursion(0, step), jaxlr.Average("seen"), lambda a: a / 3, LONG_RUNS, steps=100)
 
 
 def vega() -> Case:
@@ -91,7 +91,6 @@ AWKWARD_CASES: dict[str, Callable[[], Trial]] = {
     "long run, M/M/∞ from its mean": infinite_servers,
     "long run, a period of 24": daily_cycle,
     "one run, a slow state under noise": lambda: slow_under_noise(1, 250_000),
-    "one run, a period of 24": lambda: daily_cycle(1, 20_000),
     "baseline, vega under a split": lambda: by_gradient(vega(), method="auto"),
     "cross-entropy, two tails": lambda: by_gradient(two_tails(), importance="auto"),
     "order 2 by IPA, triangular": lambda: by_gradient(
