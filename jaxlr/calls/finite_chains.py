@@ -12,8 +12,11 @@ from jaxlr.core.parameters import Layout, names_of
 from jaxlr.core.problem import Problem
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError, RefusedError
+from jaxlr.estimators.ctmc_ipa import loops_count
+from jaxlr.exact.condition_cm import failures
+from jaxlr.exact.enumeration import Enumeration
 from jaxlr.exact.stationary import stationary_law
-from jaxlr.results.stationary import StationaryDistribution
+from jaxlr.results.finite_chains import ConditionCM, StationaryDistribution
 from jaxlr.runner.options import checked_theta
 from jaxlr.typing import Theta
 
@@ -51,6 +54,31 @@ def stationary_distribution(
     if reasons:
         raise RefusedError("\n".join(reasons.values()), result)
     return result
+
+
+def check_cm(model: Model | Problem, theta: Theta) -> ConditionCM:
+    """Whether a finite chain meets condition CM, which IPA on its arcs needs (Glasserman 1992), and where it fails.
+
+    The condition is that any two states with a common predecessor have a common successor.
+
+    Args:
+        model: any that the method "exact" takes. A step back to the same state counts as a jump in discrete time,
+            and in a `Problem` whose horizon has `steps`.
+        theta: as for `gradient`. Only arcs with a positive rate there count.
+
+    Returns:
+        A result that is true if the condition holds. Its `x`, `y` and `z` list the `failures`. It prints as a table.
+
+    Example:
+        >>> jaxlr.check_cm(jaxlr.CTMC(0, [[0, 1, 1], [0, 0, 1], [1, 0, 0]]), {}).failures
+        1
+    """
+    with jax.enable_x64(True):
+        leaves, layout = checked_theta(theta)
+        chain = Enumeration(_program(model, layout), leaves, [], True).chain()
+        loops = loops_count(model.model, model.horizon) if isinstance(model, Problem) else not model.continuous
+        found = failures(chain.arcs, loops)
+        return ConditionCM(*map(chain.visible, found.T), failures=len(found))
 
 
 def _program(model: Model | Problem, layout: Layout) -> Program:

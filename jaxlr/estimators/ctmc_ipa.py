@@ -1,4 +1,4 @@
-"""IPA for a continuous-time Markov chain (Glasserman 1992), on simulated or observed paths.
+"""IPA for a Markov chain (Glasserman 1992), on simulated or observed paths.
 
 Give each arc x → y a clock: a unit exponential that runs down at the rate Q(x, y). The first to run out decides the
 jump. When the chain jumps from x to z, the clock of each other arc x → y passes what it has left to the arc
@@ -10,32 +10,40 @@ meet again at K, and a total h = Σ f(x_n) (T_{n+1} - T_n) stays continuous. Its
 During a stay of length τ, each clock's derivative gains -τ ∇Q(x, y). The stay's own derivative is that of the winning
 clock, over its rate. No clock is ever sampled: the path and Q are enough.
 
+A chain in discrete time is run as the jumps of one whose rates are its probabilities, those of staying put included.
+Every stay then has the mean 1, which stands in for τ. So the sum h = Σ f(x_n) has the same formula.
+
 Conditions: any two successors y and z of a state have a common successor K (condition CM), and K is symmetric in y
-and z. Both are checked at each jump. The measure is a total or an average, and the horizon has no `until`.
+and z. Both are checked at each jump, and `common_successor` finds K unless the user gives it. The measure is a total
+or an average of a function of the state, and the horizon has no `until`. In discrete time the long run is refused too,
+as the clocks gather noise through the whole warm-up.
 """
 
 import dataclasses
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlr.core.draws import Draw
+from jaxlr.core.functions import UserFunction, ignores_argument
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Measure
+from jaxlr.core.measures import Measure, VisibleStep
 from jaxlr.core.model import ENDED, Model, Step, updated
 from jaxlr.estimators.analysis import Analysis
+from jaxlr.estimators.common_successor import common_successors, key, keys
 from jaxlr.estimators.gsmp_ipa import against_moving_events
 from jaxlr.estimators.objections import Kind, Objection
 from jaxlr.estimators.validity import Assignment, EventTimes, Findings, Verdict
 from jaxlr.models.events import Events
 from jaxlr.models.gsmp import arcs
-from jaxlr.models.gsmp.step import GSMP, GSMPState
+from jaxlr.models.gsmp.arcs import Arc
+from jaxlr.models.gsmp.step import GSMP
 from jaxlr.tracing.operations import held, moved
-from jaxlr.transforms.base import Rank, Wrapped, Wrapper, flattened
-from jaxlr.typing import Real, State, Theta
+from jaxlr.transforms.base import Rank, Wrapped, Wrapper, flattened, layer_of
+from jaxlr.typing import PyTree, Real, State, Theta
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +51,9 @@ class ArcTimes(EventTimes):
     rank = Rank.CTMC_IPA
 
     def objection(self, analysis: Analysis, measure: Measure) -> Objection | None:
+        if not analysis.has_events:
+            has_fixed_end = not (analysis.horizon.until or analysis.horizon.steady_state)
+            return None if has_fixed_end and _sums_states(analysis, measure) else Objection(Kind.NOT_A_SUM_OF_STATES)
         if always := against_moving_events(analysis):
             return always
         if analysis.horizon.until:
@@ -64,10 +75,28 @@ ON_ARCS = Assignment(event_times=ArcTimes())
 
 def in_order_of_preference(analysis: Analysis, on_clocks: Assignment) -> list[Assignment]:
     """An assignment for GSMP IPA, and CTMC IPA if the model allows that. It comes first where it covers more."""
-    if analysis.arcs is None:
+    if not analysis.has_events or analysis.arcs is None:
         return [on_clocks]
     covers_more = isinstance(analysis.model, Events) or cast(GSMP, analysis.model).common_successor is not None
     return [ON_ARCS, on_clocks] if covers_more else [on_clocks, ON_ARCS]
+
+
+def loops_count(model: Model, horizon: Horizon) -> bool:
+    """Whether a step back to the same state is a jump. It is only if it counts towards a number of steps."""
+    return not model.continuous or (horizon.steps is not None and not horizon.steady_state)
+
+
+def _sums_states(analysis: Analysis, measure: Measure) -> bool:
+    """In discrete time: whether a measure is a total or an average that reads none of a step's draws."""
+
+    def ignores_draws(model: Model, theta: Theta, x: State) -> bool:
+        def reward(choice: Array) -> Array:
+            step = Step(x, arcs.arc(model, theta, x, 0, choice).outputs)
+            return measure.earn(VisibleStep(model, theta, x, jnp.zeros((), int), step), jnp.zeros(()))[0]
+
+        return ignores_argument(reward, arcs.choices(model, theta, x)[0])
+
+    return measure.is_integral and analysis.read(ignores_draws)
 
 
 class _VerdictOnArcs(Verdict):
@@ -84,96 +113,91 @@ class _VerdictOnArcs(Verdict):
         yield from super().against_first_derivatives(measure)
 
 
-class _PerturbedArcs(Wrapper):
-    """Its own state is a clock for each arc: a 0 that carries the clock's derivative."""
+class _Derivatives(NamedTuple):
+    """Zeros that carry derivatives."""
 
+    clocks: Array
+    """One for each arc."""
+    log_likelihood: Array
+    """Of the jumps. An arc that is too rare to be sampled biases IPA, and shows as a mean score that is not 0."""
+
+
+def log_likelihood_of_jumps(model: Model, state: State) -> PyTree | None:
+    """The leaf of a state whose derivative is the score of the jumps so far, if the model is under this estimator."""
+    layer = layer_of(model, state, _PerturbedArcs)
+    return layer and layer[1].own.log_likelihood
+
+
+class _PerturbedArcs(Wrapper):
     def __init__(self, inner: Model, horizon: Horizon) -> None:
         super().__init__(inner)
-        self._model, self._is_steady = cast(GSMP, inner.base), horizon.steady_state
-        # A jump back to the same state is a jump only if it counts towards a number of steps.
-        self._loops_count = horizon.steps is not None and not horizon.steady_state
+        self._is_steady, self._loops_count = horizon.steady_state, loops_count(inner, horizon)
+        self._users_rule: UserFunction | None = getattr(inner.base, "common_successor", None)
 
     def start(self, theta: Theta, draw: Draw) -> Wrapped:
         state = self.inner.start(theta, draw)
-        return Wrapped(state, jnp.zeros(len(arcs.choices(self._model, theta, self.inner.base_state(state).physical))))
+        count = len(arcs.choices(self.base, theta, self._physical(state)))
+        return Wrapped(state, _Derivatives(jnp.zeros(count), jnp.zeros(())))
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
         step = self.inner.step(held(theta), state.inner, held(t), held(remaining), draw)
-        before, z = self.inner.base_state(state.inner), self.inner.base_state(step.state).physical
-        x, choices = before.physical, arcs.choices(self._model, theta, before.physical)
-        rates, ys = jax.vmap(lambda choice: self._arc(theta, before, x, choice))(choices)
-        keys, open_ = jax.vmap(lambda y: _key(flattened(y) - flattened(x)))(ys), held(rates) > 0
+        x, z = self._physical(state.inner), self._physical(step.state)
+        choices = arcs.choices(self.base, theta, x)
+        out = jax.vmap(lambda choice: self._arc(theta, x, held(t), choice))(choices)
+        rates, open_ = out.rate, held(out.rate) > 0
         draw.watch(jnp.where(open_, 0, rates), Kind.ZERO_ARC.name)
 
         # Run the clocks down. The winner's derivative gives that of the stay.
-        winners = open_ & (keys == _key(flattened(z) - flattened(x))) & (step.event >= 0)
-        jumped = winners.any()
-        clocks = state.own - step.duration * moved(rates)
-        shift = jnp.where(winners, clocks, 0).sum() / jnp.where(jumped, jnp.where(winners, held(rates), 0).sum(), 1)
-        strayed = ~jumped & (flattened(z) != flattened(x)).any()
-        left = jnp.where(open_ & ~winners & jumped, clocks - held(rates) * shift, 0)
+        winners = open_ & (keys(out, x) == key(z, x)) & (step.event >= 0)
+        jumped, winner = winners.any(), winners.argmax()
+        clocks = state.own.clocks - step.duration * moved(rates)
+        winning_rate = jnp.where(jumped, jnp.where(winners, rates, 0).sum(), 1)
+        shift = jnp.where(winners, clocks, 0).sum() / held(winning_rate)
+        log_likelihood = state.own.log_likelihood + moved(winning_rate) / held(winning_rate)
+        log_likelihood -= step.duration * moved(rates).sum()
+        strayed, losers = ~jumped & (flattened(z) != flattened(x)).any(), open_ & ~winners & jumped
+        left = jnp.where(losers, clocks - held(rates) * shift, 0)
 
         # Pass each loser's clock to the arc from z to the common successor.
-        rates_on, onward = jax.vmap(lambda choice: self._arc(held(theta), before, z, choice))(choices)
-        onward = jax.vmap(flattened)(onward)
-        first_alike = (open_ & (keys[:, None] == keys)).argmax(axis=1)
+        def next_arc(start: State, slot: Array) -> Arc:
+            return self._arc(held(theta), start, held(t + step.duration), choices[slot])
 
-        def common_successor(y: State, slot: Array) -> Array:
-            return self._common_successor(
-                held(theta), before, y, z, choices[winners.argmax()], rates_on[slot], onward[slot]
-            )
-
-        targets = jax.vmap(common_successor)(ys, first_alike)
-        if self._model.common_successor is not None:
-            mirrored = jax.vmap(lambda y: self._users_rule(held(theta), x, z, y))(ys)
-            draw.watch(jnp.where((targets == mirrored).all(axis=1), 0, left), Kind.ASYMMETRIC.name)
-        target_keys, onward_keys = (jax.vmap(_key)(states - flattened(z)) for states in (targets, onward))
-        fits = (target_keys[:, None] == onward_keys) & (rates_on > 0)
+        onward = jax.vmap(lambda slot: next_arc(z, slot))(np.arange(len(choices)))
+        if self._users_rule is None:
+            targets = common_successors(self.base, next_arc, x, held(out), winner, onward, losers)
+        else:
+            targets, mirrored = jax.vmap(lambda y: self._by_users_rule(held(theta), x, y, z))(out.after)
+            draw.watch(jnp.where(targets == mirrored, 0, left), Kind.ASYMMETRIC.name)
+        fits = (targets[:, None] == keys(onward, x)) & (onward.rate > 0)
         draw.watch(jnp.where(strayed, clocks, jnp.where(fits.any(axis=1), 0, left)), Kind.CONDITION_CM.name)
         passes_to = fits & (fits.argmax(axis=1, keepdims=True) == np.arange(len(choices)))
         clocks = jnp.where(jumped, jnp.where(passes_to, left[:, None], 0).sum(axis=0), clocks)
-        shift = jnp.where(step.event == ENDED, -moved(t), shift)
-        if not self._is_steady:
+
+        if not self.continuous:
+            # The step itself ran with θ held, so its outputs get their derivatives from the arc.
+            outputs = jax.tree.map(lambda own, by_arc: _with_tangent(own, by_arc[winner]), step.outputs, out.outputs)
+            step = step._replace(outputs=outputs, weight=1 + shift)
+        else:
+            shift = jnp.where(step.event == ENDED, -moved(t), shift)
             # A path may go on from a fixed time. In the steady state the time's origin is moved instead: less noise.
-            clocks -= jnp.where(step.event == ENDED, held(rates) * shift, 0)
-        duration = step.duration + shift
-        return step._replace(state=Wrapped(step.state, clocks), duration=duration)
+            clocks -= 0 if self._is_steady else jnp.where(step.event == ENDED, held(rates) * shift, 0)
+            step = step._replace(duration=step.duration + shift)
+        return step._replace(state=Wrapped(step.state, _Derivatives(clocks, log_likelihood)))
 
-    def _arc(self, theta: Theta, state: GSMPState, physical: State, choice: Array) -> tuple[Array, Any]:
-        """The rate of one of `arcs.choices`, and where it leads."""
-        model, zero = self._model, jnp.zeros(())
-        status = model.status(theta, physical, Draw(None))
-        rates = model.rates(theta, dataclasses.replace(state, physical=physical), status, None, Draw(None))[0]
-        rate, arc = jnp.asarray(rates)[choice[0]], arcs.candidate(model, theta, physical, zero, choice)
-        after = held(arc.fired.physical)
-        # A disabled event's chances may be undefined.
-        rate *= jnp.where(held(rate) > 0, arc.chance, jnp.nan_to_num(held(arc.chance)))
-        return jnp.where(self._loops_count | (flattened(after) != flattened(held(physical))).any(), rate, 0), after
+    def _physical(self, state: State) -> State:
+        return jax.tree.map(jnp.asarray, arcs.physical_state(self.inner.base_state(state)))
 
-    def _users_rule(self, theta: Theta, x: State, y: State, z: State) -> Array:
-        rule = self._model.common_successor
+    def _arc(self, theta: Theta, start: State, t: Real, choice: Array) -> Arc:
+        arc = arcs.arc(self.base, theta, start, t, choice)
+        is_jump = self._loops_count | (flattened(arc.after) != flattened(held(start))).any()
+        return arc._replace(rate=jnp.where(is_jump, arc.rate, 0))
+
+    def _by_users_rule(self, theta: Theta, x: State, y: State, z: State) -> list[Array]:
+        """The keys of K(x, y, z) and of K(x, z, y)."""
+        rule = self._users_rule
         assert rule is not None
-        return flattened(updated(x, rule(theta, x, y, z), rule.label))
-
-    def _common_successor(
-        self, theta: Theta, state: GSMPState, y: State, z: State, winner: Array, rate: Array, onward: Array
-    ) -> Array:
-        """K(x, y, z). `onward` is where y's event leads from z, at this `rate`."""
-        model, x = self._model, state.physical
-        if model.common_successor is not None:
-            return self._users_rule(theta, x, y, z)
-        both_changes = flattened(y) + flattened(z) - flattened(x)
-        if (own := model.builtin_successor(x, y, z)) is not None:
-            return jnp.where(own[1], flattened(own[0]), both_changes)
-        if not isinstance(model, Events):
-            return both_changes
-        other_rate, other_way = self._arc(theta, state, y, winner)
-        commute = (rate > 0) & (other_rate > 0) & (flattened(other_way) == onward).all()
-        return jnp.where(commute, onward, both_changes)
+        return [key(updated(x, rule(theta, x, *pair), rule.label), x) for pair in ((y, z), (z, y))]
 
 
-def _key(change: Array) -> Array:
-    """A hash of a change of state, so that matching arcs compares one number for each pair."""
-    bits = lax.bitcast_convert_type(jnp.where(change == 0, 0, change).astype(jnp.float32), jnp.uint32)
-    mixed = (bits ^ (bits >> 16)) * (np.random.default_rng(0).integers(2**32, size=len(change), dtype=np.uint32) | 1)
-    return (mixed ^ (mixed >> 15)).sum(dtype=jnp.uint32)
+def _with_tangent(value: Real, like: Array) -> Real:
+    return value + moved(like) if like.dtype.kind == "f" else value

@@ -56,12 +56,15 @@ class GSMPIPA(IPA):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CTMCIPA(IPA):
-    """Glasserman's IPA for a continuous-time chain, with one clock for each arc. A random first state is LR."""
+    """Glasserman's IPA for a Markov chain, with one clock for each arc. This is `method="ctmc-ipa"`.
+
+    In discrete time it takes sums of a function of the state. A random first state is LR.
+    """
 
     def assignments(self, request: Request) -> list[Assignment]:
         if request.analysis.arcs is None:
             raise RefusedError(
-                "CTMCIPA does not apply: it is for a chain with no clocks, whose rates do not vary in time and whose "
-                "jumps can be listed. Use method ipa or auto."
+                "CTMCIPA does not apply: it is for a chain whose jumps can be listed. That needs only Bernoulli and "
+                "categorical draws and, in continuous time, no clocks and no use of t. Use method ipa or auto."
             )
         return [ON_ARCS]

@@ -44,6 +44,12 @@ class Enumeration:
         self._wanted = [j for j, (leaf, _) in enumerate(entries) if not all(leaf in own for own in self._reasons)]
         self.directions = _directions(leaves, [entries[j] for j in self._wanted])
 
+    def chain(self) -> Chain:
+        """The whole chain at θ itself."""
+        return Search(self.transitions, self.directions, np.inf, False, follows_zeros=False).chain(
+            self.starts, self.steps
+        )
+
     def differentiate(
         self, function: Callable[[Chain], Dual], depth: float = np.inf, counts: bool = False
     ) -> Differentiated:

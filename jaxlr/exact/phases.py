@@ -47,7 +47,7 @@ class Phases:
         for index, timer in enumerate(model.timers):
             if timer.law and not isinstance(law := _law_of(timer, theta, model.view(physical)), Exponential):
                 units = np.flatnonzero(self._timer_of == index)
-                self._clocks.append(_Clocks(units, law, timer.law.label, getattr(timer, "reset_by", ())))
+                self._clocks.append(_Clocks(units, law, timer.law.label, timer.reset_by))
                 self._at_unit_rate.timers[index] = Timer(timer.name, _UNIT_RATE)
         self.count = len(self._timer_of) if self._clocks else 0
         """How many phases a state holds: one for each unit, or none."""

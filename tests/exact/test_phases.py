@@ -67,6 +67,17 @@ def test_clocks_that_pause_and_clocks_that_are_cancelled():
 
 
 @pytest.mark.slow
+def test_a_clock_that_is_reset_starts_from_its_first_phase():
+    """An attempt succeeds if it passes three phases with no shock."""
+    events = {
+        "done": jaxlr.Event(clock=jaxlr.Erlang(3, rate=1), then=lambda th, n, _: 1),
+        "shock": jaxlr.Event(rate=lambda th, n: th["shock"], resets="done"),
+    }
+    solution = solved(jaxlr.Events(0, events), jaxlr.Total(1), {"until": lambda th, n: n == 1}, {"shock": 0.5})
+    assert_exact(solution, lambda th: [((1 + th["shock"]) ** 3 - 1) / th["shock"]], {"shock": 0.5})
+
+
+@pytest.mark.slow
 def test_interrupted_customers_keep_their_phases():
     classes = {
         "u": jaxlr.CustomerClass(arrivals=jaxlr.Exponential(rate=1), service=jaxlr.Exponential(rate=2), priority=0),

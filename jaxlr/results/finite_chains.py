@@ -1,4 +1,4 @@
-"""The result of `stationary_distribution`."""
+"""The results of `stationary_distribution` and `check_cm`."""
 
 import dataclasses
 
@@ -63,10 +63,40 @@ class StationaryDistribution(Shown):
         ]
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ConditionCM(Shown):
+    """What `check_cm` returns. It is true if the condition holds."""
+
+    x: State
+    y: State
+    z: State
+    """Along a first axis, the failures: x can jump to both y and z, and no state is one jump from both of those."""
+    failures: int
+
+    def __bool__(self) -> bool:
+        return not self.failures
+
+    def to_dict(self) -> dict[str, object]:
+        """The JSON form."""
+        lists = {part: {name: x.tolist() for name, x in _variables(getattr(self, part)).items()} for part in "xyz"}
+        return {"format": FORMAT, "failures": self.failures, **lists}
+
+    def _blocks(self) -> list[Table | str]:
+        if self:
+            return ["Condition CM holds: any two jumps out of one state have a common successor."]
+        shown, parts = min(self.failures, _MOST_ROWS), list(map(_variables, (self.x, self.y, self.z)))
+        rows = [
+            [", ".join(f"{name} = {x[i]:.12g}" for name, x in part.items()) for part in parts] for i in range(shown)
+        ]
+        verdict = f"Condition CM fails. Pairs of states with no common successor: {self.failures:,}."
+        more = f" These are the first {shown}." * (shown < self.failures)
+        return [verdict + more, Table([["from", "a jump to", "and a jump to"], *rows], "<<<")]
+
+
 def _variables(states: State) -> dict[str, np.ndarray]:
     """A column for each number in a state, by name."""
     columns = {}
     for path, leaf in jax.tree.leaves_with_path(states):
         names = element_names(leaf_name(path, "state"), leaf.shape[1:])
-        columns |= dict(zip(names, leaf.reshape(len(leaf), -1).T, strict=True))
+        columns |= dict(zip(names, leaf.reshape(len(leaf), len(names)).T, strict=True))
     return columns
