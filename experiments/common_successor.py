@@ -33,7 +33,7 @@ def exact_derivative(theta: dict, is_discrete: bool) -> float:
         rates = theta["rates"] * np.exp(change * theta["slopes"])
         leaving = rates.sum(axis=1)
         visits = sum(np.linalg.matrix_power(rates / leaving[:, None], n)[0] for n in range(theta["steps"]))
-        return visits @ (np.arange(STATES) / (1 if is_discrete else leaving))
+        return float(visits @ (np.arange(STATES) / (1 if is_discrete else leaving)))
 
     return (mean(1e-5) - mean(-1e-5)) / 2e-5
 

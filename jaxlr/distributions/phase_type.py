@@ -9,10 +9,10 @@ import abc
 import functools
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxlr.distributions.base import Distribution, Stream, argument, as_real, unit_exponential
 from jaxlr.distributions.continuous import Gamma
@@ -39,7 +39,7 @@ class Erlang(Gamma):
     def __init__(self, k: Real, *, rate: Real | None = None, mean: Real | None = None) -> None:
         if (rate is None) == (mean is None):
             raise InputError("An Erlang law takes exactly one of rate and mean.")
-        if isinstance(k, jax.core.Tracer):
+        if isinstance(k, Tracer):
             raise InputError("An Erlang law's k cannot depend on θ or the state. Make it a constant, or use a gamma.")
         with np.errstate(divide="ignore"):
             scale = None if rate is None else 1 / as_real(rate)

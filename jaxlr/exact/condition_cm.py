@@ -11,7 +11,7 @@ _MOST_PAIRS, _BATCH_NUMBERS = 50_000_000, 2**22
 
 def failures(arcs: Arcs, loops_count: bool) -> np.ndarray:
     """A row (x, y, z) for each pair y < z with no common successor. x is the first of their common predecessors."""
-    leads_from = arcs.where((arcs.source != arcs.target) | loops_count).flow(0) > 0
+    leads_from = sparse.csr_array(arcs.where((arcs.source != arcs.target) | loops_count).flow(0), dtype=bool)
     leads_to = sparse.csr_array(leads_from.T)
     if min((leads_to.sum(axis=1) ** 2).sum(), arcs.size**2) > _MOST_PAIRS:
         raise RefusedError(f"The chain has more than {_MOST_PAIRS:,} pairs of jumps to check. Make it smaller.")

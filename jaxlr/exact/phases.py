@@ -6,10 +6,10 @@ Phases count from 1. A clock that is not set, or is exponential, has the phase 0
 import copy
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
@@ -110,7 +110,7 @@ def _law_of(timer: Timer, theta: Theta, shown: State) -> Exponential | Gamma | P
     elif not timer.traits(theta, shown).state_independent:
         cause = f"this {name} clock keeps the arguments that it had when it was set, which the state does not tell. "
         remedy = "For the exact method, write it as an event with a rate, or with a speed."
-    elif isinstance(law, Gamma) and (isinstance(law.shape, jax.core.Tracer) or law.shape % 1):
+    elif isinstance(law, Gamma) and (isinstance(law.shape, Tracer) or law.shape % 1):
         cause = "a gamma clock is a series of exponential phases only if its shape is whole. "
         remedy = "For the exact method, make the shape a whole constant, and not a parameter."
     else:

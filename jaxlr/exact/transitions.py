@@ -60,7 +60,7 @@ class Transitions:
 
         phases = jax.eval_shape(no_phases, program.inputs)
         counts_events = phases.size and problem.horizon.steps is not None and not long_run
-        events = jax.ShapeDtypeStruct((), int) if counts_events else None
+        events = jnp.zeros((), int) if counts_events else None
         self._like = _State(state.physical if isinstance(self.model, GSMP) else state, phases, events)
         self._shapes, self._structure = jax.tree.flatten(self._like)
         self.width = sum(math.prod(leaf.shape) for leaf in self._shapes)
