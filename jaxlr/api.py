@@ -7,6 +7,7 @@ from jaxlr.calls.check_score import check_score as check_score
 from jaxlr.calls.compare import compare as compare
 from jaxlr.calls.curves import curves as curves
 from jaxlr.calls.expectation import expectation as expectation
+from jaxlr.calls.finite_chains import check_cm as check_cm
 from jaxlr.calls.finite_chains import stationary_distribution as stationary_distribution
 from jaxlr.calls.gradient import gradient as gradient
 from jaxlr.calls.likelihood import log_likelihood as log_likelihood

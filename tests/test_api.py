@@ -20,13 +20,13 @@ from jaxlr.results.comparison import Comparison, HorizonComparison
 from jaxlr.results.curve_result import Curve
 from jaxlr.results.elasticities import Elasticities
 from jaxlr.results.estimates import Estimate
-from jaxlr.results.stationary import StationaryDistribution
+from jaxlr.results.finite_chains import ConditionCM, StationaryDistribution
 from jaxlr.results.sweep_result import Sweep
 
 HERE = Path(__file__).parent
 RETURNED = [jaxlr.Result, jaxlr.Curves, jaxlr.Fits, jaxlr.Paths, jaxlr.Study, Comparison, Sweep, Optimum, History]
 RETURNED += [Fit, Curve, Estimate, Elasticities, PathTable, jaxlr.Estimator, StepTerms, PathTerms, HorizonComparison]
-RETURNED += [StationaryDistribution]
+RETURNED += [StationaryDistribution, ConditionCM]
 
 
 def arguments(function):

@@ -47,7 +47,8 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result
 Method = Annotated[
     str | None,
     typer.Option(
-        help="auto, lr, ipa, hybrid, fd, exact, integrated-rate, lr2 or nakayama-shahabuddin.  [default: auto]"
+        help="auto, lr, ipa, hybrid, fd, exact, ctmc-ipa, integrated-rate, lr2 or nakayama-shahabuddin.  "
+        "[default: auto]"
     ),
 ]
 Plain = Annotated[bool, typer.Option("--plain", help="The textbook estimator: no variance reduction.")]

@@ -12,7 +12,7 @@ import jaxlr
 from jaxlr.cli.curves import curves
 from jaxlr.cli.estimate import compare, grad, sweep
 from jaxlr.cli.examples import examples
-from jaxlr.cli.finite_chains import stationary
+from jaxlr.cli.finite_chains import check_cm, stationary
 from jaxlr.cli.fit import fit
 from jaxlr.cli.optimize import optimize
 from jaxlr.cli.simulate import simulate
@@ -38,7 +38,7 @@ def _root(
     """
 
 
-for command in (grad, curves, compare, sweep, optimize, fit, examples, simulate, stationary):
+for command in (grad, curves, compare, sweep, optimize, fit, examples, simulate, stationary, check_cm):
     app.command()(command)
 
 

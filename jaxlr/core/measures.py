@@ -190,7 +190,8 @@ class Total(_OfHeldStates):
 
     def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         rate = self._held(now) * self.discount.at(now.theta, now.t)
-        return earned + rate * (self.discount.span(now.theta, now.step.duration) if now.model.continuous else 1), rate
+        span = self.discount.span(now.theta, now.step.duration) if now.model.continuous else now.step.weight
+        return earned + rate * span, rate
 
 
 class Average(Total):

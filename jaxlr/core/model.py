@@ -40,6 +40,8 @@ class Step(NamedTuple):
     """Whether the step's rewards count. They do not during a warm-up."""
     is_last: Array | bool = False
     """Whether the model itself ends the path here."""
+    weight: Array | float = 1
+    """In discrete time, a factor on the step's rewards. It is 1, and may carry a derivative."""
 
 
 class Model(KeepsArguments, abc.ABC):

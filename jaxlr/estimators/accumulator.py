@@ -15,6 +15,7 @@ from jaxlr.engine.stage import Replay, Stage, zeros_like
 from jaxlr.errors import InputError
 from jaxlr.estimators.base import Estimator, PathTerms, StepTerms, Vector, is_built_in
 from jaxlr.estimators.baseline import Baseline
+from jaxlr.estimators.ctmc_ipa import log_likelihood_of_jumps
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio, Past
 from jaxlr.tracing.operations import held, stop_gradient
 from jaxlr.typing import Leaves, PyTree
@@ -52,6 +53,8 @@ class Sums(NamedTuple):
     log_likelihood: Array | None
     """This and the next are kept only for second derivatives."""
     boundary: Array | None
+    unused_score: Array | None = None
+    """At a path's end, the score of the jumps that CTMC IPA differentiates. It serves only to check its mean."""
 
 
 class EstimatorAccumulator:
@@ -111,7 +114,12 @@ class EstimatorAccumulator:
         singularity = sums.singularity if step.singularity is None else jnp.maximum(sums.singularity, step.singularity)
         likelihood = None if sums.log_likelihood is None else sums.log_likelihood + step.log_likelihood
         boundary = None if sums.boundary is None else sums.boundary + step.boundary
-        return replay, step.tangents, Sums(sums.score + score, own, later, when_set, singularity, likelihood, boundary)
+        sums = Sums(sums.score + score, own, later, when_set, singularity, likelihood, boundary)
+        return replay, step.tangents, sums._replace(unused_score=self._unused_score(tangents) if is_last else None)
+
+    def _unused_score(self, tangents: PyTree) -> Array | None:
+        leaf = log_likelihood_of_jumps(self.program.problem.model, numbered(self.program.path_state).state)
+        return None if leaf is None else self.derivatives.joined(self.derivatives.of_leaf(tangents or {}, leaf))
 
     def updated(
         self,

@@ -133,12 +133,12 @@ class Analysis:
     @functools.cached_property
     def event_order(self) -> Order:
         """What is known of two events that change places. If nothing is, the paths can be checked."""
-        order = self._read(lambda model, theta, state: model.order(theta, state))
+        order = self.read(lambda model, theta, state: model.order(theta, state))
         if order.matters or order.commutes or order.never_changes:
             return order
         if not all(group.state_independent for group in self.program.path_state.state.clock_groups):
             return Order("a clock's law depends on the state or the time")
-        if self._read(lambda *at: len(arcs.draws_of_events(*at))):
+        if self.read(lambda *at: len(arcs.draws_of_events(*at))):
             return Order("events make draws of their own")
         if self.concurrent_events > _MOST_CHECKED_EVENTS:
             return Order(f"more than {_MOST_CHECKED_EVENTS} events can be under way")
@@ -146,16 +146,15 @@ class Analysis:
 
     @functools.cached_property
     def concurrent_events(self) -> int:
-        return self._read(lambda model, _, state: sum(model.sizes(state)))
+        return self.read(lambda model, _, state: sum(model.sizes(state)))
 
     @functools.cached_property
     def arcs(self) -> int | None:
-        """How many arcs can leave a state, if the model is a CTMC whose arcs can be listed."""
-        if not self.has_events or self.has_clocks or self.model.idles or self.uses_time(rewards=False):
+        """How many arcs can leave a state, if the model is a Markov chain whose arcs can be listed."""
+        if self.model.continuous and (self.has_clocks or self.model.idles or self.uses_time(rewards=False)):
             return None
         try:
-            is_whole = self._read(lambda model, _, state: model.relevant_state(state) is state)
-            count = is_whole and self._read(lambda *at: len(arcs.choices(*at)))
+            count = self.read(arcs.count)
         except InputError:
             return None
         return count if 0 < count <= _MOST_ARCS else None
@@ -172,14 +171,13 @@ class Analysis:
     def _of_time(self) -> dict[Stage, Replay]:
         return self.program.marked({}, Dependence(frozenset({self.leaves})))[0]
 
-    def _read(self, read: Callable[[GSMP, Theta, State], _Found]) -> _Found:
+    def read(self, read: Callable[[GSMP, Theta, State], _Found]) -> _Found:
         """Something about the model's structure, which takes a traced θ and state to find out."""
         program, found = self.program, []
 
         def trace(inputs: Leaves) -> None:
-            found.append(
-                read(cast(GSMP, self.model), program.theta(inputs), zeros_like(program.path_state.state).physical)
-            )
+            state = arcs.physical_state(zeros_like(program.path_state.state))
+            found.append(read(cast(GSMP, self.model), program.theta(inputs), state))
 
         jax.eval_shape(trace, program.inputs)
         return found[0]

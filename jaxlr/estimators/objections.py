@@ -63,6 +63,10 @@ class Kind(enum.Enum):
     VARYING_RATE = _EVENT_TIMES + "a rate varies in time."
     UNSEEN_CLOCKS = _EVENT_TIMES + "observed paths do not show the clocks."
     ORDER_MAY_MATTER = _EVENT_TIMES + "their order may matter, as {detail}."
+    NOT_A_SUM_OF_STATES = (
+        "moves a chain's probabilities, and in discrete time IPA on its arcs needs a total or an average of a function "
+        "of the state alone, over a fixed number of steps: not up to until, nor in the long run."
+    )
     MOVES_STATES = "moves the states of the chain, which IPA on its jumps holds fixed."
     # Against the estimators that have a likelihood of their own.
     UNSEEN_LENGTHS = "needs the lengths of clocks that did not run out, which observed paths do not show."
@@ -77,8 +81,9 @@ class Kind(enum.Enum):
     ZERO_SPEED = "moves a clock's speed of exactly 0, and what never happens is missing from the estimate."
     ZERO_ARC = "moves a rate or probability that is exactly 0, and what never happens is missing from the estimate."
     CONDITION_CM = (
-        "moves two jumps out of one state that have no known common successor (condition CM fails, or the chain "
-        "needs its own common_successor), and IPA misses what happens when they change places."
+        "moves two jumps out of one state that have no common successor (condition CM fails), or none where your "
+        "common_successor says. IPA misses what happens when they change places. On a finite chain, jaxlr.check_cm "
+        "or the command check-cm lists such jumps."
     )
     ASYMMETRIC = "meets a common_successor that is not symmetric in y and z, which makes IPA biased. Correct it."
     UNLIKE_CYCLES = (

@@ -22,7 +22,7 @@ from jaxlr.estimators.exact import Exact
 from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
 from jaxlr.estimators.integrated_rate import IntegratedRate
-from jaxlr.estimators.ipa import IPA
+from jaxlr.estimators.ipa import CTMCIPA, IPA
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.lr2 import LR2
 from jaxlr.estimators.nakayama_shahabuddin import NakayamaShahabuddin
@@ -34,6 +34,7 @@ METHODS: dict[str, Callable[[], Estimator]] = {
     "auto": Auto,
     "lr": LikelihoodRatio,
     "ipa": IPA,
+    "ctmc-ipa": CTMCIPA,
     "hybrid": Hybrid,
     "fd": FiniteDifferences,
     "exact": Exact,

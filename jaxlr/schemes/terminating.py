@@ -56,7 +56,7 @@ def rows_of_a_path(
     accumulator, program = batch.accumulator, batch.accumulator.program
     estimates = accumulator.estimates(sums, values, [tangents.get(m, {}) for m in range(len(values))], centres)
     one = jnp.exp(log_weight_of_one(sums)) if accumulator.order == 2 else 1
-    scores = accumulator.dense(sums.score)
+    scores = accumulator.dense(sums.score) + (0 if sums.unused_score is None else sums.unused_score)
     rows = Rows(one * jnp.stack(values), one * accumulator.stacked(estimates), scores, {}, sums.boundary)
     if is_weighted(program):
         return rows.weighted(jnp.exp(weight_of(program, batch.arguments.inputs, path).log))
