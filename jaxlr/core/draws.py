@@ -11,11 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxlr.distributions.base import Distribution, overrides, users_laws
+from jaxlr.core.streams import value_like
+from jaxlr.distributions.adapter import as_law
+from jaxlr.distributions.base import Distribution, family_of, is_built_in, overrides, users_laws
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.split import Side, Truncated
+from jaxlr.distributions.stacked import is_sampled_by_key, repeated
 from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, Real, Truth
+
+
+class NotAtTopLevelError(InputError):
+    """A `draw` met a JAX transformation. `nested_draws` catches this, and runs the user's function another way."""
 
 
 class Site(NamedTuple):
@@ -73,6 +80,8 @@ class StepRecord:
     draw_limits: dict[str, DrawLimit] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     """The messages given to `Draw.warn`."""
+    returned: list[tuple[str, PyTree]] = dataclasses.field(default_factory=list)
+    """The name and the value of each draw, in the order in which the calls returned."""
     checks: list[Check] = dataclasses.field(default_factory=list)
     watches: list[tuple[str, Array]] = dataclasses.field(default_factory=list)
 
@@ -91,12 +100,16 @@ def both(a: Truth, b: Truth) -> Truth:
     return b if a is True else a if b is True else a & b
 
 
+@jax.tree_util.register_pytree_node_class
 class Draw:
     """What a step calls for its randomness: `draw(name, law)`.
 
     The values come from `source`, so the same step can simulate a path or replay one. The draws named in `pathwise`
     are differentiated by IPA: their values carry derivatives. `settings` holds a run's inputs other than θ.
     """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
 
     def __init__(self, source: Source | None, pathwise: Collection[str] = ()) -> None:
         self.record = StepRecord()
@@ -119,33 +132,44 @@ class Draw:
         `shape` asks for an array of independent values. Where `when` is false the draw is not made:
         it gives 0, its arguments need not be valid, and it adds no noise to a derivative.
         """
-        if not isinstance(name, str) or not isinstance(law, Distribution):
+        if not isinstance(name, str) or not isinstance(law := as_law(law), Distribution):
             raise InputError("Call draw with a name and a law, as in draw('gap', jaxlr.Exponential(rate=1)).")
         name = self._prefix + name
-        label = self._label or f"draw {name!r} from {type(law).__name__}"
-        self._require_top_level(label)
-        if name in self.record.sites:
-            raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
+        label = self._label or f"draw {name!r} from {family_of(law)}"
         law = jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
         shape = _shape(law, shape, label)
         for part in users_laws(law):
-            _check_value_shape(part, label)
+            if not is_built_in(type(part)):
+                _check_own_shapes(part, shape, jnp.ndim(when) > 0, label)
         if jnp.shape(when) not in ((), shape):
             raise InputError(f"{label}: `when` must be one truth value, or one for each value drawn.")
-        made = self.within(when=when, label=label)
-        self.record.where_made[name] = made.when
+        return self.within(when=when, label=label)._make(name, repeated(law, shape), shape, label)
+
+    def _make(self, name: str, law: Distribution, shape: tuple[int, ...], label: str) -> PyTree:
+        self._require_top_level(label)
+        if name in self.record.sites:
+            raise InputError(f"{label}: one step has two draws named {name!r}. Rename one, or use shape=.")
+        self.record.where_made[name] = self.when
         if self._handlers:
-            made._handlers, made._prefix = self._handlers[:-1], ""
-            return made._masked(self._handlers[-1](made, name, law, shape))
-        made.check(law)
+            inner = self._with(_handlers=self._handlers[:-1], _prefix="")
+            value = self._masked(self._handlers[-1](inner, name, law, shape), shape)
+        else:
+            value = self._masked(self._from_source(name, law, shape), shape)
+            self.record.sites[name] = Site(law, shape, self.when, value, label)
+        self.record.returned.append((name, value))
+        return value
+
+    def _from_source(self, name: str, law: Distribution, shape: tuple[int, ...]) -> PyTree:
+        self.check(law)
         assert self._source is not None
         value = self._source(name, law, shape)
         if self._is_forced:
-            made.require(jnp.isfinite(law.log_prob(value)), "the observed value {} is impossible at this θ.", value)
+            self.require(jnp.isfinite(law.log_prob(value)), "the observed value {} is impossible at this θ.", value)
+        elif is_sampled_by_key(law):
+            message = "log_prob is {} at a value from sample. Check the law's arguments, and that the two agree."
+            self.require(jnp.isfinite(density := law.log_prob(value)), message, density)
         if name in self._pathwise and law.has_pathwise:
-            value = _pathwise_value(law if made.when is True else gated(law, made.when), value)
-        value = made._masked(value)
-        self.record.sites[name] = Site(law, shape, made.when, value, label)
+            return _pathwise_value(law if self.when is True else gated(law, self.when), value)
         return value
 
     def split(
@@ -155,16 +179,20 @@ class Draw:
 
         A step that branches on this flag, rather than on a comparison, has an unbiased derivative in the threshold.
         """
-        if not (isinstance(law, Distribution) and law.continuous):
-            raise InputError(f"{self._label or f'draw {name!r}'}: only a law with a density can be split.")
+        if not (isinstance(law := as_law(law), Distribution) and law.continuous):
+            label = self._label or f"draw {name!r}"
+            raise InputError(f"{label}: only a law with a density can be split, and it must have a quantile.")
         labelled = self.within(label=self._label or f"the split draw {name!r} from {type(law).__name__}")
         above = labelled(f"{name}.above", Side(law, at), shape=shape, when=when) == 1
         return labelled(name, Truncated(law, at, above), shape=shape, when=when), above
 
-    def _masked(self, value: PyTree) -> PyTree:
-        if self.when is True:
-            return value
-        return jax.tree.map(lambda x: jnp.where(self.when, x, jnp.zeros_like(x)), value)
+    def _masked(self, value: PyTree, shape: tuple[int, ...] = ()) -> PyTree:
+        def masked(x: Array) -> Array:
+            # One value of a draw may be an array, whose axes come after the draw's `shape`.
+            own_axes = range(len(shape) - jnp.ndim(x), 0) if shape else ()
+            return jnp.where(jnp.expand_dims(self.when, own_axes) if own_axes else self.when, x, jnp.zeros_like(x))
+
+        return value if self.when is True else jax.tree.map(masked, value)
 
     def watch(self, quantity: Array, cause: str) -> None:
         """Refuse to differentiate in any parameter that changes `quantity`, which should be of order 1.
@@ -217,8 +245,8 @@ class Draw:
         """A `draw` that returns `value_of(name)` and does not sample. An impossible value is an error."""
 
         def source(name: str, law: Distribution, shape: tuple[int, ...]) -> Array:
-            value = jnp.broadcast_to(value_of(name), shape)
-            like = jax.eval_shape(lambda: law.quantile(jnp.full(shape, 0.5)))
+            like = value_like(law, shape)
+            value = jnp.broadcast_to(value_of(name), like.shape)
             self.require(value == value.astype(like.dtype), f"the observed {name} must be whole, but is {{}}.", value)
             return value.astype(like.dtype)
 
@@ -230,6 +258,13 @@ class Draw:
             self.require(~jnp.isnan(value), "the condition is undefined (NaN).", label=label)
         return value.astype(bool)
 
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
+        raise NotAtTopLevelError("A `draw` can be given to a JAX transformation only within the function that got it.")
+
+    @classmethod
+    def tree_unflatten(cls, names: PyTree, leaves: PyTree) -> "Draw":
+        raise NotImplementedError
+
     def _with(self, **attributes: object) -> "Draw":
         changed = copy.copy(self)
         vars(changed).update(attributes)
@@ -238,10 +273,7 @@ class Draw:
     def _require_top_level(self, label: str) -> None:
         # Inside a JAX transformation, every iteration would share one draw, or its likelihood would be lost.
         if get_opaque_trace_state() != self._trace:
-            raise InputError(
-                f"{label} is inside jit, vmap, cond or scan. Draw outside it: "
-                "use shape= for several values, and when= for a draw that is only sometimes made."
-            )
+            raise NotAtTopLevelError(f"{label} uses a `draw` that was not given to the function that is now running.")
 
 
 def _pathwise_value(law: Distribution, value: PyTree) -> PyTree:
@@ -252,8 +284,8 @@ def _pathwise_value(law: Distribution, value: PyTree) -> PyTree:
     return jax.jit(_pathwise)()
 
 
-def _check_value_shape(law: Distribution, label: str) -> None:
-    """Refuse a user's law that has array arguments but neither acts elementwise nor gives its `value_shape`."""
+def _check_own_shapes(law: Distribution, drawn: tuple[int, ...], is_partly_made: bool, label: str) -> None:
+    """Refuse a user's law with a quantile if it is used on arrays, but does not act on each element alone."""
 
     def shapes(law: Distribution, shape: tuple[int, ...]) -> tuple[Array, Array]:
         x = law.quantile(jnp.full(shape, 0.5))
@@ -265,7 +297,10 @@ def _check_value_shape(law: Distribution, label: str) -> None:
         except (IndexError, NotImplementedError, TypeError, ValueError):
             return None
 
-    if not (shape := law.value_shape) or overrides(law, "value_shape") or overrides(law, "sample"):
+    shape = law.value_shape
+    if (is_partly_made or (drawn and not shape)) and traced(law, drawn) not in (None, [drawn, drawn]):
+        raise InputError(f"{label}: log_prob must give a number for each value drawn. Or draw inside jax.vmap.")
+    if not shape or overrides(law, "value_shape") or overrides(law, "sample"):
         return
     scalar = jax.tree.map(lambda x: x.ravel()[0] if eqx.is_array(x) else x, law)
     found = traced(law, shape)
@@ -283,7 +318,10 @@ def _shape(law: Distribution, asked: _Shape, label: str) -> tuple[int, ...]:
         if asked is None:
             return law.value_shape
         shape = (asked,) if isinstance(asked, int) else tuple(asked)
-        if jnp.broadcast_shapes(law.value_shape, shape) == shape:
+        own = law.value_shape
+        if shape[len(shape) - len(own) :] == own or (
+            jnp.broadcast_shapes(own, shape) == shape and not is_sampled_by_key(law)
+        ):
             return shape
     except (TypeError, ValueError):
         pass

@@ -1,12 +1,17 @@
 """Calling the functions that users put in a model, and naming them in messages."""
 
+import functools
 import inspect
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlr.core.draws import Draw
+from jaxlr.core.nested_draws import with_nested_draws
+from jaxlr.distributions.adapter import as_law, is_law
 from jaxlr.distributions.base import Distribution
 from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, Real
@@ -28,7 +33,9 @@ class UserFunction:
     def __init__(self, function: object, label: str, arguments: str, extras: str = "") -> None:
         self.label: str = getattr(function, "label", label)
         self.warning: str | None = getattr(function, "warning", None)
-        self._function: Callable[..., PyTree] = function if callable(function) else lambda *_: function
+        # NumPyro's distributions can be called.
+        is_constant = not callable(function) or (is_law(function) and hasattr(function, "event_shape"))
+        self._function: Callable[..., PyTree] = (lambda *_: function) if is_constant else cast(Callable, function)
         try:
             signature = inspect.signature(self._function)
         except (TypeError, ValueError):
@@ -44,8 +51,11 @@ class UserFunction:
             raise InputError(f"{self.label} takes {signature}, but must take {expected}.") from None
 
     def __call__(self, *arguments: object, **extras: object) -> PyTree:
+        function = functools.partial(self._function, **{name: extras[name] for name in self.extras})
         try:
-            return self._function(*arguments, **{name: extras[name] for name in self.extras})
+            if arguments and isinstance(draw := arguments[-1], Draw):
+                return as_law(with_nested_draws(functools.partial(function, *arguments[:-1]), draw))
+            return as_law(function(*arguments))
         except jax.errors.TracerBoolConversionError as error:
             raise InputError(
                 f"{self.label} uses a simulated value in a Python `if`, `and`, `or`, `min` or `max`. "

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr.distributions.base import Stream
+from jaxlr.distributions.base import Distribution, Stream
 from jaxlr.errors import InputError, whole_number
+from jaxlr.typing import PyTree
 
 Address = Array | tuple[Array, Array, Array]
 """Identifies the random numbers of one path: a position for SplitMix64, or the path and the key for Philox."""
@@ -56,19 +57,31 @@ class _SplitMixStream(NamedTuple):
         one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
         return one_to_two - (1 - 2.0**-53)
 
+    def key(self) -> Array:
+        bits = splitmix(self.position - _INDEX_STRIDE)
+        return _as_key((bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32))
+
 
 class _PhiloxStream(NamedTuple):
     counter: tuple[Array, Array, Array]
-    key: tuple[Array, Array]
+    seed: tuple[Array, Array]
 
     def of(self, words: Array | np.ndarray) -> "_PhiloxStream":
         return self._replace(counter=(*self.counter[:2], jnp.asarray(words)))
 
     def uniform(self, index: Array | int = 0) -> Array:
-        high, low, _, _ = philox((*self.counter, index), self.key)
+        high, low, _, _ = philox((*self.counter, index), self.seed)
         # A second word fills in small values, which keeps the tail of -log u out to 45 rather than 16.
         u = (high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(u, 1 - 2.0**-24)
+
+    def key(self) -> Array:
+        # These are the two words that `uniform` leaves unused.
+        return _as_key(*philox((*self.counter, 0), self.seed)[2:])
+
+
+def _as_key(high: Array, low: Array) -> Array:
+    return jax.random.wrap_key_data(jnp.stack([high, low], axis=-1), impl="threefry2x32")
 
 
 def seed_words(seed: int | Array) -> Array | np.ndarray:
@@ -111,3 +124,13 @@ def words_of(name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 def open_stream(address: Address, step: Array | int, name: str, shape: tuple[int, ...]) -> Stream:
     return step_stream(address, step).of(words_of(name, shape))
+
+
+def value_like(law: Distribution, shape: tuple[int, ...]) -> PyTree:
+    """The shapes and types of a draw's value."""
+
+    def sample() -> PyTree:
+        address = path_address(jnp.asarray(seed_words(0)), jnp.zeros((), jnp.uint32))
+        return law.sample(law.noise(open_stream(address, 0, "", shape)))
+
+    return jax.eval_shape(sample)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
@@ -25,11 +26,30 @@ class Stream(Protocol):
         """Uniforms on the open interval (0, 1), shaped like the draw and independent across `index`."""
         ...
 
+    def key(self) -> Array:
+        """Keys for `jax.random`, shaped like the draw."""
+        ...
+
 
 class Distribution(eqx.Module):
-    """A probability law. Its fields are its arguments, and broadcast against each other.
+    """A probability law. Its fields are its arguments.
 
-    To add one, subclass this, set `moves_support`, and write `log_prob`, `log_survival` and `quantile`.
+    To add one, subclass this and write `sample(key)` and `log_prob(x)`. A value may be an array. Such a law is
+    differentiated by LR, in the arguments that are known to leave its support in place. Set `moves_support` to
+    say which those are, if its sampler does not show it.
+
+    For IPA, write `quantile` and `log_survival` in place of `sample`, and set `continuous` and `moves_support`.
+    The fields must then broadcast against each other.
+
+    Example:
+        class Logistic(jaxlr.Distribution):
+            centre: float
+
+            def sample(self, key):
+                return self.centre + jax.random.logistic(key)
+
+            def log_prob(self, x):
+                return jax.scipy.stats.logistic.logpdf(x, self.centre)
     """
 
     moves_support: ClassVar[tuple[str, ...]]
@@ -41,8 +61,17 @@ class Distribution(eqx.Module):
     bends_density: ClassVar[tuple[str, ...]] = ()
     """The arguments in which the density has a kink. Second derivatives are invalid in them."""
 
+    _runs_users_code: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
-        declared = getattr(self, "moves_support", None)
+        if is_built_in(type(self)):
+            return
+        if not (has_quantile(self) or overrides(self, "sample")):
+            raise InputError(f"{type(self).__name__} needs a method sample(self, key), or else quantile(self, u).")
+        takes_key = overrides(self, "sample") and "key" in inspect.signature(self.sample).parameters
+        if takes_key and has_quantile(self) and not overrides(self, "noise"):
+            raise InputError(f"{type(self).__name__} has a quantile, by which it is sampled. Remove sample(self, key).")
+        declared = getattr(self, "moves_support", None if has_quantile(self) else ())
         if not isinstance(declared, tuple | list) or not set(declared) <= self.arguments.keys():
             raise InputError(
                 f"{type(self).__name__} must set moves_support: a tuple that names the arguments which "
@@ -53,13 +82,13 @@ class Distribution(eqx.Module):
     def log_prob(self, x: PyTree) -> Array:
         """The log of the density, or of the probability if the law is discrete."""
 
-    @abc.abstractmethod
     def log_survival(self, x: Real) -> Array:
         """log P(X > x), accurate far into the tail."""
+        raise _lacks(self, "log_survival")
 
-    @abc.abstractmethod
     def quantile(self, u: Real) -> Array:
         """The least x with P(X <= x) >= u."""
+        raise _lacks(self, "quantile")
 
     def requirements(self) -> dict[str, Truth]:
         """The conditions on the arguments: each one in words, and whether it holds."""
@@ -115,7 +144,8 @@ class Distribution(eqx.Module):
     @property
     def has_pathwise(self) -> bool:
         """Whether IPA applies. It does not to a discrete law, nor to a law of vectors, which has no quantile."""
-        return self.continuous and not overrides(self, "value_shape")
+        has_tail = type(self).log_survival is not Distribution.log_survival or overrides(self, "pathwise")
+        return self.continuous and has_tail and not overrides(self, "value_shape")
 
     @property
     def pathwise_once(self) -> tuple[str, ...]:
@@ -134,6 +164,22 @@ class Distribution(eqx.Module):
         return {name: value for name, value in given.items() if value is not None}
 
 
+def _lacks(law: Distribution, method: str) -> InputError:
+    return InputError(
+        f"This needs the {method} of the law {family_of(law)}, which has none. "
+        "Use a law of jaxlr's, or one of your own with quantile and log_survival."
+    )
+
+
+def family_of(law: Distribution) -> str:
+    """The name of the law's class, as the user knows it."""
+    return getattr(law, "family", type(law).__name__) if is_built_in(type(law)) else type(law).__name__
+
+
+def has_quantile(law: Distribution) -> bool:
+    return type(law).quantile is not Distribution.quantile
+
+
 def overrides(law: Distribution, attribute: str) -> bool:
     """Whether this attribute of the law is defined by a user's class rather than by jaxlr."""
     return not is_built_in(next(kind for kind in type(law).__mro__ if attribute in vars(kind)))
@@ -141,8 +187,11 @@ def overrides(law: Distribution, attribute: str) -> bool:
 
 def users_laws(law: PyTree) -> list[Distribution]:
     """The user-defined laws within `law`, which may be one itself."""
-    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Distribution) and not is_built_in(type(x)))
-    return [part for part in parts if isinstance(part, Distribution)]
+
+    def is_users(x: object) -> bool:
+        return isinstance(x, Distribution) and (x._runs_users_code or not is_built_in(type(x)))
+
+    return [part for part in jax.tree.leaves(law, is_leaf=is_users) if is_users(part)]
 
 
 def is_built_in(kind: type) -> bool:

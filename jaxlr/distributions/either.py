@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlr.distributions.adapter import Adapter, as_law
 from jaxlr.distributions.base import Distribution, Stream
+from jaxlr.distributions.stacked import Stacked, is_sampled_by_key
+from jaxlr.errors import InputError
 from jaxlr.tracing.operations import gate
 from jaxlr.typing import PyTree, Real, Truth
 
@@ -29,14 +32,18 @@ class Either(Distribution):
     """The law `then` where `condition` holds, and else `otherwise`. They may be of different families."""
 
     condition: Array = eqx.field(converter=lambda x: jnp.asarray(x, bool))
-    then: Distribution
-    otherwise: Distribution
+    then: Distribution = eqx.field(converter=as_law)
+    otherwise: Distribution = eqx.field(converter=as_law)
 
     moves_support = _of_both("moves_support")
     bends_density = _of_both("bends_density")
     pathwise_once = _of_both("pathwise_once")  # pyright: ignore[reportIncompatibleMethodOverride]
     has_pathwise = property(lambda law: law.then.has_pathwise and law.otherwise.has_pathwise)  # pyright: ignore
     continuous = property(lambda law: law.then.continuous and law.otherwise.continuous)  # pyright: ignore
+
+    def __check_init__(self) -> None:
+        if any(is_sampled_by_key(law) and law.value_shape != self.value_shape for law in (self.then, self.otherwise)):
+            raise InputError("Either cannot broadcast a law that has only sample and log_prob. Draw inside jax.vmap.")
 
     def _sides(self) -> list[tuple[Array, Distribution]]:
         """Where each law applies, and that law, gated so that invalid arguments elsewhere do no harm."""
@@ -85,6 +92,12 @@ class Either(Distribution):
 
 def gated(law: PyTree, used: Array, cut: Callable[[Array, Array], Array] = gate) -> PyTree:
     """Stop derivatives, even NaN ones, from passing through a law's arguments wherever it is not `used`."""
+    if isinstance(law, Stacked):
+        lanes = law.in_each_lane(lambda lane, used: gated(lane, used, cut), jnp.broadcast_to(used, law.value_shape))
+        return Stacked(lanes, law.lanes, law.shape)
+    if isinstance(law, Adapter):
+        # Which elements of its arguments belong to which value is not known.
+        used = used.any()
 
     def one(x: PyTree) -> PyTree:
         if isinstance(x, Distribution):

@@ -1,16 +1,20 @@
 """A value that was drawn from one law, and stands for a draw from another."""
 
+import operator
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr.distributions.base import Distribution, Stream
+from jaxlr.distributions.base import Distribution, Stream, family_of
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.distributions.continuous import Gamma
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical, Geometric, Poisson
 from jaxlr.distributions.either import Either
 from jaxlr.distributions.special import log
+from jaxlr.distributions.stacked import is_sampled_by_key
+from jaxlr.errors import InputError
 from jaxlr.typing import Real
 
 # In place of a probability of 0. A weight of this size times a score of its inverse is the product rule.
@@ -99,8 +103,21 @@ def covers(proposal: Distribution, law: Distribution) -> Array:
             holds &= allowed if allowed.shape == law.value_shape else allowed.all()
     if isinstance(law, CompetingRates):
         return holds & (proposal.limit == law.limit)  # pyright: ignore[reportAttributeAccessIssue]
+    if is_sampled_by_key((proposal, law)):
+        return holds & _have_one_support(proposal, law)
     (low, high), (least, most) = _ends(proposal), _ends(law)
     return holds & (low <= least) & (high >= most)
+
+
+def _have_one_support(proposal: Distribution, law: Distribution) -> Array:
+    """With no quantiles to give their ends, two laws are known to share a support only if the same values set it."""
+    if jax.tree.structure(proposal) != jax.tree.structure(law):
+        raise InputError(
+            f"importance: whether {family_of(proposal)} can give every value of {family_of(law)} is not known, as one "
+            "has no quantile. Sample from the same family, at other values of the parameters."
+        )
+    ends = (jax.tree.leaves([operator.attrgetter(name)(x) for name in law.moves_support]) for x in (proposal, law))
+    return jnp.asarray([jnp.all(a == b) for a, b in zip(*ends, strict=True)], bool).all()
 
 
 def _ends(law: Distribution) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxlr.core.draws import Censoring, Draw, Site
-from jaxlr.core.streams import open_stream, path_address, seed_words, words_of
+from jaxlr.core.streams import value_like, words_of
 from jaxlr.distributions.base import Distribution, log_density, log_tail
 from jaxlr.distributions.either import gated
 from jaxlr.distributions.samples import Sample
@@ -86,15 +86,7 @@ def zeros_like(shapes: PyTree) -> PyTree:
 
 def blank_draw() -> Draw:
     """A `draw` that gives zeros of the right type, for finding out what a function draws."""
-
-    def blank(name: str, law: Distribution, shape: tuple[int, ...]) -> PyTree:
-        def sample() -> PyTree:
-            address = path_address(jnp.asarray(seed_words(0)), jnp.zeros((), jnp.uint32))
-            return law.sample(law.noise(open_stream(address, 0, name, shape)))
-
-        return zeros_like(jax.eval_shape(sample))
-
-    return Draw(blank)
+    return Draw(lambda _, law, shape: zeros_like(value_like(law, shape)))
 
 
 class Stage:

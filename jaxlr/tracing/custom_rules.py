@@ -8,11 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
 from jaxlr.tracing.operations import OWN_SCOPE
-from jaxlr.tracing.origins import is_inside, is_library_file, library_function
+from jaxlr.tracing.origins import at_source, is_inside, is_library_file, library_function
 from jaxlr.tracing.walker import CALLS, all_equations, bind, callee, interpret
 from jaxlr.typing import Real
 
@@ -66,8 +65,7 @@ def _must_change(eqn: JaxprEqn) -> bool:
 
 def _strip(eqn: JaxprEqn, inputs: list[Real]) -> Sequence[Real]:
     """Evaluate an equation without its custom rules. It keeps its source, which messages name."""
-    name_stack = source_info_util.current_name_stack() + eqn.source_info.name_stack
-    with source_info_util.user_context(eqn.source_info.traceback, name_stack=name_stack):
+    with at_source(eqn):
         if not _must_change(eqn):
             return bind(eqn, inputs)
         if eqn.primitive.name == "stop_gradient":

@@ -9,7 +9,7 @@ from jax.core import Atom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxlr.tracing.origins import is_inside, library_function, place_of
-from jaxlr.tracing.walker import CALLS, aval_of, callee, interpret
+from jaxlr.tracing.walker import CALLS, aval_of, callee, interpret, scan_parts
 
 # These only move, negate or add up entries.
 _KEEP_FORM = frozenset(
@@ -176,19 +176,13 @@ def _through_while(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> 
 
 
 def _through_scan(eqn: JaxprEqn, inputs: list[Dependence], outer: JaxprEqn) -> list[Dependence]:
-    # JAX versions name a scan's parts differently, but only what is scanned over changes rank.
-    body = eqn.params["jaxpr"]
-
-    def unscanned(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
-        return sum(aval_of(a).ndim == aval_of(b).ndim for a, b in zip(outside, inside, strict=True))
-
-    end, carried = unscanned(eqn.invars, body.jaxpr.invars), unscanned(eqn.outvars, body.jaxpr.outvars)
+    constants, start, scanned = scan_parts(eqn, inputs)
 
     def run(carry: list[Dependence]) -> list[Dependence]:
-        return follow(body, inputs[: end - carried] + carry + inputs[end:], outer)
+        return follow(eqn.params["jaxpr"], constants + carry + scanned, outer)
 
-    carry = settle(lambda carry: run(carry)[:carried], inputs[end - carried : end])
-    return carry + run(carry)[carried:]
+    carry = settle(lambda carry: run(carry)[: len(start)], start)
+    return carry + run(carry)[len(start) :]
 
 
 _RULES = {"cond": _through_cond, "while": _through_while, "scan": _through_scan} | dict.fromkeys(CALLS, _through_call)

@@ -12,14 +12,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.core import Atom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxlr.tracing.dependence import in_normal_cdf
 from jaxlr.tracing.operations import gate
 from jaxlr.tracing.origins import place_of
-from jaxlr.tracing.walker import all_equations, aval_of, bind, interpret
+from jaxlr.tracing.walker import all_equations, aval_of, bind, interpret, scan_parts
 
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "sqrt", "rsqrt", "exp", "lgamma"})
 _GUARDED = _SINGULAR | {"mul", "integer_pow", "square", "sin", "cos", "expm1", "tanh", "logistic"}
@@ -123,9 +123,27 @@ class _Evaluator:
             flags = [not isinstance(atom, Literal) and atom in moved for atom in eqn.invars]
             if eqn.primitive.name == "jit" and not in_normal_cdf(eqn):
                 return self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
+            if eqn.primitive.name == "scan":
+                return self._scan(eqn, inputs, flags, outer)
             return self._apply(eqn, inputs, flags, outer or eqn)
 
         return interpret(closed, arguments, rule)
+
+    def _scan(self, eqn: JaxprEqn, inputs: list[Array], moving: list[bool], outer: JaxprEqn | None) -> list[Array]:
+        (constants, start, scanned), (first, _, last) = scan_parts(eqn, inputs), scan_parts(eqn, moving)
+        moving = first + [jnp.issubdtype(jnp.result_type(x), jnp.inexact) for x in start] + last
+        inner, params = _Evaluator(self.guarded), eqn.params
+
+        def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], tuple[list[Array], list[Array]]]:
+            inner.watched = []
+            outputs = inner.run(params["jaxpr"], constants + carry + row, moving, [True] * len(eqn.outvars), outer)
+            return outputs[: len(carry)], (outputs[len(carry) :], [x for _, x in inner.watched])
+
+        carry, (outputs, watched) = lax.scan(
+            body, start, scanned, params["length"], params["reverse"], params["unroll"]
+        )
+        self.watched += [(singularity, x) for (singularity, _), x in zip(inner.watched, watched, strict=True)]
+        return carry + outputs
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Array], moving: list[bool], outer: JaxprEqn) -> list[Array]:
         name = eqn.primitive.name

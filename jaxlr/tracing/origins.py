@@ -3,6 +3,7 @@
 Anyone may call a function `solve`, so a name is trusted only if the code lies in the folder of JAX or of jaxlr.
 """
 
+import itertools
 import os
 import re
 from collections.abc import Collection
@@ -47,10 +48,23 @@ def is_inside(eqn: JaxprEqn, functions: Collection[str]) -> bool:
     return False
 
 
+def random_function(eqn: JaxprEqn) -> str | None:
+    """The function of `jax.random` that was called, if the operation is part of one."""
+    in_jax = itertools.takewhile(lambda code: code.co_filename.startswith(_JAX), _stack(eqn))
+    names = [code.co_name for code in in_jax if "random" in code.co_filename.removeprefix(_JAX)]
+    return names[-1] if names else None
+
+
 def _stack(eqn: JaxprEqn) -> list[CodeType]:
     """The Python stack at which an equation was traced, innermost call first."""
     traceback = eqn.source_info.traceback
     return [] if traceback is None else traceback.raw_frames()[0]
+
+
+def at_source(eqn: JaxprEqn) -> AbstractContextManager[object]:
+    """Have the operations traced within this block come from where the equation did."""
+    name_stack = source_info_util.current_name_stack() + eqn.source_info.name_stack
+    return source_info_util.user_context(eqn.source_info.traceback, name_stack=name_stack)
 
 
 def place(label: str) -> AbstractContextManager[object]:

@@ -55,6 +55,19 @@ def callee(eqn: JaxprEqn) -> ClosedJaxpr | Jaxpr:
     return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
+def scan_parts(eqn: JaxprEqn, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """A scan's inputs as its constants, its first carry, and what it scans over."""
+    # JAX versions name these parts differently, but only what is scanned over changes rank.
+    body = eqn.params["jaxpr"].jaxpr
+
+    def unscanned(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
+        return sum(aval_of(a).ndim == aval_of(b).ndim for a, b in zip(outside, inside, strict=True))
+
+    end = unscanned(eqn.invars, body.invars)
+    start = end - unscanned(eqn.outvars, body.outvars)
+    return inputs[:start], inputs[start:end], inputs[end:]
+
+
 def aval_of(atom: Atom) -> ShapedArray:
     """The shape and dtype of a variable or a literal."""
     return cast(ShapedArray, atom.aval)

@@ -26,10 +26,6 @@ def run(step, initial=0.0, measure=None):
         (lambda: run(lambda th, x, draw: (jnp.ones(2), {})), r"starts with shape \(\)"),
         (lambda: run(lambda th, x, draw: ({"queu": 1}, {}), {"queue": 0}), "Did you mean 'queue'"),
         (lambda: run(lambda th, x, draw: ((x, x), {})), "shaped like the initial one"),
-        (
-            lambda: run(lambda th, x, draw: (jax.vmap(lambda _: draw("a", LAW))(jnp.ones(2)).sum(), {})),
-            "inside jit, vmap, cond or scan",
-        ),
         (lambda: run(customer, measure=jaxlr.Total("sojurn")), "Did you mean 'sojourn'"),
         (lambda: run(customer, measure=jaxlr.Total(lambda th, x: {"x": x})), "must give one number"),
         (lambda: run(customer, measure=jaxlr.Count("x")), "needs a model with events"),
