@@ -29,7 +29,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxlr.errors import InputError
-from jaxlr.tracing.operations import Skeleton, gate
+from jaxlr.tracing.closures import Skeleton
+from jaxlr.tracing.operations import gate
 from jaxlr.tracing.origins import at_source, is_inside
 from jaxlr.tracing.walker import aval_of, bind, callee, interpret, scan_parts
 from jaxlr.typing import PyTree

@@ -1,9 +1,7 @@
-"""Small operations that control where derivatives pass, and two on pytrees."""
+"""Small operations that control where derivatives pass, and `jnp.where` for pytrees."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -47,24 +45,6 @@ def tangent_gate(x: Array, keep: ArrayLike) -> Array:
 
 
 tangent_gate.defjvp(lambda primals, tangents: (primals[0], jnp.where(primals[1], tangents[0], 0)))
-
-
-class Skeleton(NamedTuple):
-    """A pytree without its arrays."""
-
-    structure: PyTree
-    leaves: tuple[object, ...]
-    """None stands for an array."""
-
-    @staticmethod
-    def of(tree: PyTree) -> tuple[list[Array], "Skeleton"]:
-        leaves, structure = jax.tree.flatten(tree)
-        others = tuple(None if eqx.is_array(x) else x for x in leaves)
-        return list(filter(eqx.is_array, leaves)), Skeleton(structure, others)
-
-    def filled(self, arrays: Iterable[Array]) -> PyTree:
-        left = iter(arrays)
-        return self.structure.unflatten([next(left) if x is None else x for x in self.leaves])
 
 
 def choose(condition: ArrayLike, chosen: PyTree, otherwise: PyTree, *, unless: PyTree = None) -> PyTree:

@@ -251,10 +251,19 @@ def test_the_pure_layer_over_several_steps():
         (lambda a, draw: lax.fori_loop(0, 2, lambda _, x: draw("u", jaxlr.Uniform(0, x)), a), "lr", "the support"),
     ],
 )
+@slow
 def test_the_rules_of_validity_hold(function, method, message):
     f = jaxlr.expectation(static(lambda a, draw: jnp.sum(function(a, draw)))(), 10, method=method)
     with pytest.raises(jaxlr.RefusedError, match=message):
         jax.eval_shape(jax.grad(f), 1.0, jax.random.key(0))
+
+
+@slow
+def test_automatic_importance_sampling_tilts_each_lane():
+    model = jaxlr.Recursion(0.0, lambda th, x, draw: (three(life)(th["a"], draw).sum(), {}))
+    problem = jaxlr.Problem(model, jaxlr.Final(lambda th, x: x > 20), jaxlr.Horizon(steps=1))
+    result = jaxlr.gradient(problem, {"a": 1.0}, importance="auto", paths=20_000)
+    assert_matches(result, lambda th: stats.gamma.sf(20 / th["a"], 3), {"a": 1.0}, cap=0.04)
 
 
 @slow

@@ -61,6 +61,12 @@ def orthant(th):
     return 0.25 + np.arcsin(th["r"]) / (2 * np.pi)
 
 
+def test_sample_and_log_prob_are_enough():
+    result = jaxlr.gradient(static(lambda th, draw: draw("x", Lifetime(th["rate"])))(), {"rate": 2.0}, paths=40_000)
+    assert_matches(result, lambda th: 1 / th["rate"], {"rate": 2.0})
+
+
+@slow
 def test_a_law_of_vectors_and_draws_that_are_not_made():
     def measures(th, draw):
         pairs = draw("pairs", Binormal(jnp.zeros(2), th["r"]), shape=3, when=jnp.arange(3) < 2)
@@ -157,8 +163,20 @@ class Both(Vouched):
 
 
 class Plain:
-    def __init__(self, mean):
-        self.sample, self.log_prob = lambda key: mean + random.normal(key), lambda x: stats.norm.logpdf(x, mean)
+    """It is no pytree, and its argument is in a closure."""
+
+    def __init__(self, mean, noise=random.normal):
+        self.sample, self.log_prob = lambda key: mean + noise(key), lambda x: stats.norm.logpdf(x, mean)
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"importance": {"a": 1.0}}], ids=str)
+def test_any_object_with_the_two_methods(options):
+    assert moves(lambda a: Plain(a, random.exponential)) and not moves(Plain)
+    problem = static(lambda th, draw: jax.vmap(lambda k: draw("x", Plain(k * th["a"])))(jnp.arange(1, 3)).prod())()
+    assert_matches(
+        jaxlr.gradient(problem, {"a": 0.8}, paths=100_000, **options), lambda th: 2 * th["a"] ** 2, {"a": 0.8}
+    )
 
 
 @pytest.mark.parametrize(
@@ -167,7 +185,6 @@ class Plain:
         (lambda a, draw: draw("x", Shared(a * jnp.ones(3))), "they would be shared"),
         (lambda a, draw: draw("x", OfAUniform(a)), "must take a JAX key"),
         (lambda a, draw: draw("x", Both(a)), "Remove sample"),
-        (lambda a, draw: draw("x", Plain(a)), "not one of its fields"),
         (lambda a, draw: draw.split("x", Lifetime(a), at=1.0), "must have a quantile"),
     ],
 )
@@ -288,6 +305,20 @@ def test_the_supports_of_numpyro():
     assert [moves(law) for law in fixed + moving] == [False] * len(fixed) + [True] * len(moving)
     with pytest.raises(jaxlr.InputError, match="MaskedDistribution cannot be drawn from"):
         as_law(d.Normal().mask(False))
+
+
+@slow
+def test_distraxs_bijectors_which_hide_their_arguments():
+    d = pytest.importorskip("distrax")
+
+    def measure(th, draw):
+        pairs = draw(
+            "pairs", d.MultivariateNormalDiag(jnp.ones(2), th["s"] * jnp.ones(2)), shape=2, when=jnp.arange(2) < 1
+        )
+        return (pairs**2).sum() + draw("positive", d.Transformed(d.Normal(th["s"], 0.5), d.Lambda(jnp.exp)))
+
+    result = jaxlr.gradient(static(measure)(), {"s": 0.8}, paths=100_000)
+    assert_matches(result, lambda th: 2 + 2 * th["s"] ** 2 + np.exp(th["s"] + 0.125), {"s": 0.8})
 
 
 @slow
