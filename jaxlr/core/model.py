@@ -12,7 +12,7 @@ from jaxlr.core.arguments import KeepsArguments
 from jaxlr.core.draws import Draw
 from jaxlr.core.functions import UserFunction
 from jaxlr.core.parameters import leaf_name
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.adapter import is_law
 from jaxlr.errors import InputError, unknown
 from jaxlr.typing import PyTree, Real, State, Theta, Truth
 
@@ -67,11 +67,11 @@ class Model(KeepsArguments, abc.ABC):
     def start(self, theta: Theta, draw: Draw) -> State:
         """The initial state, with each law in it replaced by a draw from that law."""
 
-        def drawn(path: KeyPath, leaf: object) -> object:
-            return draw(leaf_name(path, "state"), leaf) if isinstance(leaf, Distribution) else leaf
+        def drawn(path: KeyPath, leaf: PyTree) -> PyTree:
+            return draw(leaf_name(path, "state"), leaf) if is_law(leaf) else leaf
 
         initial = self._initial(theta, draw)
-        return jax.tree.map_with_path(drawn, initial, is_leaf=lambda x: isinstance(x, Distribution))
+        return jax.tree.map_with_path(drawn, initial, is_leaf=is_law)
 
     def visible(self, state: State) -> State:
         """The part of the state that measures, `until` and recorded paths see."""

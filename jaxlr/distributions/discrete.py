@@ -202,7 +202,7 @@ class Categorical(Distribution):
         return pick(self.p, u).astype(int)
 
     def requirements(self) -> dict[str, Truth]:
-        signs = jnp.stack([jnp.all(p >= 0) for p in each(self.p)]).all()
+        signs = jnp.stack([p >= 0 for p in self.p]).all(0) if isinstance(self.p, tuple) else (self.p >= 0).all(-1)
         return {"p must not be negative": signs, "p must sum to 1": sums_to(total(self.p), 1.0, 1.0)}
 
     def boundaries(self) -> list[PyTree]:

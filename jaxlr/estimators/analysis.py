@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from jaxlr.core.draws import Site
 from jaxlr.core.horizon import Horizon
+from jaxlr.core.streams import value_like
 from jaxlr.distributions.base import Distribution, log_density, users_laws
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.engine.program import Program
@@ -58,10 +58,7 @@ def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Dependence:
     """A user's law need not declare the kinks of its density, as they are read from its jaxpr."""
     found = []
     for rest, own_shapes, own_marks in zip(*map(users_laws, (law, shapes, marks)), strict=True):
-        try:
-            like = jax.eval_shape(lambda x, rest=rest: _median(eqx.combine(x, rest)), own_shapes)
-        except NotImplementedError:
-            like = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        like = jax.eval_shape(lambda x, rest=rest: _blank_value(eqx.combine(x, rest)), own_shapes)
         jaxpr = jax.make_jaxpr(lambda x, value, rest=rest: log_density(eqx.combine(x, rest), value))(own_shapes, like)
         is_real = [x.dtype.kind == "f" for x in jax.tree.leaves(like)]
         value = [Dependence(frozenset({OWN_VALUE}), is_random=True) if real else Dependence() for real in is_real]
@@ -69,8 +66,8 @@ def _density_mark(law: Distribution, shapes: Any, marks: Any) -> Dependence:
     return union(found)
 
 
-def _median(law: Distribution) -> Any:
-    return law.quantile(jnp.full(law.value_shape, 0.5))
+def _blank_value(law: Distribution) -> Any:
+    return zeros_like(value_like(law, law.value_shape))
 
 
 class Analysis:

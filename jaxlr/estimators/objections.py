@@ -36,6 +36,10 @@ class Kind(enum.Enum):
     # Read from the traced model, by `validity`.
     HORIZON = "sets the horizon's time or steps, and the effect of moving the end would be missed."
     SUPPORT = "moves the support of {draw} through its argument {detail}, which biases LR."
+    UNKNOWN_SUPPORT = (
+        "may move the support of {draw}, which would bias LR. If you know that it does not, say so in the law's "
+        "class: moves_support names the arguments that do, and may be ()."
+    )
     JUMP = (
         "reaches {detail}, where a small change makes the result jump, which neither IPA nor the likelihood ratio "
         "sees. If it is a threshold on a fresh draw, split that draw."
@@ -44,7 +48,7 @@ class Kind(enum.Enum):
         "moves {draw}, whose value reaches {detail}, where a small change makes the result jump, and IPA misses that."
     )
     JUMP_IN_FORMULA = "reaches {detail}, where a small change makes the result jump."
-    DISCRETE = "reaches {draw}, where the outcome is discrete, so IPA sees no change in it."
+    DISCRETE = "reaches {draw}, where the outcome is discrete or has no quantile, so IPA sees no change in it."
     CLOCK_SPEED = "sets a clock's speed or length, which the likelihood ratio misses."
     NO_COMMON_METHOD = "needs another method than the other parameters do."
     # Against second derivatives.

@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 from jaxlr.core.measures import Measure
 from jaxlr.distributions.competing import CompetingRates
+from jaxlr.distributions.stacked import is_sampled_by_key
 from jaxlr.estimators.analysis import OWN_VALUE, Analysis, TracedDraw
 from jaxlr.estimators.objections import Kind, Objection
 from jaxlr.tracing.dependence import union
@@ -99,7 +100,8 @@ class Verdict:
         for draw in reversed(self.lr_draws):
             # A CTMC's stay ends at the next clock or the horizon. Rules 1 and 4 cover what moves that limit.
             if not isinstance(draw.site.law, CompetingRates):
-                yield from self._arguments(draw, draw.site.law.moves_support, Kind.SUPPORT)
+                kind = Kind.UNKNOWN_SUPPORT if is_sampled_by_key(draw.site.law) else Kind.SUPPORT
+                yield from self._arguments(draw, draw.site.law.moves_support, kind)
         reached = analysis.of_measures[measure] | analysis.of_path
         yield from self._places(reached.jumps, Kind.JUMP, Kind.JUMP_BY_DRAW)
         if event_times is None:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxlr.core.draws import Draw, both
-from jaxlr.distributions.base import Distribution
+from jaxlr.distributions.base import Distribution, users_laws
 from jaxlr.distributions.continuous import Deterministic
 from jaxlr.distributions.discrete import Bernoulli, Binomial, Categorical
 from jaxlr.distributions.either import Either
@@ -73,6 +73,8 @@ class Choices:
             return size
         if isinstance(law, Deterministic):
             return 1
+        if users_laws(law):
+            raise RefusedError(f"{label}: the exact method can list the outcomes only of jaxlr's own laws. {SIMULATE}")
         raise RefusedError(
             f"{label}: the {type(law).__name__} law has endless outcomes, and the exact method needs finite ones "
             f"(Bernoulli, Binomial, Categorical or Deterministic). {SIMULATE}"

@@ -21,9 +21,11 @@ from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Measure, VisibleStep
 from jaxlr.core.model import Model, Step
 from jaxlr.core.stages import PathState
+from jaxlr.distributions.adapter import as_law
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.continuous import Deterministic, Uniform
 from jaxlr.distributions.importance_draw import ImportanceDraw, covers
+from jaxlr.distributions.stacked import repeated
 from jaxlr.engine.program import Program
 from jaxlr.errors import InputError
 from jaxlr.models.gsmp.step import GSMPState
@@ -175,7 +177,7 @@ class Weighted(Wrapper):
             return self.proposal.by_part(read, name, held(law), now) if self.proposal.parts else read(other)
 
         def propose(draw: Draw, name: str, law: Distribution, shape: tuple[int, ...]) -> Any:
-            other = self.proposal.law(name, held(law), now)
+            other = repeated(as_law(self.proposal.law(name, held(law), now)), shape)
             value = draw(f"{name} (proposal)", other, shape=shape, when=is_on)
             proposed[name] = other, value, draw.when
             return value

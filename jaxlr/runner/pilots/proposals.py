@@ -13,6 +13,7 @@ from jax import Array
 from jaxlr.core.draws import Draw
 from jaxlr.core.parameters import Layout, split
 from jaxlr.core.problem import Problem
+from jaxlr.distributions.adapter import is_law
 from jaxlr.distributions.base import Distribution
 from jaxlr.distributions.competing import CompetingRates
 from jaxlr.distributions.discrete import Categorical
@@ -155,8 +156,8 @@ def _given(analysis: Analysis, leaves: Leaves, given: Theta) -> tuple[Proposal, 
     other = given
     if isinstance(given, Mapping):
         theta = layout.join(leaves)
-        laws = {_one_draw(analysis, name): law for name, law in given.items() if isinstance(law, Distribution)}
-        values = {name: x for name, x in given.items() if not isinstance(x, Distribution)}
+        laws = {_one_draw(analysis, name): law for name, law in given.items() if is_law(law)}
+        values = {name: x for name, x in given.items() if not is_law(x)}
         constants = {name: values.pop(name) for name in program.problem.constants if name in values}
         for name in values:
             if not isinstance(theta, dict) or name not in theta:
