@@ -2,6 +2,8 @@
 
 The average of n iterates is asymptotically normal about the optimum, with covariance H⁻¹ Σ H⁻¹ / n, where H is the
 Hessian and Σ the covariance of one iteration's gradient (Polyak and Juditsky 1992).
+
+Differences are biased, so their root is not the optimum. The interval then also spans what `bias` says that it may be.
 """
 
 import functools
@@ -11,11 +13,14 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from jaxlr.core.parameters import Entry
 from jaxlr.errors import SimulationError, shorten
+from jaxlr.optimization.bias import Bias, measured_bias
 from jaxlr.optimization.curvature import LEAST_RISE, Curvature, Gradients, curvature, data_covariance, stderr
+from jaxlr.optimization.differences import WIDER, DifferenceOracle
 from jaxlr.optimization.feasible_set import newton_step
 from jaxlr.optimization.oracle import GROUPS, GradientOracle, Search
-from jaxlr.optimization.pilot import MOST_CURVED, StepRule
+from jaxlr.optimization.pilot import MOST_CURVED, Pilot
 from jaxlr.optimization.result import Answer, Conclusion, Course
 from jaxlr.results.confidence import half_width
 from jaxlr.results.input_error import Fitted
@@ -35,14 +40,20 @@ _FLAT = (
     "its curvature says. This may be a point of inflection or a very flat optimum, so θ has no interval. Start again "
     "from beyond it."
 )
+_BESIDE_A_BOUND = (
+    "It has not converged to a clear optimum: θ rests on a bound, but the optimum may lie inside it by less than the "
+    "width of the differences, so θ has no interval. Give the method a smaller step, or more paths."
+)
 _newton_step = jax.jit(newton_step)
 
 
 class Averaging:
     """The average of each run's last iterates. `centre` is the mean of those averages."""
 
-    def __init__(self, search: Search, rule: StepRule, course: Course, has_arrived: bool, has_own_gains: bool) -> None:
-        self._search, self._region, self._rule = search, search.region, rule
+    def __init__(self, search: Search, pilot: Pilot, course: Course, has_arrived: bool, has_own_gains: bool) -> None:
+        self._search, self._region, self._oracle = search, search.region, pilot.oracle
+        self._rule = rule = pilot.rule
+        self._numbers = 1 + np.arange(course.averaged_from, course.history.shape[1])
         self._remedy = "Change its gains, or use the default." if has_own_gains else _MORE
         history = course.history[:, course.averaged_from :]
         self._means = np.clip(course.x, self._region.low, self._region.high)
@@ -54,26 +65,42 @@ class Averaging:
         least, used = search.least_paths(rule.centre), history.shape[1] * int(rule.paths)
         self._paths = least * max(4, used // (16 * least))
         self._is_flat: bool | None = None
+        self._bias: Bias | None = None
 
     def conclude(self, fits: Mapping[str, Fitted]) -> Conclusion:
         """Estimate the measures at the centre, and test each run for convergence, on paths that no iteration saw."""
         search, coords = self._search, self._rule.coords
         extra = tuple(search.layout.select([entry for name, fit in fits.items() for entry in fit.entries(name)]))
-        oracle = GradientOracle(search, self.centre, 2 * self._paths, search.seed(2), extra)
+        oracle = self._fresh_oracle(extra)
         answer = Answer.unknown(self._region, self._x, self._untested)
         if not self._untested:
             fresh = functools.partial(oracle.gradients, paths=self._paths)
             at_centre, inner = fresh(self.centre), np.flatnonzero((self._side == 0).any(axis=0))
+            slopes, at_own = fresh, at_centre
+            if isinstance(oracle, DifferenceOracle):
+                # Wider differences have less noise, and their curvature is the one that their root responds to.
+                slopes = functools.partial(oracle.widened(WIDER).gradients, paths=self._paths)
+                at_own = slopes(self.centre)
             # Short differences have less bias, and long ones less noise.
             for share, goal in ((1 / 8, 0.04), (1 / 2, 0.15), (1, 0)):
-                found = curvature(fresh, self._region, coords, self.centre, at_centre, share * self._rule.radius)
+                found = curvature(slopes, self._region, coords, self.centre, at_own, share * self._rule.radius)
                 if found.relative_error(inner) < goal:
                     break
-            by_data = data_covariance(fresh, search, coords.basis, self.centre, fits)
+            if isinstance(oracle, DifferenceOracle):
+                self._bias = measured_bias(oracle, self._region, self.centre, self._paths, found)
+            by_data = data_covariance(slopes, search, coords.basis, self.centre, fits)
             answer.side[:, coords.free] = self._side
             for run in range(len(self._x)):
                 answer.doubts[run] = self._test(run, answer, found, fresh, at_centre @ coords.basis, by_data)
         return Conclusion(answer, oracle.estimates, oracle.warnings)
+
+    def _fresh_oracle(self, extra: tuple[Entry, ...]) -> GradientOracle:
+        pilot, last = (self._search, self.centre, 2 * self._paths, self._search.seed(2)), self._oracle
+        if not isinstance(last, DifferenceOracle):
+            return GradientOracle(*pilot, extra)
+        # This one width has the mean bias of those that were averaged over.
+        share = np.sqrt(np.mean(last.batch.estimator.width(self._numbers) ** 2))
+        return DifferenceOracle(*pilot, last.widths, share, extra)
 
     def _snapped(self, run: int) -> tuple[np.ndarray, np.ndarray]:
         """A run's average and active bounds. Noise keeps the iterates just off such a bound, so move them onto it."""
@@ -112,11 +139,19 @@ class Averaging:
             self._is_flat = self._flattens(found, inner, fresh, at_centre[:, inner], 8 * (own + slack)[free][inner])
         if self._is_flat:
             return _FLAT
-        answer.stderr[run], answer.input_stderr[run] = own, np.sqrt(np.diag(response @ by_data @ response.T))
         # The mean gradient says how far the average still lags, so centre the interval on where it points.
-        half = half_width(np.hypot(own, max(error, 0.05) * lag), len(moves))
-        answer.low[run] = np.clip(x + lag - half, region.low, x)
-        answer.high[run] = np.clip(x + lag + half, x, region.high)
+        noise = np.hypot(own, max(error, 0.05) * lag)
+        half = half_width(noise, len(moves))
+        places = [(np.zeros(len(x)), half)]
+        if self._bias is not None:
+            if self._bias.may_undo(side, self._gradients[run]):
+                return _BESIDE_A_BOUND
+            places += self._bias.moves(response, noise, half)
+        shifts, halves = np.swapaxes(places, 0, 1) * response.any(axis=1)
+        answer.stderr[run] = np.hypot(own, np.abs(shifts).max(axis=0))
+        answer.input_stderr[run] = np.sqrt(np.diag(response @ by_data @ response.T))
+        answer.low[run] = np.clip(x + lag + (shifts - halves).min(axis=0), region.low, x)
+        answer.high[run] = np.clip(x + lag + (shifts + halves).max(axis=0), x, region.high)
         return ""
 
     def _flattens(

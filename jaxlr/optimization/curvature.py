@@ -125,7 +125,10 @@ def data_covariance(
             sides = (
                 with_values_at(search.leaves, at, values_at(search.leaves, at) + change) for change in (step, -step)
             )
-            above, below = (gradients(x, leaves).mean(axis=0) for leaves in sides)
+            above, below = (gradients(x, leaves) for leaves in sides)
             mixed.append((above - below) @ basis / (2 * step or 1))
-        total += np.transpose(mixed) @ fit.covariance @ np.array(mixed)
+        mean = np.mean(mixed, axis=1, keepdims=True)
+        # Noise may hide a mixed derivative, so count its standard error too.
+        terms = np.concatenate([mean, (mixed - mean) / len(mixed[0])], axis=1)
+        total += np.einsum("agi,ab,bgj->ij", terms, fit.covariance, terms)
     return total

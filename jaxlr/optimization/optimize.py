@@ -18,6 +18,7 @@ from jaxlr.engine.measure_shapes import in_elements
 from jaxlr.errors import InputError, RefusedError, SimulationError, shorten, unknown, warn_of, whole_number
 from jaxlr.estimators.base import Estimator
 from jaxlr.estimators.exact import Exact
+from jaxlr.optimization.differences import differences_of
 from jaxlr.optimization.exact import ExactSolver
 from jaxlr.optimization.feasible_set import feasible_set_of
 from jaxlr.optimization.oracle import Search
@@ -64,6 +65,7 @@ def optimize(
     """Find a local optimum from `theta`, by projected Robbins-Monro steps and Polyak-Ruppert averaging.
 
     With method "exact", a finite chain is optimised from its exact gradient instead, in at most `iterations` steps.
+    "kiefer_wolfowitz" and "spsa" need no derivative of the model: they take differences, over shrinking widths.
     Ctrl-C returns what was reached, with a warning. The options from `seed` to `workers` are those of `gradient`.
 
     Args:
@@ -98,6 +100,8 @@ def optimize(
     problem, objective = with_objective(problem, goal)
     options = Options(seed=seed, method=method, draws=draws, plain=plain, convert=convert, importance=importance)
     options = dataclasses.replace(options, level=level, window=window, workers=workers)
+    if differences := differences_of(options.estimator):
+        options = dataclasses.replace(options, method="fd")
     notes, options, is_exact = options.unused(), options.checked(problem), isinstance(options.estimator, Exact)
     schedule = Schedule(
         whole_number("iterations", iterations, 1),
@@ -115,7 +119,7 @@ def optimize(
         leaves, layout = checked_theta(theta)
         problem = with_one_number(problem, layout, objective)
         region, resources = feasible_set_of(over, layout), Resources(Workers(executor, options.workers), None, {})
-        search = Search(problem, objective, sign, leaves, layout, region, options, resources, Stopwatch())
+        search = Search(problem, objective, sign, leaves, layout, region, options, resources, Stopwatch(), differences)
         fits, asked = _fits(search, inputs), values_at(leaves, region.entries)
         start = region.nearest(asked)
         moved = zip(region.names, asked, start, strict=True)
@@ -169,6 +173,7 @@ def _run(
 
     values, course = {e.measure: e for e in estimates if e.parameter is None}, solver.course()
     methods = {e.parameter: e.method or "" for e in estimates if e.measure == search.objective}
+    methods |= dict.fromkeys(names, search.differences.name) if search.differences else {}
     columns = np.moveaxis(course.history if runs else course.history[0], -1, 0)
     iterates = dict(zip(names, columns[:size], strict=True))
     gradients = dict(zip(names, search.sign * columns[size + 1 :], strict=True))

@@ -20,6 +20,7 @@ from jaxlr.engine.loop import BLOCK
 from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, SimulationError
 from jaxlr.estimators.choice import Choice
+from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz
 from jaxlr.estimators.objections import Objection
 from jaxlr.estimators.rows import Rows
 from jaxlr.optimization.batch_gradient import BatchGradient, Iteration, along_simplices, moved
@@ -28,10 +29,11 @@ from jaxlr.results.report import Key
 from jaxlr.runner.options import Estimand, Options
 from jaxlr.runner.resources import Resources, Stopwatch
 from jaxlr.runner.run import PathsTooLongError, Run
-from jaxlr.runner.runner import Runner
-from jaxlr.runner.selection import Focus
+from jaxlr.runner.runner import Output, Runner
+from jaxlr.runner.selection import Focus, Selection
 from jaxlr.schemes.base import Arguments
 from jaxlr.schemes.simulation import Simulation
+from jaxlr.typing import PyTree
 
 GROUPS = 32
 """How many independent groups a pilot's paths are split into, for standard errors."""
@@ -52,6 +54,8 @@ class Search(NamedTuple):
     options: Options
     resources: Resources
     stopwatch: Stopwatch
+    differences: KieferWolfowitz | None = None
+    """If given, the gradients are these differences, and the method in `options` serves only to couple their runs."""
 
     def seed(self, *purpose: int) -> np.ndarray:
         """A 64-bit seed, as two words, that is independent of the seed for any other purpose."""
@@ -90,25 +94,42 @@ class GradientOracle:
         prefer_ipa: bool = False,
     ) -> None:
         self._search, self._seed, region = search, seed, search.region
-        leaves = region.placed(search.leaves, x)
-        options = dataclasses.replace(search.options, paths=paths, seed=int(seed[0]) << 32 | int(seed[1]))
-        keys = [(search.objective, (entry,)) for entry in region.entries + extra]
-        runner = Runner(
-            Estimand(search.problem, leaves, search.layout, keys), options, search.resources, search.stopwatch
-        )
-        [report], _, self.warnings, count, events = runner.run(_WithinRegion(region, extra, prefer_ipa))
-        self.estimates, selection = report.estimates, runner.selection
+        selection, output = self._pilot(x, paths, region.entries + extra, _WithinRegion(region, extra, prefer_ipa))
+        [report], self.warnings = output.reports, output.warnings
+        self.estimates = report.estimates
         require_derivatives(region, {key: outcome.objection for key, outcome in report.outcomes.items()})
 
-        serving = [selection.runs[selection.serving(key)[0].assignment] for key in keys[: len(x)]]
+        chosen = (selection.serving((search.objective, (entry,)))[0] for entry in region.entries)
+        serving = [selection.runs[candidate.assignment] for candidate in chosen]
         self._runs = runs = list(dict.fromkeys(serving))
         experiments, owners = tuple(run.experiment for run in runs), tuple(map(runs.index, serving))
         self.batch = BatchGradient(experiments, owners, region.entries, region.simplices, search.objective, search.sign)
-        self.arguments = [run.arguments._replace(patience=np.float64(np.inf)) for run in runs]
-        # Cycles share blocks of steps, but any other path takes at least one.
-        blocks = max(events / count, 1 if search.problem.horizon.regeneration else BLOCK) / BLOCK
-        self.operations = blocks * sum(experiment.kernel.operations for experiment in experiments)
+        self.arguments: PyTree = [run.arguments._replace(patience=np.float64(np.inf)) for run in runs]
+        self.sides = 1
+        """At how many values of θ an iteration runs its paths."""
+        self.operations = self._operations(output)
+
+    def _pilot(
+        self,
+        x: np.ndarray,
+        paths: int,
+        entries: tuple[Entry, ...],
+        focus: Focus = Focus(),  # noqa: B008
+    ) -> tuple[Selection, Output]:
+        """Estimate the measures at x, and the objective's derivatives in these entries."""
+        search, (high, low) = self._search, map(int, self._seed)
+        options = dataclasses.replace(search.options, paths=paths, seed=high << 32 | low)
+        keys = [(search.objective, (entry,)) for entry in entries]
+        estimand = Estimand(search.problem, search.region.placed(search.leaves, x), search.layout, keys)
+        runner = Runner(estimand, options, search.resources, search.stopwatch)
+        output = runner.run(focus)
+        return runner.selection, output
+
+    def _operations(self, output: Output) -> float:
         """What a path costs. Unlike a time, that is the same on any machine."""
+        # Cycles share blocks of steps, but any other path takes at least one.
+        blocks = max(output.events / output.paths, 1 if self._search.problem.horizon.regeneration else BLOCK) / BLOCK
+        return blocks * sum(run.experiment.kernel.operations for run in self._runs)
 
     def gradients(self, x: np.ndarray, leaves: list[np.ndarray] | None = None, *, paths: int) -> np.ndarray:
         """The gradient at x from each of `GROUPS` groups of paths. `leaves` replaces the rest of θ.

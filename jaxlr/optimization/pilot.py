@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlr.errors import RefusedError
 from jaxlr.optimization.curvature import curvature, local_curvature, stderr
+from jaxlr.optimization.differences import DifferenceOracle, Widths
 from jaxlr.optimization.feasible_set import Coordinates
 from jaxlr.optimization.oracle import GROUPS, GradientOracle, Search
 
@@ -66,14 +67,19 @@ def run_pilot(search: Search, stage: Stage, paths: int | None) -> Pilot:
     """Tune a stage at its centre. `paths` is the batch size, if the user chose one."""
     region, x, least = search.region, stage.centre, search.least_paths(stage.centre)
     seed, coords, is_last = search.seed(1, stage.number), region.coordinates(x), stage.stays == SETTLED
-    try:
-        oracle = GradientOracle(search, x, least, seed, prefer_ipa=not is_last)
-    except RefusedError:
-        oracle = GradientOracle(search, x, least, seed)
+    radius = np.minimum(stage.radius[coords.free], coords.widest)
+    if search.differences:
+        widths, share = Widths(coords, 2 * radius, region.low, region.high), search.differences.width(stage.first + 1)
+        oracle = DifferenceOracle(search, x, least, seed, widths, float(share))
+    else:
+        try:
+            oracle = GradientOracle(search, x, least, seed, prefer_ipa=not is_last)
+        except RefusedError:
+            oracle = GradientOracle(search, x, least, seed)
     affordable = OPERATIONS_PER_ITERATION / oracle.operations
     size = least * int(np.clip(affordable / least, 1, _MOST_PILOT_GROWTH) * (2 if is_last else 1))
     at_x, moments = oracle.gradients_and_moments(x, paths=size)
-    radius, gradients = np.minimum(stage.radius[coords.free], coords.widest), at_x @ coords.basis
+    gradients = at_x @ coords.basis
     slope = np.abs(gradients.mean(axis=0))
     lanes = min(paths or np.inf, 2 * GROUPS // (4 if search.problem.horizon.in_long_runs else 1))
 
@@ -95,6 +101,8 @@ def run_pilot(search: Search, stage: Stage, paths: int | None) -> Pilot:
             metric = found.metric((slope + stderr(gradients) * np.sqrt(size / paths)) / radius)
         # At gain a the iterates scatter by √(a / 2) × noise. That must not look like leaving, so start at a lower gain.
         slowing = np.max(noise(metric) / radius) ** 2 / paths * (8 if stage.stays else 2)
+        if isinstance(oracle, DifferenceOracle):
+            slowing = max(slowing, oracle.balance(metric))
         head_start = int(min(slowing ** (1 / POWER), _MOST_HEAD_START))
     paths = paths or int(lanes)
 

@@ -96,6 +96,7 @@ def _identity(solver: RobbinsMonro, has_fits: bool) -> Identity:
     problem, options, optimizer = search.problem, search.options, schedule.optimizer
     update = optimizer and jax.make_jaxpr(lambda x: optimizer.update(x, optimizer.init(x), x))(start)
     how, level = (options.method_identity, options.plain, options.convert), getattr(options.level, "label", None)
+    how += (repr(search.differences),) if search.differences else ()
     common = {
         "bounds": fingerprint(search.region),
         "seed": fingerprint(options.seed),

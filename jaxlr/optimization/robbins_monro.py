@@ -196,7 +196,7 @@ class RobbinsMonro:
         finally:
             self.save()
         has_arrived, has_own_gains = self.reached.stages[-1].stays > 0, self.schedule.optimizer is not None
-        averaging = Averaging(self.search, self._pilot.rule, self.course(), has_arrived, has_own_gains)
+        averaging = Averaging(self.search, self._pilot, self.course(), has_arrived, has_own_gains)
         self.trying = averaging.centre
         return averaging.conclude(fits)
 
@@ -227,7 +227,10 @@ class RobbinsMonro:
             self._before_fault = [rows[:, :index]]
             seed = block.seed + np.array([run, reached.done + index], np.uint32)
             raise self._error(rows[run, index], np.asarray(records.faults[run, index]), seed, reached.done + index + 1)
-        paths, events = reached.paths + count * int(rule.paths), reached.events + int(records.events.sum())
+        paths, events = (
+            reached.paths + count * int(rule.paths) * oracle.sides,
+            reached.events + int(records.events.sum()),
+        )
         return Reached(reached.stages, iterate, (*reached.blocks, rows), reached.done + count, paths, events)
 
     def _all_runs(self, compiled: Callable[..., PyTree], iterate: Iterate, block: _Block) -> tuple[Iterate, _Record]:
