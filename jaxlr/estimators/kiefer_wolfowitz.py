@@ -26,7 +26,7 @@ _WIDEST_STEP = 0.25
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class KieferWolfowitz(Estimator):
-    """For `optimize`: a difference in each parameter, over shrinking widths. This is `method="kiefer_wolfowitz"`.
+    """For `optimize`: a difference in each parameter, over shrinking widths. This is `method="kiefer-wolfowitz"`.
 
     Args:
         step: c, as a share of each parameter's scale. That is about |θ|, or less if the bounds or the curvature ask.
@@ -40,7 +40,7 @@ class KieferWolfowitz(Estimator):
     step: float = 0.1
     power: float = 1 / 6
     common: bool = True
-    name = "kiefer_wolfowitz"
+    name = "kiefer-wolfowitz"
 
     def __post_init__(self) -> None:
         if positive_number("step", self.step) > _WIDEST_STEP:
@@ -57,7 +57,7 @@ class KieferWolfowitz(Estimator):
         """c(n), as a share of the scale."""
         return self.step / iteration**self.power
 
-    def directions(self, size: int, seed: Array) -> Real:
+    def directions(self, size: int, seed: Array) -> Array | np.ndarray:
         """As rows of -1, 0 and 1, the directions of one iteration."""
         return self.all_directions(size)
 

@@ -36,4 +36,4 @@ class SPSA(KieferWolfowitz):
         return jax.random.rademacher(jax.random.wrap_key_data(seed, impl="threefry2x32"), (1, size), float)
 
     def all_directions(self, size: int) -> np.ndarray:
-        return hadamard(1 << (size - 1).bit_length(), float)[:, :size]
+        return hadamard(1 << (size - 1).bit_length())[:, :size].astype(float)

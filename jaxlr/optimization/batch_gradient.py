@@ -76,7 +76,8 @@ class BatchGradient:
         chunks = [run_batch(*self.batch(given, at, k), at.paths, lanes) for k in range(self.batches)]
         moments = self.moments([chunk.samples for chunk in chunks])
         estimate = self.linearised(given[0].theta, at.x, average + blend * (moments - average), moments)
-        return Estimated(estimate, moments, jnp.stack(list(map(faults_of, chunks))), sum(x.steps for x in chunks))
+        faults, events = jnp.stack(list(map(faults_of, chunks))), jnp.stack([chunk.steps for chunk in chunks]).sum()
+        return Estimated(estimate, moments, faults, events)
 
     def batch(self, given: PyTree, at: Iteration, k: int) -> tuple[Experiment, Arguments]:
         """What the k-th batch of an iteration runs."""

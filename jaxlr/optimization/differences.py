@@ -63,7 +63,7 @@ class Widths(NamedTuple):
     high: np.ndarray
 
     @jax.jit
-    def stencil(self, x: Real, share: Real, directions: Real, factor: float = 1.0) -> Stencil:
+    def stencil(self, x: Array, share: Real, directions: Array, factor: float = 1.0) -> Stencil:
         """The points lie `share` of the scale from x, or less towards a near bound; and all that times `factor`."""
         free, basis, _ = self.coords
         # The largest entry of a simplex takes up the moves of all the others, so they share its room.

@@ -65,7 +65,7 @@ def optimize(
     """Find a local optimum from `theta`, by projected Robbins-Monro steps and Polyak-Ruppert averaging.
 
     With method "exact", a finite chain is optimised from its exact gradient instead, in at most `iterations` steps.
-    "kiefer_wolfowitz" and "spsa" need no derivative of the model: they take differences, over shrinking widths.
+    "kiefer-wolfowitz" and "spsa" need no derivative of the model: they take differences, over shrinking widths.
     Ctrl-C returns what was reached, with a warning. The options from `seed` to `workers` are those of `gradient`.
 
     Args:

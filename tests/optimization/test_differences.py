@@ -100,7 +100,7 @@ def test_a_kink_at_the_optimum():
 
 @slow
 @pytest.mark.filterwarnings("ignore:In .* runs")
-@pytest.mark.parametrize("method", ["kiefer_wolfowitz", "spsa"])
+@pytest.mark.parametrize("method", ["kiefer-wolfowitz", "spsa"])
 def test_unlike_scales_with_one_active_bound(method):
     """In units of the scales, the cost is Σ (exp(-u) + u / 4) + (u[0] - u[1] + 1)² / 8, with u[0] held up at 2."""
     scales = np.array([1.0, 1e-3, 1e3])
@@ -222,7 +222,7 @@ def test_a_study_sets_the_options(tmp_path):
         return jaxlr.load_study(path).optimize["method"]
 
     assert method('{ name = "spsa", step = 0.2, common = false }') == SPSA(step=0.2, common=False)
-    assert method('"kiefer_wolfowitz"') == "kiefer_wolfowitz"
+    assert method('"kiefer-wolfowitz"') == "kiefer-wolfowitz"
     for text, message in {
         "{ step = 0.2 }": "a table is for differences",
         '{ name = "spsa", stepp = 0.2 }': "Did you mean 'step'",
