@@ -64,9 +64,11 @@ from jaxlr.estimators.integrated_rate import IntegratedRate as IntegratedRate
 from jaxlr.estimators.ipa import CTMCIPA as CTMCIPA
 from jaxlr.estimators.ipa import GSMPIPA as GSMPIPA
 from jaxlr.estimators.ipa import IPA as IPA
+from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz as KieferWolfowitz
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from jaxlr.estimators.lr2 import LR2 as LR2
 from jaxlr.estimators.nakayama_shahabuddin import NakayamaShahabuddin as NakayamaShahabuddin
+from jaxlr.estimators.spsa import SPSA as SPSA
 from jaxlr.inputs.fits import Fits as Fits
 from jaxlr.inputs.fitting import fit as fit
 from jaxlr.models.chains import CTMC as CTMC

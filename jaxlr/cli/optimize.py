@@ -14,7 +14,9 @@ def optimize(
     study_path: flags.StudyPath,
     iterations: Annotated[float | None, typer.Option(metavar="N", help="How many.  [default: 1000]")] = None,
     paths: Annotated[float | None, typer.Option(metavar="N", help="To an iteration.  [default: by a pilot]")] = None,
-    method: flags.Method = None,
+    method: Annotated[
+        str | None, typer.Option(help="One of those of grad, or kiefer-wolfowitz or spsa.  [default: auto]")
+    ] = None,
     plain: flags.Plain = False,
     seed: flags.Seed = None,
     settings: flags.Settings = None,

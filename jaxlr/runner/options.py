@@ -23,9 +23,11 @@ from jaxlr.estimators.finite_differences import FiniteDifferences
 from jaxlr.estimators.hybrid import Hybrid
 from jaxlr.estimators.integrated_rate import IntegratedRate
 from jaxlr.estimators.ipa import CTMCIPA, IPA
+from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz
 from jaxlr.estimators.likelihood_ratio import LikelihoodRatio
 from jaxlr.estimators.lr2 import LR2
 from jaxlr.estimators.nakayama_shahabuddin import NakayamaShahabuddin
+from jaxlr.estimators.spsa import SPSA
 from jaxlr.results.report import Key
 from jaxlr.runner.workers import available_cores
 from jaxlr.typing import Leaves, Theta
@@ -41,6 +43,8 @@ METHODS: dict[str, Callable[[], Estimator]] = {
     "integrated-rate": IntegratedRate,
     "lr2": LR2,
     "nakayama-shahabuddin": NakayamaShahabuddin,
+    "kiefer-wolfowitz": KieferWolfowitz,
+    "spsa": SPSA,
 }
 DEFAULT_PATHS, _DEFAULT_LONG_RUNS = 100_000, 1024
 _MOST_SECOND_ORDER_ENTRIES = 100

@@ -255,6 +255,7 @@ class OptimizeTable(Table):
     iterations: Whole | None = Field(default=None, ge=1)
     paths: Whole | None = Field(default=None, ge=1)
     optimizer: Any = None
+    method: str | Document | None = None
 
 
 KINDS: dict[str, type[Table]] = {

@@ -14,6 +14,8 @@ from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Average, Count, Derived, Discount, Ever, Final, Mean, Measure, Sum, Total
 from jaxlr.core.parameters import split
 from jaxlr.errors import InputError, positive_number, unknown
+from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz
+from jaxlr.estimators.spsa import SPSA
 from jaxlr.inputs.fits import Fit
 from jaxlr.inputs.ranking import rank
 from jaxlr.inputs.sample import load_sample
@@ -204,7 +206,20 @@ def optimize_options(
         feasible_set_of(table.over, split(theta)[1])
     with scope.collecting("optimize.optimizer"):
         arguments["optimizer"] = _optimizer(table.optimizer)
+    with scope.collecting("optimize.method"):
+        if isinstance(table.method, dict):
+            arguments["method"] = _differences(**table.method)
     return arguments
+
+
+def _differences(name: object = None, **settings: Any) -> KieferWolfowitz:
+    """Build a method of differences from a table of its name and its settings."""
+    kinds, keys = {x.name: x for x in (KieferWolfowitz, SPSA)}, list(inspect.signature(KieferWolfowitz).parameters)
+    if not (isinstance(name, str) and name in kinds):
+        raise InputError('a table is for differences, as in { name = "spsa", step = 0.2 }, or "kiefer-wolfowitz".')
+    for key in settings.keys() - keys:
+        raise InputError(unknown("key", key, keys))
+    return kinds[name](**settings)
 
 
 def _optimizer(given: object) -> optax.GradientTransformation | None:
