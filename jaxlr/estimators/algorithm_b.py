@@ -9,8 +9,9 @@ products have mean 0 and only add noise. Algorithm B leaves them out. With Z(t) 
 The paper's rewards are functions of the state before a step. If a reward uses its own step's draws, as it does in
 continuous time, Z(t) includes that step's score.
 
-This file gives each term in brackets, for one cycle. `schemes.regenerative` cuts paths into cycles, and the delta
-method forms the ratio. By cycles, `method="lr"` is this estimator with a fitted baseline as well.
+This file gives one term in brackets, for one cycle. `schemes.steady_state` makes Y and τ two measures, so the same code
+gives both. `schemes.regenerative` cuts paths into cycles, and the delta method forms the ratio. By cycles,
+`method="lr"` runs a rearrangement of this formula, with a fitted baseline as well.
 
 Conditions: those of the likelihood ratio, and a state from which the process starts afresh.
 """

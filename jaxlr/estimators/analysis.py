@@ -76,9 +76,11 @@ class Analysis:
     def __init__(self, program: Program, horizon: Horizon, is_observed: bool = False) -> None:
         self.program, self.horizon, self.is_observed = program, horizon, is_observed
         self.model, self.measures = program.problem.model, list(program.problem.measures.values())
-        self.leaves = len(program.layout.shapes)
+        self._leaf_count = len(program.layout.shapes)
+        self._time = self._leaf_count
+        """The number of t as a source, when it is followed in place of the draws."""
         names = dict.fromkeys(name for stage in program.marks for name in stage.sites)
-        self.source = {name: self.leaves + k for k, name in enumerate(names)}
+        self.source = {name: self._leaf_count + k for k, name in enumerate(names)}
         """The number of each draw as a source. The leaves of θ come first."""
         values = {name: Dependence(frozenset({k}), is_random=True) for name, k in self.source.items()}
         by_stage, of_last = program.marked(values)
@@ -116,7 +118,9 @@ class Analysis:
 
     def movers(self, pathwise: Collection[str]) -> Callable[[Iterable[int]], frozenset[int]]:
         """A function from some sources to the leaves of θ that move them, if these draws are pathwise."""
-        moved_by = {k: frozenset({k} if k < self.leaves else ()) for k in range(self.leaves + len(self.source))}
+        moved_by = {
+            k: frozenset({k} if k < self._leaf_count else ()) for k in range(self._leaf_count + len(self.source))
+        }
 
         def movers(sources: Iterable[int]) -> frozenset[int]:
             return frozenset().union(*(moved_by[source] for source in sources))
@@ -162,11 +166,11 @@ class Analysis:
         # The time that is left is the limit of the competing rates in any model.
         laws = jax.tree.leaves([(getattr(x.arguments, "rates", x.arguments), x.when) for x in step.made.values()])
         reached = union([*laws, *(step.interim.levels if rewards else ()), *(values if results else ())])
-        return self.leaves in {*reached.moves, *reached.jumps}
+        return self._time in {*reached.moves, *reached.jumps}
 
     @functools.cached_property
     def _of_time(self) -> dict[Stage, Replay]:
-        return self.program.marked({}, Dependence(frozenset({self.leaves})))[0]
+        return self.program.marked({}, Dependence(frozenset({self._time})))[0]
 
     def read(self, read: Callable[[GSMP, Theta, State], _Found]) -> _Found:
         """Something about the model's structure, which takes a traced θ and state to find out."""

@@ -28,7 +28,9 @@ class Auto(Hybrid):
     def assignments(self, request: Request) -> list[Assignment]:
         first, *rest = self.with_events(request)
         # Where IPA on the arcs is preferred, it covers all that IPA on the clocks does.
-        return [Assignment(), first, *rest[first == ON_ARCS :]]
+        if first == ON_ARCS:
+            rest = rest[1:]
+        return [Assignment(), first, *rest]
 
     @staticmethod
     def is_worth_a_pilot(verdict: Verdict, leaves: tuple[int, ...], earlier: Sequence[Verdict]) -> bool:

@@ -14,9 +14,10 @@ A chain in discrete time is run as the jumps of one whose rates are its probabil
 Every stay then has the mean 1, which stands in for τ. So the sum h = Σ f(x_n) has the same formula.
 
 Conditions: any two successors y and z of a state have a common successor K (condition CM), and K is symmetric in y
-and z. Both are checked at each jump, and `common_successor` finds K unless the user gives it. The measure is a total
-or an average of a function of the state, and the horizon has no `until`. In discrete time the long run is refused too,
-as the clocks gather noise through the whole warm-up.
+and z. `common_successor` finds K unless the user gives it, and each jump checks it. The arcs out of a state can be
+listed, and neither vary in time nor lead to states that θ moves. The measure is a total or an average of a function of
+the state. The horizon has no `until` and no regeneration. In discrete time the long run is refused too, as the clocks
+gather noise through the whole warm-up.
 """
 
 import dataclasses
@@ -74,7 +75,7 @@ ON_ARCS = Assignment(event_times=ArcTimes())
 
 
 def in_order_of_preference(analysis: Analysis, on_clocks: Assignment) -> list[Assignment]:
-    """An assignment for GSMP IPA, and CTMC IPA if the model allows that. It comes first where it covers more."""
+    """The assignments for GSMP IPA and, if the model allows it, CTMC IPA. The more general one comes first."""
     if not analysis.has_events or analysis.arcs is None:
         return [on_clocks]
     covers_more = isinstance(analysis.model, Events) or cast(GSMP, analysis.model).common_successor is not None
@@ -152,11 +153,11 @@ class _PerturbedArcs(Wrapper):
         jumped, winner = winners.any(), winners.argmax()
         clocks = state.own.clocks - step.duration * moved(rates)
         winning_rate = jnp.where(jumped, jnp.where(winners, rates, 0).sum(), 1)
-        shift = jnp.where(winners, clocks, 0).sum() / held(winning_rate)
+        d_stay = jnp.where(winners, clocks, 0).sum() / held(winning_rate)
         log_likelihood = state.own.log_likelihood + moved(winning_rate) / held(winning_rate)
         log_likelihood -= step.duration * moved(rates).sum()
-        strayed, losers = ~jumped & (flattened(z) != flattened(x)).any(), open_ & ~winners & jumped
-        left = jnp.where(losers, clocks - held(rates) * shift, 0)
+        took_unlisted_arc, losers = ~jumped & (flattened(z) != flattened(x)).any(), open_ & ~winners & jumped
+        left = jnp.where(losers, clocks - held(rates) * d_stay, 0)
 
         # Pass each loser's clock to the arc from z to the common successor.
         def next_arc(start: State, slot: Array) -> Arc:
@@ -169,19 +170,20 @@ class _PerturbedArcs(Wrapper):
             targets, mirrored = jax.vmap(lambda y: self._by_users_rule(held(theta), x, y, z))(out.after)
             draw.watch(jnp.where(targets == mirrored, 0, left), Kind.ASYMMETRIC.name)
         fits = (targets[:, None] == keys(onward, x)) & (onward.rate > 0)
-        draw.watch(jnp.where(strayed, clocks, jnp.where(fits.any(axis=1), 0, left)), Kind.CONDITION_CM.name)
+        draw.watch(jnp.where(took_unlisted_arc, clocks, jnp.where(fits.any(axis=1), 0, left)), Kind.CONDITION_CM.name)
         passes_to = fits & (fits.argmax(axis=1, keepdims=True) == np.arange(len(choices)))
         clocks = jnp.where(jumped, jnp.where(passes_to, left[:, None], 0).sum(axis=0), clocks)
 
         if not self.continuous:
             # The step itself ran with θ held, so its outputs get their derivatives from the arc.
             outputs = jax.tree.map(lambda own, by_arc: _with_tangent(own, by_arc[winner]), step.outputs, out.outputs)
-            step = step._replace(outputs=outputs, weight=1 + shift)
+            step = step._replace(outputs=outputs, weight=1 + d_stay)
         else:
-            shift = jnp.where(step.event == ENDED, -moved(t), shift)
-            # A path may go on from a fixed time. In the steady state the time's origin is moved instead: less noise.
-            clocks -= 0 if self._is_steady else jnp.where(step.event == ENDED, held(rates) * shift, 0)
-            step = step._replace(duration=step.duration + shift)
+            d_stay = jnp.where(step.event == ENDED, -moved(t), d_stay)
+            # A path may go on after a fixed end, so its clocks run down by Q ∇τ here too. In the steady state that
+            # only adds noise: leaving it out shifts all later times alike, which no long-run mean sees.
+            clocks -= 0 if self._is_steady else jnp.where(step.event == ENDED, held(rates) * d_stay, 0)
+            step = step._replace(duration=step.duration + d_stay)
         return step._replace(state=Wrapped(step.state, _Derivatives(clocks, log_likelihood)))
 
     def _physical(self, state: State) -> State:

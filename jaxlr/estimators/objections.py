@@ -112,8 +112,9 @@ class Kind(enum.Enum):
     )
     HIDDEN_KINK = "meets a kink on a pilot's paths, which second derivatives would miss."
     WRONG_TANGENT = (
-        "has a pathwise derivative that differs from the change in the same paths over a tiny step. If it reaches a "
-        "law of your own, check that its quantile, log_survival and log_prob describe one law."
+        "has a pathwise derivative that differs from the change in the same paths over a tiny step. It may sit "
+        "exactly on a kink, such as a tie in max. If it reaches a law of your own, check that its quantile, "
+        "log_survival and log_prob describe one law."
     )
     NO_AUTODIFF = "reaches something that JAX cannot differentiate ({detail})."
     FAILS_AT_THE_STEP = "cannot be moved by fd_step, as the model fails there."

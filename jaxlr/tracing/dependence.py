@@ -40,7 +40,10 @@ _IN_WORDS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to")
 
 @dataclasses.dataclass(frozen=True)
 class Dependence:
-    """How a value depends on θ, whose leaves are named by their index. This is also called the value's mark."""
+    """How a value depends on some numbered sources. This is also called the value's mark.
+
+    The sources, called leaves here, are the leaves of θ and, for the rules of validity, the values of the draws.
+    """
 
     moves: frozenset[int] = frozenset()
     """The leaves in which the value has a derivative."""

@@ -125,6 +125,8 @@ class _Evaluator:
                 return self.run(eqn.params["jaxpr"], inputs, flags, [True] * len(eqn.outvars), outer or eqn)
             if eqn.primitive.name == "scan":
                 return self._scan(eqn, inputs, flags, outer)
+            if eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms"):
+                return self._cond(eqn, inputs, flags, outer)
             return self._apply(eqn, inputs, flags, outer or eqn)
 
         return interpret(closed, arguments, rule)
@@ -144,6 +146,14 @@ class _Evaluator:
         )
         self.watched += [(singularity, x) for (singularity, _), x in zip(inner.watched, watched, strict=True)]
         return carry + outputs
+
+    def _cond(self, eqn: JaxprEqn, inputs: list[Array], moving: list[bool], outer: JaxprEqn | None) -> list[Array]:
+        """Run every branch, as paths side by side do anyway. Only the one that is taken has derivatives."""
+        (index, *operands), moving, results = inputs, moving[1:], []
+        for k, branch in enumerate(eqn.params["branches"]):
+            gated = [gate(x, index == k) if m else x for x, m in zip(operands, moving, strict=True)]
+            results.append(self.run(branch, gated, moving, [True] * len(eqn.outvars), outer))
+        return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Array], moving: list[bool], outer: JaxprEqn) -> list[Array]:
         name = eqn.primitive.name

@@ -262,3 +262,16 @@ def test_and_does_not_censor_such_a_clock():
     ring = jaxlr.Event(clock=lambda th, n: PowerLaw(th["a"]), when=lambda th, n: n == 0, then=lambda th, n, draw: 1)
     problem = jaxlr.Problem(jaxlr.Events(0, {"ring": ring}), jaxlr.Total(), jaxlr.Horizon(time=0.5))
     assert_matches(jaxlr.gradient(problem, {"a": 2.0}), lambda th: 0.5 ** (th["a"] + 1) / (th["a"] + 1), {"a": 2.0})
+
+
+@slow
+def test_only_the_branch_that_is_taken_has_kinks_and_singularities():
+    def branching(taken, never):
+        return static(lambda a, draw: lax.cond(normal(draw) < 50, taken, never, a) + normal(draw, name="noise"))()
+
+    def kinked(a):
+        return jnp.maximum(a, 1.0) + 0 * jnp.sqrt(a)
+
+    assert "kink" in refusal(branching(kinked, jnp.square), 1.0)
+    result = jaxlr.gradient(branching(jnp.square, lambda a: kinked(a) + jnp.sqrt(a - 1)), 1.0)
+    assert result.gradient == pytest.approx(2)
