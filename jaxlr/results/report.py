@@ -49,6 +49,10 @@ class Doubt(enum.Enum):
         "{} was 0 on every path, though the parameter reaches the measure. "
         "If the measure jumps with it, or moves over a range that no path hit, the true derivative is not 0."
     )
+    UNMOVED = (
+        "{} was 0 on every path, though the parameter sets the time of an event. If that event is too rare to have "
+        "fired, the true derivative is not 0. Method auto checks for that."
+    )
     ONE_VALUE = (
         "{} had one value on every path. If it can take another, that is too rare for this many paths, and its "
         'intervals are too narrow. For a rare event, try importance = "auto".'
@@ -191,6 +195,7 @@ class Report:
             Doubt.BIASED: [self.title(key) for key in self.biased] * is_users,
             Doubt.NOT_LINEAR: [x for x in measures if not reading.line(x).nearly_linear],
             Doubt.FLAT: [self.title(key) for key, own in served.items() if self._is_flat(key, own)],
+            Doubt.UNMOVED: [self.title(key) for key in self._unmoved()],
             Doubt.ONE_VALUE if steps else Doubt.NO_EVENTS: [
                 x for x in measures if not self.values[x].stderr and reading.uses(x)
             ],
@@ -208,6 +213,14 @@ class Report:
             "Its derivative is for all of them rescaled to sum to 1."
             for draw in sorted({draw for x in readings if x for draw in x.state.rescaled})
         ]
+
+    def _unmoved(self) -> list[Key]:
+        """Derivatives by IPA on the times of events, with no LR to check them, in parameters that moved no measure."""
+        if not (self._program.problem.model.continuous and any(x.stderr for x in self.values.values())):
+            return []
+        moving = {term for (_, term), e in self.derivatives.items() if e.stderr or e.value}
+        unchecked = [key for key, x in self.outcomes.items() if (x.label, x.why) == ("ipa", "asked for")]
+        return [key for key in unchecked if len(key[1]) == 1 and key[1] not in moving]
 
     def _is_flat(self, key: Key, reading: Reading) -> bool:
         (measure, term), program = key, reading.layout.program

@@ -184,3 +184,15 @@ def test_a_count_cannot_stall_in_float32():
             counted(model, steps=10)
     growing = jaxlr.Recursion(3e7, lambda th, x, draw: (x * draw("gain", jaxlr.Uniform(1.1, 1.3)), {}))
     assert counted(growing, steps=2).value == pytest.approx(3e7 * 1.44, rel=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rare", [{"rate": lambda a, n: a}, {"clock": lambda a, n: jaxlr.Exponential(rate=a)}])
+def test_ipa_warns_of_an_event_that_never_fired(rare):
+    events = {
+        "usual": jaxlr.Event(clock=jaxlr.Weibull(2.0, 1.0), then=lambda a, n: n + 1),
+        "rare": jaxlr.Event(**rare, then=lambda a, n: n + 1),
+    }
+    problem = jaxlr.Problem(jaxlr.Events(0, events), jaxlr.Average(), jaxlr.Horizon(time=10))
+    with pytest.warns(jaxlr.AccuracyWarning, match="too rare to have fired"):
+        jaxlr.gradient(problem, 1e-7, method="ipa", paths=2000)
