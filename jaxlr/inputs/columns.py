@@ -1,14 +1,18 @@
-"""Find a data file's header, and extract the columns that the user named."""
+"""Find a data file's header, and the rows of data under it."""
 
 import itertools
 import re
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from jaxlr.errors import InputError, shorten, unknown
 from jaxlr.inputs import sheets
+from jaxlr.inputs.cells import normalized
 from jaxlr.inputs.files import read_bytes
 from jaxlr.inputs.sheets import Cell, Row, folded
+from jaxlr.inputs.table import Column, Table, is_missing, position, see_also, several_columns
+from jaxlr.inputs.times import is_unit
 
 _MOST_BYTES = 200_000_000
 # The comma is last, so that the decimal commas of a lone column do not split it.
@@ -16,33 +20,12 @@ _DELIMITERS = "\t;|,"
 _TOP_ROWS = 200
 _LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d\s.,:'+\-eETZ/]*")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|median):?")
+_LAST_ROWS = 5
 
 
-class Column(NamedTuple):
-    name: str
-    rows: list[int]
-    cells: list[Cell]
-    delimiter: str
-
-    def error(self, indices: list[int], cause: str) -> InputError:
-        """An error that quotes the first of these cells, and lists the rows of the others."""
-        cell = self.cells[indices[0]]
-        shown = "the cell" if cell == "" else repr(shorten(str(cell), 40))
-        others = see_also("row", [self.rows[index] for index in indices[1:]])
-        return InputError(f"row {self.rows[indices[0]]}, column {shorten(self.name)!r}: {shown} {cause}{others}")
-
-
-def see_also(noun: str, places: list[int]) -> str:
-    """A sentence that lists where else a fault occurs."""
-    if not places:
-        return ""
-    more = f" and {len(places) - 5:,} more" * (len(places) > 5)
-    return f" See also {noun}{'s' * (len(places) > 1)} {', '.join(map(str, places[:5]))}{more}."
-
-
-def read_columns(path: Path, names: list[str], sheet: str | None = None) -> tuple[list[Column], list[str]]:
-    """Read the named columns, or the file's only column if `names` is empty. Also returns warnings."""
-    data, wanted = read_bytes(path, _MOST_BYTES, "data", "Save only the columns to fit."), names[0] if names else None
+def read_table(path: Path, wanted: str | None, words: list[str], sheet: str | None) -> Table:
+    """The table that has the column `wanted`, or just one column. Other `words` in it help to tell its encoding."""
+    data = read_bytes(path, _MOST_BYTES, "data", "Save only the columns to fit.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an .xls workbook, or has a password. Save it as .xlsx or CSV, with none.")
     if data.startswith(b"PK\x03\x04"):
@@ -50,36 +33,55 @@ def read_columns(path: Path, names: list[str], sheet: str | None = None) -> tupl
     elif sheet is not None:
         raise InputError("it is not a workbook, so it has no sheets. Leave sheet out.")
     else:
-        text = sheets.decoded(data, names)
+        text = sheets.decoded(data, [wanted or "", *words])
         delimiter = _delimiter(text, wanted)
         rows = list(sheets.text_rows(text, delimiter))
     header, body = _header_and_body(rows, wanted)
-    positions = [_position(header, name) for name in names] or [_only_position(header, body)]
+    main = _only_position(header, body) if wanted is None else position(header, wanted)
     if delimiter:
         _check_widths(header, body, delimiter)
-    _check_no_summary(body)
 
-    def cell(row: Row, position: int) -> Cell:
-        return row.cells[position] if position < len(row.cells) else ""
-
-    # Columns side by side need not have one length.
-    length = len(body)
-    while length and all(cell(body[length - 1], position) == "" for position in positions):
-        length -= 1
-    if not length:
+    warnings, units, above = [], Row(0, []), rows[: len(rows) - len(body)]
+    # With no name to look for, a first value that is not a number passes for the header, and the header for a title.
+    if (
+        wanted is None
+        and len(above) > 1
+        and above[-2].number + 1 == above[-1].number
+        and not is_unit(_cell(above[-1], main))
+    ):
+        name = shorten(str(_cell(above[-1], main)))
+        warnings.append(f"Row {above[-1].number} ({name!r}) was taken as the header. To be sure of it, set column.")
+    if len(body) > 1 and any(header) and _is_row_of_units(body[0], main):
+        units, *body = body
+        if not any(map(is_unit, units.cells)):
+            warnings.append(
+                f"Row {units.number} ({shorten(str(_cell(units, main)))!r}) was skipped, as a row of units."
+            )
+    body = _without_summaries(body, warnings)
+    if not body:
         raise InputError("there are no values under the header. Put one in each row.")
-    used, numbers = body[:length], [row.number for row in body]
-    columns = [
-        Column(str(header[at] or "values"), numbers[:length], [cell(row, at) for row in used], delimiter)
-        for at in positions
-    ]
-    warnings = []
-    if length < len(body):
-        warnings.append(f"The column ends at row {numbers[length - 1]}, while the table goes on to row {numbers[-1]}.")
+    numbers = [row.number for row in body]
     # Beside other columns, a missing value shows as an empty cell. Alone, it looks like an empty row.
-    if len(header) == 1 and (skipped := [a + 1 for a, b in itertools.pairwise(numbers) if b > a + 1]):
+    if len(header) == 1 and (skipped := [x for a, b in itertools.pairwise(numbers) for x in range(a + 1, b)]):
         warnings.append(f"Row {skipped[0]} is empty, and was skipped.{see_also('row', skipped[1:])}")
-    return columns, warnings
+
+    def column(at: int) -> Column:
+        name, cells = str(_cell(Row(0, header), at) or "values"), [_cell(row, at) for row in body]
+        return Column(name, np.array(numbers, int), cells, delimiter, True, str(_cell(units, at)))
+
+    return Table(header, column, main, warnings)
+
+
+def _cell(row: Row, at: int) -> Cell:
+    return row.cells[at] if at < len(row.cells) else ""
+
+
+def _has_digits(row: Row) -> bool:
+    return any(re.search(r"\d", str(cell)) for cell in row.cells)
+
+
+def _is_row_of_units(row: Row, main: int) -> bool:
+    return not _has_digits(row) and (not is_missing(_cell(row, main)) or any(map(is_unit, row.cells)))
 
 
 def _named_header(rows: list[Row], name: str | None) -> int | None:
@@ -96,7 +98,7 @@ def _named_header(rows: list[Row], name: str | None) -> int | None:
 
 
 def _is_like_a_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(_LIKE_A_NUMBER.fullmatch(cell))
+    return not isinstance(cell, str) or bool(_LIKE_A_NUMBER.fullmatch(str(normalized(cell))))
 
 
 def _header_and_body(rows: list[Row], name: str | None) -> tuple[list[Cell], list[Row]]:
@@ -106,6 +108,10 @@ def _header_and_body(rows: list[Row], name: str | None) -> tuple[list[Cell], lis
     at = _named_header(rows, name)
     if at is None:
         at = next((i for i, row in enumerate(rows[:_TOP_ROWS]) if any(map(_is_like_a_number, row.cells))), 1) - 1
+        while at > 0 and all(map(is_missing, rows[at].cells)):
+            at -= 1
+        is_under_a_row = at > 0 and len(rows[at - 1].cells) == len(rows[at].cells) > 1 and all(rows[at - 1].cells)
+        at -= is_under_a_row and all(is_unit(cell) or is_missing(cell) for cell in rows[at].cells)
     return ([""] * len(rows[0].cells) if at < 0 else rows[at].cells), rows[at + 1 :]
 
 
@@ -132,26 +138,13 @@ def _chosen_sheet(book: dict[str, list[Row]], name: str | None, sheet: str | Non
     return book[titles[0]] if titles else []
 
 
-def _position(header: list[Cell], name: str) -> int:
-    alike = [at for at, cell in enumerate(header) if folded(cell) == folded(name) != ""]
-    found = [at for at in alike if header[at] == name] or alike
-    if len(found) > 1:
-        raise InputError(f"{len(found)} columns are called {shorten(name)!r}. Rename all but one.")
-    if not found and not any(header):
-        raise InputError(f"no header names the column {shorten(name)!r}. Add one above the numbers.")
-    if not found:
-        raise InputError(unknown("column", name, filter(None, header)))
-    return found[0]
-
-
 def _only_position(header: list[Cell], body: list[Row]) -> int:
     filled = {at for cells in (header, *(row.cells for row in body)) for at, cell in enumerate(cells) if cell != ""}
     if len(filled) == 1:
         return filled.pop()
     if not any(header):
         raise InputError("it seems to have several columns, but no header. Add one above the numbers.")
-    names = shorten(", ".join(str(cell) for cell in header if cell), 200)
-    raise InputError(f"it has several columns: {names}. Name one with column.")
+    raise several_columns(header)
 
 
 def _check_widths(header: list[Cell], body: list[Row], delimiter: str) -> None:
@@ -167,10 +160,17 @@ def _check_widths(header: list[Cell], body: list[Row], delimiter: str) -> None:
                 raise InputError(f"row {row.number} opens a quote that takes in the rows below. Close or remove it.")
 
 
-def _check_no_summary(body: list[Row]) -> None:
-    """Refuse a total or a mean in the last rows. Such a word marks a summary only if no earlier row has it."""
-    ordinary = {folded(cell) for row in body[:-5][:_TOP_ROWS] for cell in row.cells}
-    for row in body[-5:]:
-        for cell in row.cells:
-            if _SUMMARY.fullmatch(folded(cell)) and folded(cell) not in ordinary:
-                raise InputError(f"row {row.number} is a summary ({shorten(str(cell))!r}), not data. Delete it.")
+def _without_summaries(body: list[Row], warnings: list[str]) -> list[Row]:
+    """Skip a total or a mean that closes the table. Such a word marks a summary only if no earlier row has it."""
+    kept, last = body[:-_LAST_ROWS], body[-_LAST_ROWS:]
+    ordinary = {folded(cell) for row in kept[:_TOP_ROWS] for cell in row.cells}
+    summaries = []
+    for row in last:
+        if labels := [x for x in map(folded, row.cells) if _SUMMARY.fullmatch(x) and x not in ordinary]:
+            summaries.append(row.number)
+            warnings.append(f"Row {row.number} is a summary ({labels[0]!r}), and was skipped.")
+        elif summaries and any(map(_is_like_a_number, row.cells)):
+            raise InputError(f"row {summaries[0]} seems to be a summary, but data follow it. Delete it, or rename it.")
+        elif not summaries:
+            kept.append(row)
+    return kept

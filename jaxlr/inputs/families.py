@@ -55,6 +55,11 @@ class Family:
     location: str | None = None
     """A parameter that moves with a shift of the data."""
 
+    @property
+    def size(self) -> int:
+        """The number of its parameters. Each family with an end of its support has two."""
+        return 2 if self.support_ends else len(self.links)
+
 
 def _gamma_start(x: np.ndarray) -> tuple[float, float]:
     shape = 1 / (x / x.mean()).var()
@@ -67,15 +72,16 @@ def _weibull_start(x: np.ndarray) -> tuple[float, float]:
 
 
 def _uniform_ends(sample: Sample) -> dict[str, SupportEnd]:
-    low, high, count = float(sample.values.min()), float(sample.values.max()), len(sample.values)
+    low, high, count = float(sample.values.min()), float(sample.values.max()), sample.size()
     return {"low": SupportEnd(low, low - high, count), "high": SupportEnd(high, high - low, count)}
 
 
 def _pareto_ends(sample: Sample) -> dict[str, SupportEnd]:
     """The logs are exponential above log(scale), so their mean excess sets the error of the least value."""
     scale = float(sample.exact.min())
-    excess = float(np.log(sample.values[sample.values >= scale] / scale).mean())
-    return {"scale": SupportEnd(scale, -scale * excess, len(sample.exact), logarithmic=True)}
+    above = sample.values >= scale
+    excess = float(np.average(np.log(sample.values[above] / scale), weights=sample.counts[above]))
+    return {"scale": SupportEnd(scale, -scale * excess, sample.failures, logarithmic=True)}
 
 
 _SHAPE_AND_SCALE = {"shape": POSITIVE, "scale": POSITIVE}

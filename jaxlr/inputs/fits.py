@@ -38,6 +38,8 @@ class Fit(Shown):
     edges: dict[str, SupportEnd] = dataclasses.field(default_factory=dict)
     """The parameters that end the support. Their errors are one-sided, and not normal."""
     warnings: tuple[str, ...] = ()
+    ks_distance: float | None = None
+    """The largest gap between the law's distribution function and the data's own. None for a model."""
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -67,7 +69,17 @@ class Fit(Shown):
             "covariance": self.covariance.tolist(),
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
+        } | ({} if self.ks_distance is None else {"ks_distance": self.ks_distance})
+
+    def _records(self) -> list[dict[str, object]]:
+        about: dict[str, object] = {
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "ks_distance": self.ks_distance,
         }
+        keys = "family", "parameter", "value", "stderr", "low", "high"
+        rows = ((self.family, x, self.parameters[x], error, *self.interval[x]) for x, error in self.stderr.items())
+        return [{**dict(zip(keys, row, strict=True)), **about} for row in rows]
 
     def _blocks(self) -> list[Table | str]:
         return [_table([self])]
@@ -77,7 +89,8 @@ class Fit(Shown):
 class Fits(Shown):
     """What `fit` returns: fits in order of AIC, the best first. Index it by rank or by family.
 
-    Each has `family`, `parameters`, `stderr`, `interval`, `covariance`, `log_likelihood`, `aic`, `law` and `theta`.
+    Each has `family`, `parameters`, `stderr`, `interval`, `covariance`, `log_likelihood`, `aic`, `ks_distance`,
+    `law` and `theta`.
     """
 
     _fits: list[Fit]
@@ -107,31 +120,35 @@ class Fits(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxlr fit --json` prints."""
-        counts = self.sample and {"observations": len(self.sample.values), "censored": len(self.sample.censored)}
+        sample = self.sample
+        counts = sample and {"observations": sample.size(), "censored": sample.size(~sample.observed)}
         fits = {"fits": [fit.to_dict() for fit in self], "warnings": list(self.warnings)}
         return {"format": FORMAT, "confidence": CONFIDENCE} | (counts or self._counts) | fits
+
+    def _records(self) -> list[dict[str, object]]:
+        return [row for fit in self for row in fit._records()]
 
     def _blocks(self) -> list[Table | str]:
         if (sample := self.sample) is None:
             return [_table(self._fits)]
-        about = f"{shorten(sample.name)}: {len(sample.values):,} values" + f" in {sample.unit}" * bool(sample.unit)
-        about += f", {len(sample.censored):,} of them censored" * bool(len(sample.censored))
-        about += f", from rows {sample.places[0]} to {sample.places[-1]}" * bool(sample.file)
+        about = f"{shorten(sample.name)}: {sample.described()}"
+        about += f", from rows {sample.places.min()} to {sample.places.max()}" * bool(sample.file)
         return [_table(self._fits), about]
 
 
 def _table(fits: list[Fit]) -> Table:
-    rows: list[tuple[str, ...]] = [
-        ("family", "log-likelihood", "AIC", "parameter", "estimate", "std. error", f"{CONFIDENCE:.0%} interval")
-    ]
+    # A model has no distance, nor has a fit that was stored without one.
+    width = 3 if fits[0].ks_distance is None else 4
+    head = ("family", "log-likelihood", "AIC", "KS distance")[:width]
+    rows: list[tuple[str, ...]] = [(*head, "parameter", "estimate", "std. error", f"{CONFIDENCE:.0%} interval")]
     for fit in fits:
-        head = fit.family, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}"
+        head = (fit.family, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}", f"{fit.ks_distance or 0:#.2g}")[:width]
         for name, stderr in fit.stderr.items():
             value, low, high = (_rounded(x, stderr) for x in (fit.parameters[name], *fit.interval[name]))
             interval = f"[{low}, {high}]" + " one-sided" * (name in fit.edges)
             rows.append((*head, name, value, _rounded(stderr, stderr), interval))
-            head = "", "", ""
-    return Table(rows, "<>><>><")
+            head = ("",) * width
+    return Table(rows, "<>>>"[:width] + "<>><")
 
 
 def _rounded(x: float, stderr: float) -> str:

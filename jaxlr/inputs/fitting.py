@@ -12,9 +12,9 @@ from jaxlr.core.paths import Observed, step_count
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, RefusedError, warn_of
 from jaxlr.inputs.fits import Fit, Fits, normal_interval
+from jaxlr.inputs.loading import Data, load_sample
 from jaxlr.inputs.newton import NoMaximumError, maximize
 from jaxlr.inputs.ranking import rank
-from jaxlr.inputs.sample import Data, load_sample
 from jaxlr.typing import Theta
 
 _FEW_PER_PARAMETER = 20
@@ -31,19 +31,36 @@ def fit(
     sheet: str | None = None,
     start: Theta = None,
     wrt: str | Iterable[str] | None = None,
+    where: str | None = None,
+    count: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+    date: ArrayLike | None = None,
+    zeros: str | None = None,
+    unit: str | None = None,
+    time_format: str | None = None,
 ) -> Fits:
     """Fit laws to data by maximum likelihood, or with `fit(problem, observed, start=theta)` a model to its paths.
 
     Args:
-        data: a CSV or .xlsx file, a sequence of numbers, or a `Problem`.
-        column: the column's name, if the file has several. For a problem, its `Observed` paths.
+        data: a CSV or .xlsx file, a pandas or Polars frame or column, a sequence of numbers, or a `Problem`.
+        column: the column's name, if there are several. For a problem, its `Observed` paths.
         family: a name or several. By default every continuous family is fitted, and the values must be positive.
-        observed: 1 for a value seen in full and 0 for a right-censored one: a column's name, or a sequence.
+        observed: which values were seen in full, and not right-censored: a column of yes and no, or a condition.
+            If `data` is a sequence, so is each option that would name a column.
         instants: the data are arrival instants, and the gaps between them are fitted.
         decimal: "." or ",", where a file leaves that open.
         sheet: the sheet's name, where a workbook leaves that open.
         start: for a problem, a θ at which the paths are possible.
         wrt: for a problem, the parameters to fit. The others stay as in `start`.
+        where: a condition that picks rows, such as "outcome == 'served'".
+        count: the column that says how many units each row stands for.
+        upper: the column of upper ends, for values that are known only to lie between `column` and these.
+        end: the column of ends. The durations from `column` to these are fitted.
+        date: the column of dates, where `column` has only times of day.
+        zeros: "skip" if a 0 means that nothing took place, or "rounded" if it was too short for the clock.
+        unit: the model's unit of time, such as "minutes", to which times are converted.
+        time_format: what the data leave open: "h:mm" or "m:ss", "dmy", "mdy" or "ymd", or the unit of plain numbers.
 
     Returns:
         The fits, with standard errors and intervals, in order of AIC.
@@ -53,16 +70,25 @@ def fit(
         >>> round(fits["exponential"].parameters["mean"], 2)
         1.56
     """
+    columns = {"count": count, "upper": upper, "end": end, "date": date}
+    words = {
+        "decimal": decimal,
+        "sheet": sheet,
+        "where": where,
+        "zeros": zeros,
+        "unit": unit,
+        "time_format": time_format,
+    }
     if isinstance(data, Problem):
         given = [x for x in (column, observed) if x is not None]
-        of_data = instants or any(x is not None for x in (family, decimal, sheet))
+        of_data = instants or any(x is not None for x in (family, *columns.values(), *words.values()))
         if len(given) != 1 or not isinstance(given[0], Observed) or of_data:
             raise InputError("Fit a problem with fit(problem, jaxlr.Observed(...), start=theta), and optionally wrt.")
         fits = _fit_model(data, given[0], start, wrt)
     elif start is not None or wrt is not None or isinstance(column, Observed) or isinstance(observed, Observed):
         raise InputError("Observed paths, start and wrt need a jaxlr.Problem as the first argument.")
     else:
-        sample = load_sample(data, column, observed=observed, instants=instants, decimal=decimal, sheet=sheet)
+        sample = load_sample(data, column, observed=observed, instants=instants, **columns, **words)
         fits = rank(sample, family)
     warn_of(fits.warnings)
     return fits

@@ -1,5 +1,7 @@
 """Fit several families to a sample, rank them by AIC, and warn of poor fits and doubtful data."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from statistics import NormalDist
@@ -8,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.inputs.empirical import SurvivalCurve, band, distances, survival_curve
 from jaxlr.inputs.families import FAMILIES, Family
 from jaxlr.inputs.fits import Fit, Fits
-from jaxlr.inputs.maximum_likelihood import fit_family, survival
+from jaxlr.inputs.maximum_likelihood import ZEROS, fit_family, outside, survival
 from jaxlr.inputs.sample import Sample
 
 _FEW = 20
@@ -35,8 +38,10 @@ def rank(sample: Sample, family: str | Iterable[str] | None) -> Fits:
         if not fits:
             raise sample.error(next(iter(left_out)))
         about_data = [*sample.warnings, *_data_warnings(sample)]
+        curve = survival_curve(sample)
         fits = [fit.warned(*about_data, *_fit_warnings(fit, sample)) for fit in sorted(fits, key=lambda fit: fit.aic)]
-        fits[0] = fits[0].warned(*_misfit(fits[0], sample), *_narrow_lead(fits))
+        fits = [_tested(fit, sample, curve, warns=fit is fits[0]) for fit in fits]
+        fits[0] = fits[0].warned(*_narrow_lead(fits))
     omissions = [f"Left out {', '.join(names)}: {cause}" for cause, names in left_out.items()]
     return Fits(fits, [*fits[0].warnings, *omissions], sample)
 
@@ -57,15 +62,23 @@ def _named_families(family: str | Iterable[str]) -> list[Family]:
 
 def _default_families(sample: Sample) -> list[Family]:
     remedy = "Correct it or, if these are not durations, name a family such as normal or poisson."
-    sample.require(sample.values > 0, f"is not positive, as a duration must be. {remedy}")
+    sample.require(sample.values >= 0, f"is not positive, as a duration must be. {remedy}")
+    zeros = outside(lambda x: x > 0, sample)
+    sample.require(
+        ~zeros, f"is not positive, as a duration must be. {ZEROS} For counts, name a family such as poisson."
+    )
     # With few failures, a law that starts right at the first of them would win undeservedly.
     allowed = (family for family in FAMILIES.values() if not (family.support_ends and len(sample.censored)))
     return [family for family in allowed if family.law.continuous]
 
 
 def _data_warnings(sample: Sample) -> Iterable[str]:
-    if (count := len(sample.exact)) < _FEW:
-        yield f"Only {count} values were seen in full, so the standard errors and intervals are rough."
+    if (count := sample.failures) < _FEW:
+        seen = f"{count} values were" if count > 1 else "1 value was"
+        how = "to end" if sample.bounded.any() else "in full"
+        yield f"Only {seen} seen {how}, so the standard errors and intervals are rough."
+    if (sample.counts > 1).any():
+        return
     # A sorted file says nothing of the order in which its values came.
     steps = np.diff(sample.values)
     if count >= _FEW and min((steps > 0).sum(), (steps < 0).sum()) > 0.1 * np.count_nonzero(steps):
@@ -86,7 +99,7 @@ def _fit_warnings(fit: Fit, sample: Sample) -> Iterable[str]:
             "lies beyond the most extreme value, so its error is one-sided. Use the intervals, not the standard errors."
         )
     negative = NormalDist(*fit.parameters.values()).cdf(0) if fit.family == "normal" else 0
-    if negative > 1e-6 and sample.values.min() > 0:
+    if negative > 1e-6 and sample.highest.min() > 0 <= sample.values.min():
         yield f"The normal fit is negative with probability {negative:.2g}. For durations, choose another family."
 
 
@@ -99,19 +112,16 @@ def _narrow_lead(fits: list[Fit]) -> Iterable[str]:
         )
 
 
-def _misfit(fit: Fit, sample: Sample) -> Iterable[str]:
-    """Test the goodness of fit by Kolmogorov-Smirnov, as the best of several families may still be a poor one."""
-    if len(sample.censored) or fit.law is None:
-        return
-    points, counts = np.unique(sample.values, return_counts=True)
-    after = 1 - np.cumsum(counts) / len(sample.values)
-    # Compare half way to the next value that could have been recorded, so that rounding is not held against the law.
-    tick = 1.0 if not fit.law.continuous else np.diff(points).min() if len(points) > 1 else 0.0
-    at = np.concatenate([points - tick / 2, points + tick / 2])
-    empirical = np.concatenate([[1], after[:-1], after])
-    distance = np.abs(survival(fit.law, at) - empirical).max()
-    if distance > _KS_CRITICAL / math.sqrt(len(sample.values)):
-        yield (
+def _tested(fit: Fit, sample: Sample, curve: SurvivalCurve, *, warns: bool) -> Fit:
+    """Add the Kolmogorov-Smirnov distance, as the best of several families may still be a poor one."""
+    assert fit.law is not None
+    gaps = distances(sample, curve, functools.partial(survival, fit.law), continuous=fit.law.continuous)
+    fit = dataclasses.replace(fit, ks_distance=float(gaps.max()))
+    # With censoring, the band rests on a variance that few failures cannot estimate.
+    has_band = sample.observed.all() or sample.failures >= _FEW
+    if warns and has_band and (gaps > _KS_CRITICAL * band(curve, sample.size())).any():
+        return fit.warned(
             f"The {fit.family} law does not describe these data: its distribution function is off by up to "
-            f"{distance:.2f}. The standard errors leave that out. Plot the fit, and try other families."
+            f"{gaps.max():.2f}. The standard errors leave that out. Plot the fit, and try other families."
         )
+    return fit

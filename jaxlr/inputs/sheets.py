@@ -43,12 +43,13 @@ def decoded(data: bytes, names: list[str]) -> str:
 
 
 def _in_code_page(data: bytes, names: list[str]) -> str:
-    """Digits are the same in every code page, so the right one is any in which the names can be found."""
-    for page in ("cp1252", "utf-8", *_CODE_PAGES):
+    """Digits are the same in every code page, so the right one is any in which the most names can be found."""
+
+    def found(page: str) -> int:
         top = folded(data[:100_000].decode(page, "replace"))
-        if all(folded(name) in top for name in names):
-            return data.decode(page, "replace")
-    return data.decode("cp1252", "replace")
+        return sum(folded(name) in top for name in names)
+
+    return data.decode(max(("cp1252", "utf-8", *_CODE_PAGES), key=found), "replace")
 
 
 def text_rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -89,7 +90,7 @@ def workbook_rows(data: bytes) -> dict[str, list[Row]]:
         name: [
             Row(number, cells)
             for number, pair in enumerate(zip(rows, formulas[name], strict=True), 1)
-            if (cells := list(map(_as_cell, *pair))).count("") < len(cells)
+            if (cells := list(map(as_cell, *pair))).count("") < len(cells)
         ]
         for name, rows in values.items()
     }
@@ -100,13 +101,13 @@ def _saved_value(cell: Any) -> object:
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
-def _as_cell(value: object, formula: object) -> Cell:
+def as_cell(value: object, formula: object = None) -> Cell:
     if value is None:
         # A formula that was never computed must not pass for an empty cell.
         return "" if formula is None else str(formula)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{min(seconds, 59.999999):09.6f}"
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return str(value).strip()

@@ -1,16 +1,16 @@
 """Plot fitted laws against their data."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlr.inputs.empirical import SurvivalCurve, survival_curve
 from jaxlr.inputs.fits import Fits
 from jaxlr.inputs.maximum_likelihood import survival
 from jaxlr.inputs.sample import Sample
 from jaxlr.plots.figures import literal, new_figure
 from jaxlr.plots.intervals import Chart, Row, charts_figure
-from jaxlr.results.confidence import CONFIDENCE
+from jaxlr.results.confidence import NORMAL_QUANTILE
 from jaxlr.results.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -30,8 +30,9 @@ def fit_figure(fits: Fits) -> "Figure":
     body, tail = figure.subplots(1, 2)
     shown = [(fit, fit.law) for fit in fits if fit.law is not None][:_MOST_LAWS]
     continuous = all(law.continuous for _, law in shown)
-    edges = _bin_edges(sample, continuous)
-    _draw_data(body, tail, sample, edges)
+    curve = survival_curve(sample)
+    edges = _bin_edges(sample, curve, continuous)
+    _draw_data(body, tail, sample, curve, edges)
 
     grid = np.linspace(edges[0], edges[-1], 400)
     # Counts are drawn at the middles of the bars, and densities between the points of the grid.
@@ -47,9 +48,8 @@ def fit_figure(fits: Fits) -> "Figure":
     body.set(xlabel=name, ylabel="density" if continuous else "probability", title="Body")
     tail.set(xlabel=name, ylabel="probability of a larger value", title="Tail")
     tail.legend(frameon=False)
-    censored = f", {len(sample.censored):,} of them censored" * bool(len(sample.censored))
     best = f"The best {len(shown)} of {len(fits)} fits" if len(shown) < len(fits) else "Fit" + "s" * (len(fits) > 1)
-    figure.suptitle(f"{best} to {len(sample.values):,} values{censored}")
+    figure.suptitle(f"{best} to {sample.described()}")
     return figure
 
 
@@ -63,39 +63,39 @@ def _parameters_figure(fits: Fits) -> "Figure":
     return charts_figure(charts, "fits")
 
 
-def _bin_edges(sample: Sample, continuous: bool) -> np.ndarray:
-    low, high = sample.values.min(), sample.values.max()
+def _bin_edges(sample: Sample, curve: SurvivalCurve, continuous: bool) -> np.ndarray:
+    low, high = sample.values.min(), max(sample.values.max(), curve.high[-1])
     if not continuous:
         width = np.ceil((high - low + 1) / 40)
         return np.arange(low - 0.5, high + width, width)
     if 0 < low < high / 4 or low == high > 0:
         low = 0
+    if not sample.observed.any() and len(curve.low) <= 60:
+        return np.unique([low, *curve.low, *curve.high, high])
     # Freedman and Diaconis's width, which a long tail does not stretch.
-    width = 2 * np.ptp(np.quantile(sample.exact, [0.25, 0.75])) / len(sample.exact) ** (1 / 3)
+    quartiles = np.interp([0.25, 0.75], (1 - curve.levels[1:]) / (1 - curve.levels[-1]), curve.high)
+    width = 2 * np.ptp(quartiles) / min(sample.failures, len(sample.values)) ** (1 / 3)
     return np.linspace(low, high, int(np.clip((high - low) / width if width else 0, 5, 60)) + 1)
 
 
-def _draw_data(body: "Axes", tail: "Axes", sample: Sample, edges: np.ndarray) -> None:
-    """Draw a histogram, and the Kaplan-Meier survival curve with Greenwood's band."""
-    # This takes a second to import, and nothing else needs it.
-    from scipy import stats
-
-    curve = stats.ecdf(stats.CensoredData(sample.exact, right=sample.censored)).sf
-    points, levels = curve.quantiles, np.append(1, curve.probabilities)
+def _draw_data(body: "Axes", tail: "Axes", sample: Sample, curve: SurvivalCurve, edges: np.ndarray) -> None:
+    """Draw a histogram, and the data's survival curve with Greenwood's band. It is straight within intervals."""
+    levels = curve.levels
+    x, y = np.append(min(edges[0], curve.low[0]), np.column_stack([curve.low, curve.high])), np.repeat(levels, 2)[:-1]
     # The bars hold the drops of the curve: plain counts would put censored mass too early.
-    heights = np.histogram(points, edges, weights=-np.diff(levels))[0] / np.diff(edges)
+    heights = -np.diff(np.append(1, np.interp(edges[1:], x, y))) / np.diff(edges)
     body.stairs(heights, edges, fill=True, color="0.82")
     body.set_ylim(0, 1.5 * heights.max())
-    label = "data (Kaplan-Meier)" if len(sample.censored) else "data"
-    tail.step([edges[0], *points, sample.values.max()], [*levels, levels[-1]], where="post", color="black", label=label)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        band = curve.confidence_interval(CONFIDENCE, method="log-log")
-    # The band is NaN where the curve is 0 or 1. Each interval is still drawn up to the next point.
-    low, high = (np.repeat(x.probabilities, 2)[:-1] for x in band)
-    tail.fill_between(np.repeat(points, 2)[1:], low, high, color="0.88", linewidth=0, label="its 95% interval")
-    if len(marks := np.unique(sample.censored)):
+    method = " (Turnbull)" if sample.bounded.any() else " (Kaplan-Meier)" * bool(len(sample.censored))
+    tail.plot(x, y, color="black", label=f"data{method}")
+    if curve.log_variance is not None:
+        # The band is normal in log(-log S), and NaN where the curve is 0 or 1.
+        with np.errstate(all="ignore"):
+            spread = np.repeat(np.exp(NORMAL_QUANTILE * np.sqrt(curve.log_variance) / np.log(levels)), 2)[:-1]
+            tail.fill_between(x, y**spread, y ** (1 / spread), color="0.88", linewidth=0, label="its 95% interval")
+    if len(marks := np.unique(sample.values[np.isinf(sample.highest)])):
         marks = marks[:: 1 + len(marks) // _MOST_MARKS]
-        tail.plot(marks, levels[np.searchsorted(points, marks, "right")], "k|", label="censored")
+        tail.plot(marks, np.interp(marks, x, y), "k|", label="censored")
     least = levels[levels > 0].min()
     if least < 0.1:
         tail.set(yscale="log", ylim=(least / 2, 1.1))

@@ -1,11 +1,14 @@
 import csv
 import re
+import sys
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxlr
+from jaxlr.inputs.empirical import survival_curve
+from jaxlr.inputs.loading import load_sample
 from tests.support.exact import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlr.errors.AccuracyWarning")
@@ -26,6 +29,8 @@ def test_ranking_and_covariance_at_any_scale(unit):
     assert {fit.family: fit.log_likelihood for fit in fits} == pytest.approx(best, abs=1e-5)
     assert [fit.family for fit in fits] == sorted(best, key=lambda name: (name != "exponential") - best[name])
     assert fits.warnings == []
+    distances = {name: stats.kstest(TIMES, law.cdf).statistic for name, law in found.items()}
+    assert {fit.family: fit.ks_distance for fit in fits} == pytest.approx(distances, abs=1e-4)
 
     shape, _, scale = found["gamma"].args
     information = n * np.array([[special.polygamma(1, shape), 1 / scale], [1 / scale, shape / scale**2]])
@@ -54,6 +59,100 @@ def test_censored_gamma():
     assert fit.covariance == pytest.approx(-np.linalg.inv(hessian), rel=1e-4)
 
 
+def test_a_count_stands_for_that_many_rows():
+    counts, seen = np.arange(200) % 4, TIMES < 9
+    for observed, families in (None, ["weibull", "uniform", "pareto"]), (seen, ["gamma"]):
+        grouped = jaxlr.fit(TIMES, observed=observed, count=counts, family=families)
+        rows = jaxlr.fit(
+            TIMES.repeat(counts), observed=None if observed is None else seen.repeat(counts), family=families
+        )
+        assert grouped.to_dict()["observations"] == 300
+        for a, b in zip(grouped, rows, strict=True):
+            assert [*a.parameters.values(), a.aic, a.ks_distance] == pytest.approx(
+                [*b.parameters.values(), b.aic, b.ks_distance]
+            )
+            assert a.covariance == pytest.approx(b.covariance, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "mean", "stderr"),
+    [
+        # The mean is the time on test over the failures, and its relative error is 1 / √failures.
+        ([130, 140, 120, 80, 78, 0], {"observed": [0, 1, 0, 0, 0, 0]}, 548, 548),
+        ([10, 20, 30, 25, 40], {"observed": [1, 1, 1, 0, 0], "count": [1, 2, 1, 40, 60]}, 870, 435),
+        ([10, 40], {"observed": [1, 0], "count": [4, 1e9]}, 1e10 + 10, 5e9 + 5),
+        ([0, 3, 0, 5], {"zeros": "skip"}, 4, 4 / np.sqrt(2)),
+        # The likelihood is (1 - q)^4 q^2, for q = exp(-10 / mean).
+        ([None, 0, 10, 10], {"upper": [10, 10, 20, 20]}, 10 / np.log(3), 10 / np.log(3) ** 2 / np.sqrt(3)),
+    ],
+)
+def test_exponential_lifetimes(values, options, mean, stderr):
+    [fit] = jaxlr.fit(values, family="exponential", **options)
+    assert not any("does not describe" in warning for warning in fit.warnings)
+    assert [fit.parameters["mean"], fit.stderr["mean"]] == pytest.approx([mean, stderr], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        ("gamma", lambda shape, scale: stats.gamma(shape, scale=scale)),
+        ("weibull", lambda shape, scale: stats.weibull_min(shape, scale=scale)),
+        ("lognormal", lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
+        ("normal", stats.norm),
+    ],
+)
+def test_inspections_mixed_with_exact_and_censored_values(family, law):
+    period = np.resize([2, 3, 5], 200)
+    lower = np.minimum(np.where(np.arange(200) % 7, TIMES // period * period, TIMES), 12)
+    upper = np.where(lower == 12, np.inf, np.where(lower == TIMES, TIMES, lower + period))
+    [fit] = jaxlr.fit(lower, upper=np.where(upper < np.inf, upper, np.nan), family=family)
+
+    def total(point):
+        at, exact = law(*point), lower == upper
+        return (
+            at.logpdf(lower[exact]).sum() + np.log(at.cdf(upper) - at.cdf(lower), where=~exact, out=np.zeros(200)).sum()
+        )
+
+    best = optimize.minimize(lambda x: -total(x), [2, 3], method="Nelder-Mead", tol=1e-9)
+    assert [*fit.parameters.values(), fit.log_likelihood] == pytest.approx([*best.x, -best.fun], rel=1e-6)
+    x, steps = best.x, 1e-3 * np.eye(2)
+    hessian = [
+        [total(x + a + b) - total(x + a - b) - total(x - a + b) + total(x - a - b) for b in steps] for a in steps
+    ]
+    assert fit.covariance == pytest.approx(-4e-6 * np.linalg.inv(hessian), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_zeros_that_were_rounded():
+    values = np.round(TIMES**2 / 20)
+    [fit] = jaxlr.fit(values, zeros="rounded", family="weibull")
+    data = stats.CensoredData(values[values > 0], left=np.full((values == 0).sum(), 0.5))
+    assert [*fit.parameters.values()] == pytest.approx(stats.weibull_min.fit(data, floc=0)[::2], rel=1e-3)
+
+
+def test_the_curve_of_units_that_were_each_inspected_once_is_an_isotonic_regression():
+    visits = np.linspace(0.1, 15, 200)
+    failed = visits > TIMES
+    curve = survival_curve(load_sample(np.where(failed, 0, visits), upper=np.where(failed, visits, np.nan)))
+    found = curve.levels[np.searchsorted(curve.high, visits, "right")]
+    assert found == pytest.approx(1 - optimize.isotonic_regression(failed).x, abs=2e-3)
+
+
+def test_a_data_frame_of_fits():
+    pytest.importorskip("pandas")
+    fits = jaxlr.fit(TIMES, family=["exponential", "gamma"])
+    frame = fits.to_pandas().set_index(["family", "parameter"])
+    assert frame.loc["gamma"]["stderr"].to_dict() == fits["gamma"].stderr
+    assert frame["value"]["exponential", "mean"] == pytest.approx(TIMES.mean())
+
+
+def test_a_data_frame_needs_pandas(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(jaxlr.InputError, match="needs pandas"):
+        jaxlr.fit(TIMES, family="exponential").to_pandas()
+
+
 def test_counts():
     counts = np.ceil(TIMES)
     fits, p = jaxlr.fit(counts, family=["poisson", "geometric"]), 1 / counts.mean()
@@ -79,6 +178,7 @@ def test_an_end_of_the_support_is_covered_in_small_samples(family, name, law):
         (np.append(TIMES[:100], 4 * TIMES[100:]), {"family": "gamma"}, "correlated"),
         (TIMES, {"family": "normal"}, "negative with probability"),
         (np.floor(np.cumsum(TIMES) / 15), {"instants": True}, "Left out gamma.*tied"),
+        (TIMES + 5, {"family": "exponential", "observed": np.arange(200) % 4 > 0}, "does not describe"),
         ([2, 2, 2], {}, "Left out gamma.*deterministic"),
     ],
 )
@@ -91,13 +191,19 @@ def test_doubts_are_raised(values, options, message):
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        ([1, 0, -2], {}, "index 1: 0 is not positive.*position 2"),
-        ([1, np.nan], {}, "index 1.*not a finite"),
+        ([1, -1, -2], {}, "index 1: -1 is not positive.*position 2"),
+        ([1, 0, 2], {}, 'index 1: 0 is not positive.*zeros to "skip"'),
+        ([1, 0, 2], {"family": "gamma"}, 'index 1: 0 must be positive.*zeros to "skip"'),
+        ([1, np.inf], {}, "index 1.*not a finite"),
         ([1, 2.5], {"family": "poisson"}, "index 1.*whole number"),
         ([0, 0], {"family": "poisson"}, "no clear peak"),
         ([1, 2], {"family": "weibul"}, "Did you mean 'weibull'"),
         ([1, 2], {"family": ["gamma", "poisson"]}, "cannot be ranked together"),
-        ([1, 2, 3], {"observed": [1, 0, 0]}, "two or more"),
+        ([1, 2, 3], {"observed": [1, 0, 0], "family": "gamma"}, "need two values"),
+        ([1, 2, 3], {"observed": [0, 0, 0]}, "there is none"),
+        ([0, 10], {"upper": [10, None], "count": [30, 70], "family": "gamma"}, "spread is unknown"),
+        ([0, 0], {"upper": [1, 2]}, "every interval starts at 0"),
+        ([1, 2, 3], {"upper": [2, 3, 4], "family": "pareto"}, "censored"),
         ([1, 2, 3], {"observed": [1, 1, 0], "family": "uniform"}, "censored"),
     ],
 )
@@ -150,3 +256,16 @@ def test_the_manual_and_a_maximum_on_a_boundary(monkeypatch):
     assert names["fits"][0].theta == pytest.approx({"fail": 10 / 35, "mend": 10 / 15})
     with pytest.raises(jaxlr.InputError, match="do not settle 'mend'"):
         jaxlr.fit(names["problem"], jaxlr.Observed([[0] * 5 + [1] * 46]), start={"fail": 0.5, "mend": 0.5})
+
+
+@pytest.mark.slow
+def test_data_frames_of_other_results():
+    pytest.importorskip("pandas")
+    chain = jaxlr.CTMC(0, lambda th: [[-th["up"], th["up"]], [1.0, -1.0]])
+    problem, theta = jaxlr.Problem(chain, jaxlr.Final(lambda _, x: x), jaxlr.Horizon(time=50)), {"up": 3.0}
+    result = jaxlr.gradient(problem, theta, method="exact")
+    assert result.to_pandas()["value"].tolist() == pytest.approx([3 / 4, 1 / 16])
+    assert result.elasticities.to_pandas()["value"].tolist() == pytest.approx([1 / 4])
+    assert jaxlr.stationary_distribution(chain, theta).to_pandas()["probability"].tolist() == pytest.approx(
+        [1 / 4, 3 / 4]
+    )

@@ -89,6 +89,19 @@ def test_a_study_draws_from_its_input(with_data):
     assert warnings == []
 
 
+def test_the_error_of_grouped_inspections(study):
+    study("from,to,units,site\n0,10,300,a\n10,,700,a\n0,5,40,b\n5,,60,b\n", "work.csv")
+    keys = 'data = "work.csv"\ncolumn = "from"\nupper = "to"\ncount = "units"\nfamily = "exponential"\n'
+    tables = "".join(f"[inputs.{x}]\n{keys}where = \"site == '{at}'\"\n" for x, at in zip("abc", "abb", strict=True))
+    text = tables + STUDY[STUDY.index("[model]") :].replace("work()", "a() + b() + c()")
+    inputs = jaxlr.load_study(study(text)).options["inputs"]
+    assert ["same data" in " ".join(fit.warnings) for fit in inputs.values()] == [False, False, True]
+    # The chance of lasting until the inspection is a binomial proportion.
+    mean = inputs["a"].parameters["mean"]
+    found, _ = of(0.7, 0, {"a.mean": 0.7 * 10 / mean**2}, {"a": inputs["a"]})
+    assert [math.exp(-10 / mean), found.input_stderr] == pytest.approx([0.7, math.sqrt(0.7 * 0.3 / 1000)])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
