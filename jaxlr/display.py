@@ -3,10 +3,13 @@
 import abc
 import html
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxlr.errors import printable
+from jaxlr.errors import InputError, printable
+
+if TYPE_CHECKING:
+    import pandas  # pyright: ignore[reportMissingImports]
 
 FORMAT = 1
 """The version of the JSON format."""
@@ -48,6 +51,21 @@ class Shown(abc.ABC):
 
     def _refusals(self) -> list[str]:
         return []
+
+    def _records(self) -> Sequence[Mapping[str, object]]:
+        """The rows of `to_pandas`. A report with no `to_records` gives the text of its first table."""
+        if to_records := getattr(self, "to_records", None):
+            return to_records()
+        headings, *rows = next(block.rows for block in self._blocks() if isinstance(block, Table))
+        return [dict(zip(headings, row, strict=True)) for row in rows]
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The result as a data frame, with a row for each estimate. It needs pandas, which jaxlr does not install."""
+        try:
+            import pandas  # pyright: ignore[reportMissingImports]
+        except ImportError:
+            raise InputError("to_pandas needs pandas. Install it with pip, or use to_dict.") from None
+        return pandas.DataFrame(self._records())
 
     def __repr__(self) -> str:
         return "\n\n".join(x if isinstance(x, str) else x.text() for x in self._blocks())

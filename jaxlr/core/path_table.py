@@ -81,6 +81,10 @@ class PathTable(Shown):
         for index, path in enumerate(self.paths):
             yield from ([index, step, *row] for step, row in enumerate(zip(*path.values(), strict=True)))
 
+    def _records(self) -> list[dict[str, Cell]]:
+        headings, *rows = self._rows()
+        return [dict(zip(map(str, headings), row, strict=True)) for row in rows]
+
     def _blocks(self) -> list[Table | str]:
         rows = [
             ["" if x is None else x if isinstance(x, str) else f"{x:.6g}" for x in row]

@@ -159,6 +159,15 @@ class Optimum(Shown):
             "warnings": list(self.warnings),
         }
 
+    def _records(self) -> list[dict[str, object]]:
+        """A row for each run and entry that moves, and then the objective."""
+        rows = [({"run": run} if self.runs else {}, e) for run in range(self.runs or 1) for e in self.parameters(run)]
+        rows += [({}, self.objective)] if self.objective else []
+        return [
+            {**run, "name": e.measure, "value": e.value, "stderr": e.stderr, "low": e.low, "high": e.high}
+            for run, e in rows
+        ]
+
     def _blocks(self) -> list[Table | str]:
         is_exact = "exact" in self.methods.values()
         rows: list[tuple[str, ...]] = [("", "estimate", "std. error", f"{CONFIDENCE:.0%} interval", "")]

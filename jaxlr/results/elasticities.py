@@ -29,6 +29,9 @@ class Elasticities(Shown):
     def to_dict(self) -> dict[str, list[dict[str, object]]]:
         return {name: [{"parameter": e.parameter} | json_entry(e) for e in rows] for name, rows in self.ranked.items()}
 
+    def _records(self) -> list[dict[str, float | str | None]]:
+        return [e.record() for rows in self.ranked.values() for e in rows]
+
     def _blocks(self) -> list[Table | str]:
         rows = [("", "elasticity", f"{CONFIDENCE:.0%} interval", "")]
         for name, ranked in self.ranked.items():

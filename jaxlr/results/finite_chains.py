@@ -46,6 +46,11 @@ class StationaryDistribution(Shown):
     def _refusals(self) -> list[str]:
         return list(self._reasons.values())
 
+    def _records(self) -> list[dict[str, object]]:
+        columns = _variables(self.states) | {"probability": self.probabilities}
+        columns |= {f"d/d {name}": x for name, x in self._derivatives.items()}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
     def _blocks(self) -> list[Table | str]:
         size = len(self.probabilities)
         shown = np.sort(np.argsort(-self.probabilities, kind="stable")[:_MOST_ROWS])

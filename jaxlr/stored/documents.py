@@ -271,7 +271,8 @@ def _fit(stored: schema.Fit, saved: Saved, size: int) -> Fit:
     law = None if stored.family == "model" else FAMILIES[stored.family].law(**parameters)
     theta = unpacked(saved["theta"]) if "theta" in saved else dict(parameters)
     warnings = tuple(saved.get("warnings", ()))
-    return Fit(stored.family, parameters, covariance, intervals, stored.log_likelihood, law, theta, edges, warnings)
+    fields = stored.family, parameters, covariance, intervals, stored.log_likelihood, law, theta, edges, warnings
+    return Fit(*fields, stored.ks_distance)
 
 
 def _in_order_of(

@@ -155,6 +155,7 @@ class Fit(Fields):
     parameters: NonEmptyDict[FittedParameter]
     covariance: list[list[Number]]
     log_likelihood: Number
+    ks_distance: Number | None = None
 
 
 class Fits(Fields):

@@ -228,6 +228,14 @@ class InputTable(Table):
     instants: bool = False
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    where: str | None = None
+    count: str | None = None
+    upper: str | None = None
+    end: str | None = None
+    date: str | None = None
+    zeros: Literal["skip", "rounded"] | None = None
+    unit: str | None = None
+    time_format: str | None = None
 
 
 class RunTable(Table):

@@ -17,8 +17,9 @@ from jaxlr.errors import InputError, positive_number, unknown
 from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz
 from jaxlr.estimators.spsa import SPSA
 from jaxlr.inputs.fits import Fit
+from jaxlr.inputs.loading import load_sample
 from jaxlr.inputs.ranking import rank
-from jaxlr.inputs.sample import load_sample
+from jaxlr.inputs.sample import Sample
 from jaxlr.inputs.sheets import folded
 from jaxlr.optimization.feasible_set import feasible_set_of
 from jaxlr.optimization.robbins_monro import robbins_monro
@@ -45,14 +46,18 @@ def fitted_inputs(tables: Mapping[str, schema.InputTable], folder: Path, scope: 
     # An input's name is only ever called, so a station or a variable may share it.
     scope.mistakes += Scope({}).with_names("inputs", tables).mistakes
     fits: dict[str, Fit] = {}
-    sources: dict[tuple[Path, str, str], str] = {}
+    sources: dict[tuple[Path, str], dict[str, set[int]]] = {}
     for name, table in tables.items():
         with scope.collecting(f"inputs.{name}"):
             if name in FUNCTIONS or (name in LAWS and name not in _ADDED_LAWS):
                 raise InputError(f"{name}() already has a meaning. Choose another name.")
-            fits[name] = _fit(table, folder)
-            source = (folder / table.data).resolve(), folded(table.sheet or ""), folded(table.column or "")
-            if (twin := sources.setdefault(source, name)) != name:
+            sample = load_sample(folder / table.data, **table.model_dump(exclude={"data", "family"}))
+            fits[name] = _fit(sample, table.family)
+            # Inputs that pick different rows of one column are independent.
+            source = (folder / table.data).resolve(), folded(f"{table.sheet or ''}/{sample.name}")
+            earlier, rows = sources.setdefault(source, {}), set(sample.places.tolist())
+            twin, earlier[name] = next((other for other in earlier if earlier[other] & rows), None), rows
+            if twin is not None:
                 fits[name] = fits[name].warned(
                     f"It has the same data as {twin!r}, but their errors are added as if independent. "
                     "Use one input in both places."
@@ -78,10 +83,9 @@ def fitted_theta(fits: Mapping[str, Fit]) -> dict[str, float]:
     }
 
 
-def _fit(table: schema.InputTable, folder: Path) -> Fit:
-    sample = load_sample(folder / table.data, **table.model_dump(exclude={"data", "family"}))
-    best = rank(sample, table.family).best
-    if table.family is None:
+def _fit(sample: Sample, family: str | None) -> Fit:
+    best = rank(sample, family).best
+    if family is None:
         return best.warned(f'No family was given, and {best.family} has the best AIC. Set family = "{best.family}".')
     return best
 

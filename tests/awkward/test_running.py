@@ -14,7 +14,7 @@ from concurrent.futures.process import BrokenProcessPool
 import pytest
 
 import jaxlr
-from jaxlr.inputs.sample import load_sample
+from jaxlr.inputs.loading import load_sample
 from jaxlr.runner import workers
 from jaxlr.schemes import terminating
 from jaxlr.tracing.cpu import compiler_options as compiling

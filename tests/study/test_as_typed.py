@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import jaxlr
 from jaxlr.cli.main import app
-from jaxlr.inputs.sample import load_sample
+from jaxlr.inputs.loading import load_sample
 from jaxlr.study.evaluate import Evaluation
 from jaxlr.study.expressions import parse
 from tests.study.test_load import QUEUE
