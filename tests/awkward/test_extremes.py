@@ -190,8 +190,8 @@ def test_a_count_cannot_stall_in_float32():
 @pytest.mark.parametrize("rare", [{"rate": lambda a, n: a}, {"clock": lambda a, n: jaxlr.Exponential(rate=a)}])
 def test_ipa_warns_of_an_event_that_never_fired(rare):
     events = {
-        "usual": jaxlr.Event(clock=jaxlr.Weibull(2.0, 1.0), then=lambda a, n: n + 1),
-        "rare": jaxlr.Event(**rare, then=lambda a, n: n + 1),
+        "usual": jaxlr.Event(clock=jaxlr.Weibull(2.0, 1.0), then=lambda a, n, draw: n + 1),
+        "rare": jaxlr.Event(**rare, then=lambda a, n, draw: n + 1),
     }
     problem = jaxlr.Problem(jaxlr.Events(0, events), jaxlr.Average(), jaxlr.Horizon(time=10))
     with pytest.warns(jaxlr.AccuracyWarning, match="too rare to have fired"):
