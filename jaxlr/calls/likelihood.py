@@ -1,7 +1,7 @@
 """The log-likelihood and the score of simulated or observed paths. These compose with JAX transformations."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
 
 from jaxlr.core import stages
-from jaxlr.core.parameters import Entry, Layout, split, with_values_at
+from jaxlr.core.parameters import Entry, Layout, split, values_at, with_values_at
 from jaxlr.core.paths import Observed, Paths
 from jaxlr.core.problem import Problem
 from jaxlr.distributions.base import log_tail
@@ -21,18 +22,19 @@ from jaxlr.engine.faults import diagnose
 from jaxlr.engine.loop import Accumulator, PathResults, Recorded, run_paths
 from jaxlr.engine.program import Program
 from jaxlr.engine.stage import Replay, Stage
-from jaxlr.errors import InputError, RefusedError
+from jaxlr.errors import InputError, RefusedError, SimulationError, warn_of
 from jaxlr.estimators.accumulator import EstimatorAccumulator
 from jaxlr.estimators.baseline import Baseline
 from jaxlr.estimators.likelihood_ratio import PLAIN
 from jaxlr.estimators.objections import Objection, Remedy
 from jaxlr.estimators.validity import Assignment, Verdict
+from jaxlr.exact.panel import PanelLikelihood
 from jaxlr.runner.options import check_finite_horizon
 from jaxlr.runner.pilots.path_length import unmeasured
 from jaxlr.schemes.simulation import Simulation
 from jaxlr.tracing.cpu.lanes import vmap_paths
 from jaxlr.tracing.guards import SingularityKind
-from jaxlr.transforms.observed import Observation, as_rows, as_source, following
+from jaxlr.transforms.observed import Observation, as_rows, as_source, early_stops, following
 from jaxlr.transforms.observed_steps import ObservedRow
 from jaxlr.typing import Leaves, PyTree, Theta
 
@@ -59,8 +61,13 @@ def log_likelihood(problem: Problem, theta: Theta, paths: Paths | Observed) -> A
     The states are worked out again from the draws, so θ acts through them too. Clocks that did not run
     out are censored, unless the model says otherwise. A simulated path that is invalid at this θ, or would
     end at another step, gets NaN. An observed one that does not fit raises, or gets NaN when traced.
+    On panel data `jax.grad` works, but not `jit` or `vmap`.
     """
-    return _of_paths(_log_likelihood, problem, theta, paths)
+    if isinstance(paths, Observed) and paths.panel:
+        return _panel_log_likelihood(problem, theta, paths)
+    found = _of_paths(_log_likelihood, problem, theta, paths)
+    warn_of(early_stops(problem, theta, paths) if isinstance(paths, Observed) else [])
+    return found
 
 
 def score(problem: Problem, theta: Theta, paths: Paths | Observed) -> PyTree:
@@ -70,11 +77,14 @@ def score(problem: Problem, theta: Theta, paths: Paths | Observed) -> PyTree:
     """
     layout = split(theta)[1]
     scores = score_in(problem, theta, paths, range(len(layout.names)))
+    warn_of(early_stops(problem, theta, paths) if isinstance(paths, Observed) else [])
     return layout.join(list(scores.values()), keep_others=False)
 
 
 def score_in(problem: Problem, theta: Theta, paths: Paths | Observed, leaves: Collection[int]) -> Gradient:
     """The score in some leaves of θ. Only those can be refused."""
+    if isinstance(paths, Observed) and paths.panel:
+        return _of_panel(problem, theta, paths, leaves)[1]
     return _of_paths(functools.partial(_score, tuple(sorted(leaves)), problem), problem, theta, paths)
 
 
@@ -93,6 +103,82 @@ def score_objections(problem: Problem, layout: Layout) -> dict[int, Objection]:
     """The leaves of θ for which the score does not describe how the law of the paths changes."""
     verdict = Verdict(Simulation(unmeasured(problem), layout).analysis, Assignment())
     return {leaf: x for leaf in range(len(layout.names)) if (x := verdict.objection([0], (leaf,)))}
+
+
+def total_log_likelihood(
+    problem: Problem, start: Theta, observed: Observed, entries: Sequence[Entry]
+) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    """The log-likelihood of all paths and its gradient, as a function of some entries of θ. It needs 64-bit types.
+
+    It is not finite where the paths are impossible. If they are at `start`, this raises an error that says why.
+    """
+    leaves, layout = split(start)
+    if observed.panel:
+        likelihood = _panel(problem, layout, leaves, entries, observed)
+        likelihood(leaves)
+
+        def of_visits(point: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                values, scores = likelihood(list(map(jnp.asarray, with_values_at(leaves, entries, point))))
+            except (SimulationError, RefusedError):
+                return np.nan, np.full(len(entries), np.nan)
+            return float(values.sum()), scores.sum(axis=0)
+
+        return of_visits
+
+    reasons = score_objections(problem, layout)
+    if refused := [reasons[at].message(layout.names[at]) for at in dict(entries) if at in reasons]:
+        raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
+    total = jax.jit(jax.value_and_grad(lambda x: _of_paths(_log_likelihood, problem, layout.join(x), observed).sum()))
+
+    def of_paths(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(total(with_values_at(leaves, entries, point)))
+        return float(value), values_at(gradient, entries)
+
+    if not np.isfinite(of_paths(values_at(leaves, entries))[0]):
+        # Outside jit, this raises an error that says which path is impossible, and why.
+        _of_paths(_log_likelihood, problem, start, observed)
+        raise InputError("The observed paths are impossible at start. Start from other values.")
+    return of_paths
+
+
+def _panel(
+    problem: Problem, layout: Layout, leaves: Leaves, entries: Sequence[Entry], observed: Observed
+) -> PanelLikelihood:
+    check_finite_horizon(problem, "A path's likelihood")
+    return PanelLikelihood(unmeasured(problem), layout, leaves, entries, observed)
+
+
+def _of_panel(problem: Problem, theta: Theta, observed: Observed, active: Collection[int]) -> tuple[Array, Gradient]:
+    """The log-likelihood of each path, and its score in some leaves of θ. Both are worked out in float64."""
+    with jax.enable_x64(True):
+        leaves, layout = split(theta)
+        if any(isinstance(x, Tracer) for x in leaves):
+            raise RefusedError(
+                "For panel data the chain's states are listed at θ, so θ cannot be traced by jit, vmap or a second "
+                "derivative. Call log_likelihood, its jax.grad, or score, outside those."
+            )
+        entries = [entry for entry in layout.select(None) if entry[0] in active]
+        values, scores = _panel(problem, layout, leaves, entries, observed)(leaves)
+    leaf_of = np.array([leaf for leaf, _ in entries])
+    by_leaf = {leaf: scores[:, leaf_of == leaf].reshape(len(values), *layout.shapes[leaf]) for leaf in sorted(active)}
+    return jax.tree.map(jnp.asarray, (values, by_leaf))
+
+
+def _panel_log_likelihood(problem: Problem, theta: Theta, observed: Observed) -> Array:
+    leaves, layout = split(theta)
+
+    @jax.custom_jvp
+    def of_leaves(leaves: Leaves) -> Array:
+        return _of_panel(problem, layout.join(leaves), observed, ())[0]
+
+    @functools.partial(of_leaves.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Leaves], tangents: tuple[Leaves]) -> tuple[Array, Array]:
+        moved = {leaf: x for leaf, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
+        values, scores = _of_panel(problem, layout.join(primals[0]), observed, moved)
+        return values, sum((jnp.tensordot(scores[leaf], x, x.ndim) for leaf, x in moved.items()), 0 * values)
+
+    return of_leaves(leaves)
 
 
 def _of_paths(

@@ -56,11 +56,14 @@ class ObservedJumps(ObservedSteps):
         return self._restarted(theta, unset, jnp.zeros(()), draw), shown
 
     def step(self, theta: Theta, state: Wrapped, t: Array, remaining: Real, draw: Draw) -> Step:
-        step = self._stay(theta, state.inner, t, remaining, draw)
-        return step._replace(state=Wrapped(step.state, None))
+        row = self.read(draw)
+        watched = remaining if row.end is None else jnp.minimum(jnp.maximum(row.end - t, 0), remaining)
+        step = self._stay(theta, state.inner, t, watched, row, draw)
+        is_last = row.end is not None and (step.event == ENDED) & (watched < remaining)
+        return step._replace(state=Wrapped(step.state, None), is_last=is_last)
 
-    def _stay(self, theta: Theta, state: GSMPState, t: Array, remaining: Real, draw: Draw) -> Step:
-        model, row = self.gsmp, self.read(draw)
+    def _stay(self, theta: Theta, state: GSMPState, t: Array, remaining: Real, row: ObservedRow, draw: Draw) -> Step:
+        model = self.gsmp
         gap, width = row.time - t, clocks.tie_width(row.time)
         in_time = row.exists & (gap <= remaining + width)
         stay = jnp.where(in_time, jnp.minimum(gap, remaining), remaining)
@@ -160,7 +163,8 @@ class ObservedJumps(ObservedSteps):
             "an event that matters could fire without changing the observed state. Give Observed the events too.",
         )
         jumps = draw.within(when=fires)
-        jumps.require(matches.any(), "no event of the model can make the jump at t = {}.", row.time)
+        message = "no event of the model can make the jump at t = {}. If the rows are visits, give Observed panel=True."
+        jumps.require(matches.any(), message, row.time)
         message = "the jump at t = {} has several explanations. Give Observed the events, or more of the state."
         jumps.require(~matches | (same & as_picked(candidates.counted)), message, row.time)
         return pick, matches

@@ -30,6 +30,8 @@ class ObservedRow(NamedTuple):
     event: Any
     state: dict[str, Any]
     draws: dict[str, Any]
+    end: Real | None
+    """The path's own end, which is the same in all its rows."""
 
 
 class Factor(Distribution):
@@ -106,14 +108,16 @@ class ObservedSteps(Wrapper):
 
         step = self.inner.step(theta, state.inner, t, remaining, draw.forced(given))
         draw.require(agrees(step.state, row.state), "the next state is not the one that the draws give.")
-        return step._replace(state=Wrapped(step.state, None))
+        is_last = step.is_last if row.end is None else step.is_last | (t + 1 >= row.end)
+        return step._replace(state=Wrapped(step.state, None), is_last=is_last)
 
     def read(self, draw: Draw) -> ObservedRow:
         return draw(SEEN, Factor(jax.tree.map(jnp.asarray, self.blank)))
 
 
 def require_more(holds: Array, draw: Draw) -> None:
-    draw.require(holds, "the path stops before the horizon does. Shorten the horizon.", label="the observations")
+    message = "the path stops before the horizon does. Shorten the horizon, or say where it stops in Observed's ends."
+    draw.require(holds, message, label="the observations")
 
 
 def agrees(state: State, seen: dict[str, Array]) -> Array:
