@@ -12,7 +12,7 @@ from jaxlr.calls.likelihood import checked_paths, score_in, score_terms
 from jaxlr.calls.paths import simulate, trimmed
 from jaxlr.calls.score_mistakes import ComparedScores, likely_mistake
 from jaxlr.core.parameters import Entry, Layout, by_name, split
-from jaxlr.core.paths import Observed, ObservedPath, Paths, by_element, step_count
+from jaxlr.core.paths import CensoredPath, Observed, ObservedPath, Paths, by_element, step_count
 from jaxlr.core.problem import Problem
 from jaxlr.errors import InputError, ScoreMismatchError, shorten, unknown
 from jaxlr.results.score_report import MOST_PARAMETERS_SHOWN, FailingPath, ParameterCheck, ScoreReport
@@ -33,7 +33,8 @@ def check_score(
 
     Args:
         my_score: may be plain NumPy. It gets θ in float64, and one path with no padding: `Paths` without the leading
-            axis, or the fields of `Observed`. It returns the score, shaped like θ, and may leave parameters out.
+            axis, or the fields of `Observed`, with its `end` if there are ends. It returns the score, shaped like θ,
+            and may leave parameters out.
         paths: how many paths to simulate, or the paths themselves.
         tolerance: the largest gap that passes, where a gap is |yours - autodiff| / (1 + |autodiff|). If θ, the paths
             or the score are in float32, its rounding is allowed as well.
@@ -94,7 +95,7 @@ def _report(
     """The terms of the score are computed only if it fails, and only for the parameters that the report shows."""
     failing = [name for name, own in scores.items() if own.comparable_failures.size][:MOST_PARAMETERS_SHOWN]
     terms, replayed, shortest = {}, None, None
-    for name in failing:
+    for name in () if isinstance(paths, Observed) and paths.panel else failing:
         replayed, terms[name] = score_terms(problem, theta, paths, entries[name])
     if replayed is not None:
         candidates = np.unique(np.concatenate([scores[name].comparable_failures for name in failing]))
@@ -151,7 +152,7 @@ def _widened(tree: PyTree) -> PyTree:
     return jax.tree.map(widen, tree)
 
 
-def _each(paths: Paths | Observed) -> Sequence[Paths | ObservedPath]:
+def _each(paths: Paths | Observed) -> Sequence[Paths | ObservedPath | CensoredPath]:
     if isinstance(paths, Observed):
         return paths.paths
     wide = _widened(jax.tree.map(np.asarray, checked_paths(paths)))

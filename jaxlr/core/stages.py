@@ -86,7 +86,8 @@ def advance(problem: Problem, theta: Theta, at: PathState, draw: Draw) -> tuple[
         done |= steps >= end_steps
     if horizon.time is not None:
         if model.continuous:
-            time = jnp.where(step.event == ENDED, end_time, time - jnp.maximum(held(time - end_time), 0))
+            at_horizon = (step.event == ENDED) & ~jnp.asarray(step.is_last)
+            time = jnp.where(at_horizon, end_time, time - jnp.maximum(held(time - end_time), 0))
         else:
             done |= time >= end_time
     _require_under_max_steps(problem, steps, done, draw)

@@ -15,9 +15,14 @@ def constant(value: np.ndarray | float, parts: int) -> Dual:
 
 
 def times(a: Dual, b: Dual) -> Dual:
-    product = a[0] * b
-    product[1:] += a[1:] * b[0]
-    return product
+    result = a[0] * b
+    result[1:] += a[1:] * b[0]
+    return result
+
+
+def product(a: Dual, b: Dual) -> Dual:
+    """Of two matrices."""
+    return np.concatenate([a[:1] @ b[0], a[0] @ b[1:] + a[1:] @ b[0]])
 
 
 def over(a: Dual, b: Dual) -> Dual:

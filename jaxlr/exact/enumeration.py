@@ -1,5 +1,6 @@
 """Enumerate a problem's chain, differentiate a function of it, and say which derivatives it does not have."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -76,6 +77,12 @@ class Enumeration:
             for own in self._reasons
         ]
         return Differentiated(chain, dual[0], gradients, refused)
+
+    def at(self, leaves: Leaves) -> "Enumeration":
+        """The same problem at other values of θ, with no new compilation."""
+        moved = copy.copy(self)
+        moved.starts, moved.steps = self.starts.at(leaves), self.steps.at(leaves)
+        return moved
 
 
 def _directions(leaves: Leaves, entries: list[Entry]) -> list[Array]:

@@ -1,5 +1,6 @@
 """Enumerate the outcomes of a step from many states, in compiled batches, with derivatives of weights and rewards."""
 
+import copy
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
@@ -54,6 +55,7 @@ class Outcomes:
         self._function, self._leaves, self._width, self._continuous = function, leaves, width, continuous
         self._block = 1
         self.singularities: list[guards.Singularity] = []
+        self._checks: list[Check] = []
         example = leaves, np.zeros(width), self._time(np.zeros(())), np.True_, np.zeros((), int)
         closed, shapes = jax.make_jaxpr(self._outcome, return_shape=True)(*example)
         self._closed, self._structure = without_custom_rules(closed), jax.tree.structure(shapes)
@@ -61,6 +63,13 @@ class Outcomes:
         marks = follow(self._closed, [*own, Dependence(), Dependence(jumps={TIME: "t"}), Dependence(), Dependence()])
         self.marks: Outcome[Dependence] = self._structure.unflatten(marks)
         self._compiled = jax.jit(jax.vmap(jax.vmap(self._with_derivatives, (*[None] * 4, 0)), (None, None, 0, None, 0)))
+        self._checked = jax.jit(self._with_checks)
+
+    def at(self, leaves: Leaves) -> "Outcomes":
+        """The outcomes at other values of θ. They share the compiled code, and the lists that tracing fills."""
+        moved = copy.copy(self)
+        moved._leaves = leaves
+        return moved
 
     def of(self, states: np.ndarray, directions: list[Array], going: bool, most: float = np.inf) -> Iterator[Batch]:
         """The outcomes of each state, or about the first `most`. Derivatives are taken along `directions`."""
@@ -92,18 +101,16 @@ class Outcomes:
 
     def fault(self, state: np.ndarray, going: bool, number: int) -> tuple[str, str]:
         """The label and the message of the first check that an outcome fails."""
-        checks: list[Check] = []
-
-        def rerun(leaves: Leaves, state: Array, going: Array, number: Array) -> list[PyTree]:
-            found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
-            checks.extend([*found.state_checks, *found.outcome_checks])
-            return [(check.holds, check.shown) for check in checks]
-
-        results = jax.device_get(jax.jit(rerun)(self._leaves, state, going, number))
-        for check, (holds, shown) in zip(checks, results, strict=True):
+        results = jax.device_get(self._checked(self._leaves, state, going, number))
+        for check, (holds, shown) in zip(self._checks, results, strict=True):
             if not holds:
                 return check.label, check.message.format(*map(show, shown))
         return "the model", "a check failed by no more than rounding: some value sits on its limit."
+
+    def _with_checks(self, leaves: Leaves, state: Array, going: Array, number: Array) -> list[PyTree]:
+        found = self._function(leaves, state[:-1], self._time(state[-1]), going, Choices(number))
+        self._checks[:] = [*found.state_checks, *found.outcome_checks]
+        return [(check.holds, check.shown) for check in self._checks]
 
     def _time(self, counter: Array | np.ndarray) -> Array | np.ndarray:
         return np.zeros(()) if self._continuous else counter.astype(int)
@@ -125,7 +132,7 @@ class Outcomes:
 
         def evaluate(leaves: Leaves) -> tuple[PyTree, Outcome]:
             outputs, watched = guards.evaluate(self._closed, [*leaves, *rest], moving, needed)
-            self.singularities = [singularity for singularity, _ in watched]
+            self.singularities[:] = [singularity for singularity, _ in watched]
             outcome = self._structure.unflatten(outputs)
             return (jnp.array([outcome.weight, *outcome.numbers]), [x for _, x in watched]), outcome
 

@@ -68,6 +68,7 @@ class Transitions:
             [isinstance(m, Sum) or (isinstance(m, Total) and not self.model.continuous) for m in self.measures]
         )
         """Per measure, whether its reward belongs to the outcome rather than to the state."""
+        self._visible = jax.jit(jax.vmap(lambda row: self._shown(self._state(row).physical)))
 
     def start(self, leaves: Leaves, _: Array, t: Array, going: Array, choices: Choices) -> Transition:
         theta, model, checked = self._theta(leaves), self.model, Draw(None)
@@ -115,7 +116,7 @@ class Transitions:
 
     def visible(self, rows: np.ndarray) -> State:
         """Some states as measures see them, along a first axis."""
-        return jax.device_get(jax.jit(jax.vmap(lambda row: self._shown(self._state(row).physical)))(rows))
+        return jax.device_get(self._visible(rows))
 
     def describe(self, row: np.ndarray) -> str:
         state = self._state(row)

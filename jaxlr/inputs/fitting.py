@@ -6,15 +6,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlr.calls.likelihood import log_likelihood, score_objections
+from jaxlr.calls.likelihood import total_log_likelihood
 from jaxlr.core.parameters import names_of, split, values_at, with_values_at
-from jaxlr.core.paths import Observed, step_count
+from jaxlr.core.paths import Observed, last_time, step_count
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError, RefusedError, warn_of
+from jaxlr.errors import InputError, warn_of
 from jaxlr.inputs.fits import Fit, Fits, normal_interval
 from jaxlr.inputs.loading import Data, load_sample
-from jaxlr.inputs.newton import NoMaximumError, maximize
+from jaxlr.inputs.newton import Maximum, NoMaximumError, Objective, maximize
 from jaxlr.inputs.ranking import rank
+from jaxlr.transforms.observed import early_stops, horizon_time
 from jaxlr.typing import Theta
 
 _FEW_PER_PARAMETER = 20
@@ -101,21 +102,7 @@ def _fit_model(problem: Problem, observed: Observed, start: Theta, wrt: str | It
         if not chosen:
             raise InputError("There is nothing to fit. Give start: a θ at which the observed paths are possible.")
         names = names_of(layout, chosen)
-        reasons = score_objections(problem, layout)
-        if refused := [reasons[at].message(layout.names[at]) for at in dict(chosen) if at in reasons]:
-            raise RefusedError("\n".join([*refused, "Name only the other parameters in wrt, and fit those."]))
-
-        total = jax.jit(jax.value_and_grad(lambda x: log_likelihood(problem, layout.join(x), observed).sum()))
-
-        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = jax.device_get(total(with_values_at(leaves, chosen, point)))
-            return float(value), values_at(gradient, chosen)
-
-        first = values_at(leaves, chosen)
-        if not np.isfinite(objective(first)[0]):
-            # Outside jit, this raises an error that says which path is impossible, and why.
-            log_likelihood(problem, start, observed)
-            raise InputError("The observed paths are impossible at start. Start from other values.")
+        objective, first = total_log_likelihood(problem, start, observed, chosen), values_at(leaves, chosen)
         try:
             best = maximize(objective, first, 0.1 * np.where(first == 0, 1, np.abs(first)))
         except NoMaximumError as error:
@@ -123,13 +110,16 @@ def _fit_model(problem: Problem, observed: Observed, start: Theta, wrt: str | It
                 f"The paths do not settle {names[error.index]!r}: the search ended at {error.point[error.index]:.3g} "
                 "with no peak. Its events may never have been seen, or it may be tied to another parameter. "
                 "Hold it fixed by naming only the others in wrt, or observe more."
+                + " Rates that are fast against the gaps between visits leave no trace, so start low."
+                * observed.panel
             ) from None
+        flat = _flat_sides(objective, best, names) if observed.panel else []
 
     parameters = dict(zip(names, best.point.tolist(), strict=True))
     stderr = np.sqrt(np.diag(best.covariance)).tolist()
     intervals = {name: normal_interval(parameters[name], error) for name, error in zip(names, stderr, strict=True)}
     theta = layout.join([leaf if leaf.ndim else float(leaf) for leaf in with_values_at(leaves, chosen, best.point)])
-    warnings = _unused_rows(problem, observed, theta)
+    warnings = early_stops(problem, theta, observed) + _unused_rows(problem, observed, theta) + flat
     if (steps := sum(map(step_count, observed.paths))) < _FEW_PER_PARAMETER * len(names):
         warnings.append(f"Only {steps} steps were observed, so the standard errors and intervals are rough.")
     fitted = Fit("model", parameters, best.covariance, intervals, best.value, None, theta)
@@ -137,9 +127,24 @@ def _fit_model(problem: Problem, observed: Observed, start: Theta, wrt: str | It
 
 
 def _unused_rows(problem: Problem, observed: Observed, theta: Theta) -> list[str]:
-    time, steps = problem.horizon.limits(problem.with_constants(theta))
-    longer = sum(
-        bool(step_count(path) > steps or (path.times is not None and path.times[-1] > time)) for path in observed.paths
-    )
-    cause = f"{longer} of the {len(observed)} observed paths have rows past the horizon, which were not used."
-    return [f"{cause} Lengthen the horizon to use them."] * bool(longer)
+    time, steps = horizon_time(problem, theta), problem.horizon.limits(problem.with_constants(theta))[1]
+    lasts = np.array([last_time(path) for path in observed.paths])
+    if observed.ends is not None:
+        lasts = np.where(observed.ends < np.inf, observed.ends, lasts)
+    longer = ((lasts > time) | (np.array([step_count(path) for path in observed.paths]) > steps)).sum()
+    cause = f"{longer} of the {len(observed)} observed paths go on past the horizon, and that part was not used."
+    return [f"{cause} Lengthen the horizon to use it."] * bool(longer)
+
+
+def _flat_sides(objective: Objective, best: Maximum, names: list[str]) -> list[str]:
+    """Warn of a likelihood that levels off, as that of panel data does in a rate that the visits can hardly resolve."""
+    flat = [
+        repr(name)
+        for name, shift in zip(names, best.covariance / np.sqrt(np.diag(best.covariance))[:, None], strict=True)
+        # Two standard errors away, a quadratic has fallen by 2.
+        if any(best.value - objective(best.point + 2 * side * shift)[0] < 1 for side in (-1, 1))
+    ]
+    return [
+        f"The likelihood levels off on one side of {', '.join(flat)}, so the truth may lie far outside the interval. "
+        "The visits may be too far apart, or too few."
+    ] * bool(flat)

@@ -38,7 +38,7 @@ from jaxlr.schemes.simulation import Simulation
 from jaxlr.schemes.terminating import Terminating
 from jaxlr.schemes.time_grid import TimeGrid
 from jaxlr.transforms.importance import Importance
-from jaxlr.transforms.observed import Observation, as_rows, as_source
+from jaxlr.transforms.observed import Observation, as_rows, as_source, early_ends, early_stops
 
 _FIRST_ROUND, _FIRST_LONG_RUNS = 4096, 256
 _PATIENCE = 30_000
@@ -64,10 +64,13 @@ class Runner:
         surely_ends = problem.step_limit or observed or horizon.steady_state or times is not None
         self._patience = math.inf if surely_ends else _PATIENCE
         is_one_run = options.paths == 1
-        self._rows = None if observed is None else as_rows(observed, problem.model.event_names)
+        self._rows, self._of_data, transforms = None, [], ()
+        if observed is not None:
+            transforms, theta = (Observation.of(problem, observed),), layout.join(leaves)
+            self._rows = as_rows(observed, problem.model.event_names)
+            self._of_data = early_stops(problem, theta, observed) + early_ends(problem, theta, observed)
         with stopwatch.compiling():
             length = self._steps_to_record() if problem.needs_paths else None
-            transforms = () if observed is None else (Observation.of(problem, observed),)
             simulation = Simulation(problem, layout, _scheme(estimand, options), transforms, length)
             self._derived = Delta(simulation.analysis.program, ())
             if is_one_run and horizon.time is not None:
@@ -208,7 +211,7 @@ class Runner:
 
     def _with_warnings(self, reports: list[Report], notes: list[str]) -> Output:
         options, estimator, last = self._options, self._options.estimator, reports[-1]
-        reading, warnings, details = last.reading, [], {}
+        reading, warnings, details = last.reading, list(self._of_data), {}
         if options.unchecked:
             details["unchecked"], name = True, options.method if isinstance(options.method, str) else estimator.name
             warnings.append(f"The method {name} was used unchecked, so the derivatives may be biased.")

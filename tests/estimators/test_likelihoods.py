@@ -230,5 +230,5 @@ def test_an_observed_stay_is_not_integrated_over_a_jump_in_the_derivative_of_its
     problem = poisson(lambda t: t > 1.37)
     with pytest.raises(jaxlr.JaxlrError, match="changes too sharply"):
         jaxlr.score(problem, {"theta": 0.0}, jaxlr.Observed([[0]], [[0]]))
-    with_a_row = jaxlr.Observed([[0, 0]], [[0, 1.37]])
+    with_a_row = jaxlr.Observed([[0, 0]], [[0, 1.37]], ends=[2])
     assert jaxlr.score(problem, {"theta": 0.0}, with_a_row)["theta"] == pytest.approx(-0.63)
