@@ -16,7 +16,7 @@ import numpy as np
 from jaxlr.core.horizon import Horizon
 from jaxlr.core.measures import Final
 from jaxlr.core.problem import Problem
-from jaxlr.errors import InputError, printable, shorten, unknown
+from jaxlr.errors import InputError, positive_number, printable, shorten, unknown
 from jaxlr.study import models, schema, tables
 from jaxlr.study.files import is_sbml, read_toml
 from jaxlr.study.sbml.model import check_used, merge_sbml
@@ -40,7 +40,11 @@ class Study:
 
 
 def load_study(
-    path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None, *, time: float | None = None
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, object] | None = None,
+    *,
+    time: float | None = None,
+    scale: float | None = None,
 ) -> Study:
     """Read a study file, or an SBML file, whose measures are then its final amounts.
 
@@ -50,6 +54,7 @@ def load_study(
         path: the TOML or SBML file.
         overrides: new values of parameters or constants, as in {"rate": 2, "mu[0]": 1.5}.
         time: a new time for the horizon. An SBML file needs one.
+        scale: for an SBML model, the number of molecules to one unit of amount.
 
     Returns:
         The problem, its θ and its options.
@@ -58,16 +63,27 @@ def load_study(
         >>> study = jaxlr.load_study("lindley.toml", {"service": 0.6})  # Written by `jaxlr examples lindley`.
         >>> result = jaxlr.gradient(study.problem, study.theta, **study.options)
     """
-    return read_study(Path(path), overrides or {}, measured=True, time=time)
+    return read_study(Path(path), overrides or {}, measured=True, time=time, scale=scale)
 
 
-def read_study(path: Path, overrides: Mapping[str, object], *, measured: bool, time: float | None = None) -> Study:
+def read_study(
+    path: Path,
+    overrides: Mapping[str, object],
+    *,
+    measured: bool,
+    time: float | None = None,
+    scale: float | None = None,
+) -> Study:
     """Load a study. Unless it is `measured`, it is only for simulating paths, and needs no measures."""
     try:
         document = _document(path)
         time_only = time is not None and "horizon" not in document
         if time is not None:
             _override_time(document, time)
+        if scale is not None:
+            if not (isinstance(model := document.get("model"), dict) and model.get("kind") == "sbml"):
+                raise InputError("only an SBML model has a scale. Leave it out.")
+            model["scale"] = positive_number("scale", scale)
         sbml_overrides = {}
         for target, value in overrides.items():
             if not _override(document, target, value):

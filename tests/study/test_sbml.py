@@ -23,6 +23,7 @@ def test_example_with_a_timed_event_that_assigns_a_parameter():
     found, theta = json.loads(done.stdout)["measures"]["protein"], np.array([2, 0.25, 0.3])
     assert done.exit_code == 3 and "dose_time" in done.stderr and "refused" in found["gradient"]["dose_time"]
     assert_close(found["value"], found["stderr"], mean(*theta), 0.03)
+    assert done.stderr.endswith("--wrt bursts,remaining,decay.k\n")
     ranked = {x["parameter"]: x for x in found["elasticities"]}
     assert list(ranked) == ["decay.k", "bursts", "remaining", "dose_time"]
     for name, step in zip(["bursts", "remaining", "decay.k"], np.diag(1e-6 * theta), strict=True):
@@ -108,6 +109,16 @@ def test_suite(case):
         ("log(2, a) + log10(100) + ln(exponentiale) + root(3, 8) + sqrt(a)", 9),
         ("tanh(b) + sinh(b) * cosh(b) - tan(pi / a)", math.tanh(0.5) + math.sinh(1) / 2 - 1),
         ("piecewise(1, a < b, 2, b < 1 < a, 3) + xor(a > 1, b > 1) + implies(a < 1, false) + !(a > 1)", 4),
+        (
+            "sec(b) + 2 * csc(b) + 4 * cot(b)",
+            (math.sin(0.5) + 2 * math.cos(0.5)) / (math.sin(1) / 2) + 4 / math.tan(0.5),
+        ),
+        ("sech(b) + 2 * csch(b) + 4 * coth(b)", 1 / math.cosh(0.5) + 2 / math.sinh(0.5) + 4 / math.tanh(0.5)),
+        ("arcsin(b) + 2 * arccos(b) + 4 * arctan(2 * b)", math.pi * 11 / 6),
+        ("arccsc(a / 2) + 2 * arcsec(a / 2) + 4 * arccot(sqrt(a - 1))", math.pi * 3 / 2),
+        ("arcsinh(-a) + 2 * arccosh(a) + 4 * arctanh(b)", math.asinh(-4) + 2 * math.acosh(4) + 4 * math.atanh(0.5)),
+        ("arccsch(a) + 2 * arcsech(b) + 4 * arccoth(a)", math.asinh(0.25) + 2 * math.acosh(2) + 4 * math.atanh(0.25)),
+        ("factorial(a) + factorial(0) + (factorial(a + 6) == 3628800)", 26),
         ("quotient(-7, 2) + 10 * rem(-7, 2) + min(a, b, 1) + ceil(b)", -11.5),
     ],
 )
@@ -124,25 +135,23 @@ REFUSED = {
     "rate rule for 'a'": sbml(Rules=[rule("a", "1", "rateRule")]),
     "algebraic rule": sbml(Rules=[f"<algebraicRule>{mathml('a - 1')}</algebraicRule>"]),
     "constraint": sbml(Constraints=[f"<constraint>{mathml('X < 3')}</constraint>"]),
-    "event 'e': a delay": sbml(Events=[event("e", "X > 1", {"X": "0"}, extra=f"<delay>{mathml('1')}</delay>")]),
-    "event 'e': a priority": sbml(Events=[event("e", "X > 1", {}, extra=f"<priority>{mathml('1')}</priority>")]),
-    "trigger of event 'e'.*fixed moment": sbml(Events=[event("e", "time > X", {"X": "0"})]),
+    "trigger of event 'e'.*with a moment": sbml(Events=[event("e", "sin(time) > X", {"X": "0"})]),
+    "delay of event 'e': unknown": sbml(Events=[event("e", "X > 1", {"X": "0"}, delay="c")]),
     "event 'e': it assigns 'cell'": sbml(Events=[event("e", "X > 1", {"cell": "1"})]),
     "reaction 'r': the function 'delay'": sbml(Reactions=[reaction("r", "delay(X, 1)", {"X": 1})]),
     "reaction 'r'.*max_rate": sbml(Reactions=[reaction("r", "a * time", {"X": 1})]),
     "reaction 'r': unknown identifier 'c'": sbml(Reactions=[reaction("r", "c", {"X": 1})]),
     "reaction 'r'.*1.5, a fractional count": sbml(Reactions=[reaction("r", "a", {"X": 1.5})]),
     "initial amount of 'X'.*0.6, a fractional": sbml(Species=[species("X", 'initialConcentration="0.3"')]),
-    "(?s)reaction 'arrive': it is reversible.*'die'": sbml().replace('reversible="false"', 'reversible="true"'),
-    "conversion factor": sbml().replace('id="m"', 'id="m" conversionFactor="a"'),
+    "conversion factor 'a': it is -4": sbml(values={"a": -4, "b": 1}).replace('id="m"', 'id="m" conversionFactor="a"'),
     "parameter 'a' has no value": sbml().replace('value="4"', ""),
     "stoichiometri": sbml().replace("stoichiometry", "stoichiometri"),
     "2 elements have the identifier 'X'": sbml(values={"a": 1, "b": 1, "X": 1}),
     "in terms of itself": sbml(Rules=[rule("a", "b"), rule("b", "a")]),
     "calls itself": sbml(FunctionDefinitions=[function("f", "lambda(x, f(x))")], Rules=[rule("a", "f(1)")]),
     "longer than 100,000": sbml(values={f"p{k}": 1 for k in range(41)}, Rules=DOUBLING),
-    "package 'comp'": sbml().replace(
-        "</model>", '<a xmlns="http://www.sbml.org/sbml/level3/version1/comp/version1"/></model>'
+    "package 'qual'": sbml().replace(
+        "</model>", '<a xmlns="http://www.sbml.org/sbml/level3/version1/qual/version1"/></model>'
     ),
     "DOCTYPE": sbml().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY x SYSTEM "other.txt">]><sbml'),
     "levels of nesting": sbml().replace("<ci> a </ci>", "<apply><abs/>" * 9999 + "<ci>a</ci>" + "</apply>" * 9999),

@@ -18,17 +18,19 @@ def species(name, start='initialAmount="0"', amount="true", boundary="false"):
     return f'<species id="{name}" compartment="cell" {start} {flags}/>'
 
 
-def reaction(name, rate, change, local=None):
+def reaction(name, rate, change, local=None, reversible="false"):
     def side(sign):
         counts = {x: sign * n for x, n in change.items() if sign * n > 0}
         return [f'<speciesReference species="{x}" stoichiometry="{n}" constant="true"/>' for x, n in counts.items()]
 
     own = listed("LocalParameters", [f'<localParameter id="{x}" value="{n}"/>' for x, n in (local or {}).items()])
     sides = listed("Reactants", side(-1)) + listed("Products", side(1))
-    return f'<reaction id="{name}" reversible="false">{sides}<kineticLaw>{mathml(rate)}{own}</kineticLaw></reaction>'
+    law = f"<kineticLaw>{mathml(rate)}{own}</kineticLaw>"
+    return f'<reaction id="{name}" reversible="{reversible}">{sides}{law}</reaction>'
 
 
-def event(name, trigger, then, was="false", persistent="true", saves="true", extra=""):
+def event(name, trigger, then, was="false", persistent="true", saves="true", extra="", **formulas):
+    extra += "".join(f"<{tag}>{mathml(formula)}</{tag}>" for tag, formula in formulas.items())
     sets = [f'<eventAssignment variable="{x}">{mathml(f)}</eventAssignment>' for x, f in then.items()]
     trigger = f'<trigger initialValue="{was}" persistent="{persistent}">{mathml(trigger)}</trigger>'
     body = trigger + extra + listed("EventAssignments", sets)

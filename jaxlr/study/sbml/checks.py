@@ -1,24 +1,39 @@
 """Find the parts of an SBML model that are not a jump process, are not supported, or contradict each other."""
 
 import collections
+import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jaxlr.errors import shorten, unknown
-from jaxlr.study.sbml.document import library
-from jaxlr.study.sbml.symbols import Symbols, stoichiometry_of
+from jaxlr.errors import InputError, shorten, unknown
+from jaxlr.study.sbml.symbols import Symbols
 from jaxlr.study.schema import MOST_EVENTS, MOST_NAMES, MOST_VARIABLES
+from jaxlr.study.scope import Scope
 
 if TYPE_CHECKING:
     import libsbml
 
 MOST_TRIGGERS = 100
+_CONTINUOUS = "a jump process has no continuous change. Use reactions."
+_IMPLICIT = "a jump process cannot solve equations as it runs. Use assignment rules."
+_CONSTRAINT = "constraints are not supported. Remove them, or measure them with ever."
+_FAST = 'a jump process has no instant equilibrium. Give a rate, and set fast="false".'
 
 
 def title(element: "libsbml.SBase") -> str:
     """The name of an element in messages, such as "reaction 'decay'"."""
     where = repr(shorten(element.getId())) if element.isSetId() else f"on line {element.getLine()}"
     return f"{element.getElementName()} {where}"
+
+
+@contextlib.contextmanager
+def collecting(scope: Scope, key: str) -> Iterator[None]:
+    """Like `Scope.collecting`, but a recursion that goes too deep is also recorded as a mistake."""
+    with scope.collecting(key):
+        try:
+            yield
+        except RecursionError:
+            raise InputError("its formulas or rules are nested too deeply. Simplify them.") from None
 
 
 def fatal_faults(model: "libsbml.Model") -> Iterator[str]:
@@ -37,16 +52,16 @@ def fatal_faults(model: "libsbml.Model") -> Iterator[str]:
 
 def faults(model: "libsbml.Model", symbols: Symbols) -> Iterator[str]:
     """A message for each part of the model that cannot be simulated."""
-    for rule in model.getListOfRules():
-        if rule.isRate():
-            yield f"the rate rule for {rule.getVariable()!r}: a jump process has no continuous change. Use reactions."
-        elif rule.isAlgebraic():
-            yield f"the algebraic rule on line {rule.getLine()}: it is not supported. Write it as an assignment rule."
-    for constraint in model.getListOfConstraints():
-        yield f"the constraint on line {constraint.getLine()}: it is not supported. Remove it, or measure it with ever."
-    for element in (model, *symbols.species.values()):
-        if element.isSetConversionFactor():
-            yield f"{title(element)}: a conversion factor is not supported. Put it in the stoichiometries."
+    # One line for each cause, so that many faults of one kind do not hide the others.
+    rules, fast = model.getListOfRules(), [x for x in symbols.reactions.values() if x.isSetFast() and x.getFast()]
+    for what, places, cause in (
+        ("rate rule{} for", [repr(x.getVariable()) for x in rules if x.isRate()], _CONTINUOUS),
+        ("algebraic rule{0} on line{0}", [str(x.getLine()) for x in rules if x.isAlgebraic()], _IMPLICIT),
+        ("constraint{0} on line{0}", [str(x.getLine()) for x in model.getListOfConstraints()], _CONSTRAINT),
+        ("fast reaction{}", [repr(x.getId()) for x in fast], _FAST),
+    ):
+        if places:
+            yield f"the {what.format('s' * (len(places) > 1))} {shorten(', '.join(places), 200)}: {cause}"
     if not model.getNumReactions() + model.getNumEvents():
         yield "it has no reactions and no events, so nothing happens. Add one."
     for reaction in symbols.reactions.values():
@@ -62,37 +77,15 @@ def faults(model: "libsbml.Model", symbols: Symbols) -> Iterator[str]:
 
 
 def _reaction_faults(reaction: "libsbml.Reaction", symbols: Symbols) -> Iterator[str]:
-    if reaction.getReversible() or (reaction.getLevel() == 3 and not reaction.isSetReversible()):
-        yield (
-            "it is reversible, and one net rate does not say how often each direction fires. "
-            'Split it in two or, if it runs only forwards, set reversible="false".'
-        )
-    if reaction.isSetFast() and reaction.getFast():
-        yield 'a fast reaction is not supported. Give it a rate, and set fast="false".'
     if (law := reaction.getKineticLaw()) is not None:
         yield from _repeats([x.getId() for x in law.getListOfParameters()], "local parameters")
     for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-        name, count = reference.getSpecies(), stoichiometry_of(reference)
-        species = symbols.species.get(name)
-        if species is None:
-            yield unknown("species", name, symbols.species)
-        elif reference.isSetStoichiometryMath() or reference.getId() in symbols.formulas:
-            yield f"the stoichiometry of {name!r} is a formula, which is not supported. Give a whole number."
-        elif count != count:
-            yield f"the stoichiometry of {name!r} is not set. Give a whole number."
-        elif species.getBoundaryCondition():
-            continue
-        elif not float(count).is_integer():
-            yield f"the stoichiometry of {name!r} is {count:g}, a fractional count. Give a whole number."
-        elif species.getConstant() or name in symbols.rules:
+        species = symbols.species.get(name := reference.getSpecies())
+        if species and not species.getBoundaryCondition() and (species.getConstant() or name in symbols.rules):
             yield f'it changes {name!r}, which is constant or has a rule. Give that boundaryCondition="true".'
 
 
 def _event_faults(event: "libsbml.Event", symbols: Symbols) -> Iterator[str]:
-    if event.isSetDelay():
-        yield "a delay is not supported. Remove it, or write the model as events with a clock."
-    if event.isSetPriority():
-        yield "a priority is not supported. Remove it: events of one instant fire in the order of the file."
     targets = [x.getVariable() for x in event.getListOfEventAssignments()]
     yield from _repeats(targets, "assignments")
     for name in targets:
@@ -108,20 +101,3 @@ def _repeats(names: list[str], what: str) -> Iterator[str]:
     for name, count in collections.Counter(filter(None, names)).items():
         if count > 1:
             yield f"{count} {what} have the identifier {shorten(name)!r}. Keep one."
-
-
-def notes_on_units(model: "libsbml.Model", symbols: Symbols) -> list[str]:
-    """Warn if the file gives amounts in a unit such as moles, since they are taken as counts of molecules."""
-    doubtful = set()
-    default = model.getSubstanceUnits() if model.getLevel() == 3 else "substance"
-    for name in {model.getExtentUnits(), *(x.getSubstanceUnits() or default for x in symbols.species.values())}:
-        if (definition := model.getUnitDefinition(name)) is None:
-            doubtful |= {"mole" if name == "substance" else name} - {"", "item", "dimensionless"}
-            continue
-        for unit in definition.getListOfUnits():
-            if not (unit.isItem() or unit.isDimensionless()) or unit.getMultiplier() != 1 or unit.getScale() != 0:
-                doubtful.add(library().UnitDefinition.printUnits(definition, True))
-    return [
-        f"The SBML file gives amounts in {shorten(', '.join(sorted(doubtful)))}, but they are taken as counts of "
-        "molecules, with no conversion. If they are not counts, the noise is wrong: convert the model to items."
-    ] * bool(doubtful)

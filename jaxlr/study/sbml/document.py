@@ -4,12 +4,13 @@ import codecs
 import re
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from xml.parsers import expat
 
 from jaxlr.errors import InputError, missing_extra, shorten
 from jaxlr.inputs.files import read_bytes
 from jaxlr.study.files import detect_encoding
+from jaxlr.study.sbml.composition import flatten
 
 if TYPE_CHECKING:
     import libsbml
@@ -20,7 +21,7 @@ MOST_ELEMENTS = 200_000
 MOST_IN_A_FORMULA = 5_000
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ ")
-_ONLY_FOR_DISPLAY = ("layout", "render", "groups")
+_WITHOUT_EFFECT = ("layout", "render", "groups", "fbc")
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
 # Level 3 made these attributes compulsory, and many files still leave them out.
 _HAD_DEFAULTS = re.compile(
@@ -37,28 +38,57 @@ def library() -> ModuleType:
     return libsbml
 
 
-def read_document(path: Path) -> tuple["libsbml.SBMLDocument", list[str]]:
-    """Read and check an SBML file. Return libSBML's document, and warnings about it."""
-    text = _decoded(read_bytes(path, MOST_BYTES, "an SBML file"))
-    _Screen().parse(text)
+class File(NamedTuple):
+    document: "libsbml.SBMLDocument"
+    packages: set[str]
+    """The packages that it uses, and that may change its meaning."""
+    missing: set[str]
+    """The required attributes that it leaves out."""
+
+
+def read_document(path: Path) -> tuple["libsbml.SBMLDocument", list[str], list[str]]:
+    """Read an SBML file, and flatten it. Return libSBML's document, warnings, and what is not supported."""
+    files = {path: _read_file(path)}
+
+    def read(other: Path) -> "libsbml.SBMLDocument":
+        try:
+            return (files.get(other) or files.setdefault(other, _read_file(other))).document
+        except InputError as error:
+            raise InputError(f"its submodel {shorten(str(other))}: {error}") from None
+
+    document = files[path].document
+    if "comp" in files[path].packages:
+        flatten(library(), path, read, MOST_ELEMENTS)
+    if (document.getLevel(), document.getVersion()) >= (3, 2) and (model := document.getModel()):
+        _drop_empty_math(model)
+    missing = ", ".join(sorted({name for file in files.values() for name in file.missing}))
+    note = f"The SBML file leaves out required attributes ({missing}). Level 2's defaults are used."
+    packages = sorted({name for file in files.values() for name in file.packages} - {"comp"})
+    faults = [f"the package {shorten(name)!r} is not supported. Export core SBML alone." for name in packages]
+    return document, [note] * bool(missing), faults
+
+
+def _read_file(path: Path) -> File:
+    text, screen = _decoded(read_bytes(path, MOST_BYTES, "an SBML file")), _Screen()
+    screen.parse(text)
     document = library().readSBMLFromString(text)
     if document.getLevel() == 1:
         raise InputError("it is SBML Level 1. Convert it to Level 2 or 3.")
     faults, missing = [], set()
     for error in map(document.getError, range(min(document.getNumErrors(), MOST_ELEMENTS))):
+        is_read = error.getPackage() in ("", "core", *screen.packages & {"comp"})
         if found := _HAD_DEFAULTS.search(error.getMessage()):
             missing.add(found[1])
-        elif error.isError() or error.isFatal():
+        elif (
+            (error.isError() or error.isFatal()) and is_read and error.getErrorId() != library().RequiredPackagePresent
+        ):
             detail = error.getMessage().strip().rpartition("\n")[2]
             faults.append(f"line {error.getLine()}: {error.getShortMessage()}. {shorten(detail, 200)}")
     if faults:
         raise InputError("\n".join(["it is not valid SBML. Correct it, or export it again.", *faults[:10]]))
     if document.getModel() is None:
         raise InputError("it holds no <model>. Export it again.")
-    if (document.getLevel(), document.getVersion()) >= (3, 2):
-        _drop_empty_math(document.getModel())
-    note = f"The SBML file leaves out required attributes ({', '.join(sorted(missing))}). Level 2's defaults are used."
-    return document, [note] * bool(missing)
+    return File(document, screen.packages, missing)
 
 
 def _drop_empty_math(model: "libsbml.Model") -> None:
@@ -87,9 +117,11 @@ def _decoded(data: bytes) -> str:
 
 
 class _Screen:
-    """A first pass over the XML, which refuses DOCTYPEs, unsupported packages and oversized models."""
+    """A first pass over the XML, which refuses DOCTYPEs and oversized models, and finds the packages in use."""
 
     def __init__(self) -> None:
+        self.packages: set[str] = set()
+        self._required: set[str] = set()
         self._open: list[str] = []
         self._elements = self._in_formula = 0
         self._parser = expat.ParserCreate(namespace_separator=" ")
@@ -125,7 +157,12 @@ class _Screen:
         ):
             if count > most:
                 raise self._error(f"there are more than {most:,} {what}, which is the limit. Simplify the model.")
-        if len(self._open) > 1 and "annotation" not in self._open:
-            for package in filter(None, map(_PACKAGE.match, (name, *attributes))):
-                if package[1] not in _ONLY_FOR_DISPLAY:
-                    raise self._error(f"the package {shorten(package[1])!r} is not supported. Export core SBML alone.")
+        if len(self._open) == 1:
+            self._required = {x.rpartition(" ")[0] for x, flag in attributes.items() if flag.strip() in ("true", "1")}
+        elif "annotation" not in self._open:
+            # An empty list does not use its package.
+            for used in attributes if tag.startswith("listOf") else (name, *attributes):
+                if package := _PACKAGE.match(used):
+                    self.packages |= {package[1]}.difference(_WITHOUT_EFFECT)
+                elif (namespace := used.rpartition(" ")[0]) and namespace in self._required:
+                    self.packages.add(namespace)

@@ -32,17 +32,30 @@ _CHAINS = {"PLUS": ("+", SUM, 0), "TIMES": ("*", PRODUCT, 1), "AND": ("and", AND
 _COMPARISONS = {"EQ": "==", "NEQ": "!=", "GEQ": ">=", "GT": ">", "LEQ": "<=", "LT": "<"}
 _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0, "AVOGADRO": 6.02214179e23}
 _CALLS = {"LN": "log", "CEILING": "ceil"} | {x.upper(): x for x in ("abs", "exp", "floor", "sin", "cos")}
+_CALLS |= {x.upper(): x for x in ("arcsin", "arccos", "arctan", "arcsinh", "factorial")}
 _FORMS = {
     ("LOG", 2): "log({1}) / log({0})",
     ("TAN", 1): "sin({0}) / cos({0})",
     ("SINH", 1): "(exp({0}) - exp(-{0})) / 2",
     ("COSH", 1): "(exp({0}) + exp(-{0})) / 2",
     ("TANH", 1): "1 - 2 / (exp(2 * {0}) + 1)",
+    ("ARCCOSH", 1): "log({0} + sqrt({0}^2 - 1))",
+    ("ARCTANH", 1): "log((1 + {0}) / (1 - {0})) / 2",
     ("IMPLIES", 2): "not {0} or {1}",
     ("ROOT", 2): "{1} ** (1 / {0})",
     ("QUOTIENT", 2): "floor({0} / {1}) if {0} / {1} >= 0 else ceil({0} / {1})",
     ("REM", 2): "{0} % abs({1}) if {0} >= 0 else -(-{0} % abs({1}))",
 }
+_RECIPROCALS = {"SEC": "COS", "CSC": "SIN", "COT": "TAN", "SECH": "COSH", "CSCH": "SINH", "COTH": "TANH"}
+
+
+def _form(kind: str, count: int) -> str | None:
+    """The text of a function, with {0} and {1} for its arguments."""
+    if kind in _CALLS and count == 1:
+        return _CALLS[kind] + "({0})"
+    if (other := _RECIPROCALS.get(kind.removeprefix("ARC"))) and count == 1:
+        return (_form(f"ARC{other}", 1) or "").format("(1 / {0})") if "ARC" in kind else f"1 / ({_form(other, 1)})"
+    return _FORMS.get((kind, count))
 
 
 def number(value: float) -> Text:
@@ -125,8 +138,8 @@ class Writer:
                 cases = zip(operands[::2], operands[1::2], strict=False)
                 pieces = [f"{value.within(OR)} if {condition.within(OR)} else " for value, condition in cases]
                 return Text("".join(pieces) + (operands[-1] if count % 2 else number(math.nan)).text, CHOICE)
-        if (kind, count) in _FORMS:
-            return Text(_FORMS[kind, count].format(*(x.within(ATOM) for x in operands)), CHOICE)
+        if form := _form(kind, count):
+            return Text(form.format(*(x.within(ATOM) for x in operands)), CHOICE)
         name = {"DELAY": "delay", "RATE_OF": "rateOf"}.get(kind) or shorten(node.getName() or kind.lower())
         raise InputError(f"the function {name!r} of {count} arguments is not supported. Write the formula without it.")
 

@@ -1,13 +1,15 @@
 """The symbol table of an SBML model: the expression for each identifier, at time 0 and while the model runs."""
 
+import ast
 import math
 import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from jaxlr.errors import InputError, unknown
-from jaxlr.study.expressions import KEYWORDS, VALUE_NAME, inline_definitions
+from jaxlr.study.expressions import KEYWORDS, VALUE_NAME, inline_definitions, parse
 from jaxlr.study.sbml.mathml import AND, NOT, OR, PRODUCT, Context, Text, Writer, chained, compared, number
+from jaxlr.study.sbml.sums import sum_of, terms_of
 from jaxlr.study.scope import TooManyMistakesError
 
 if TYPE_CHECKING:
@@ -16,16 +18,12 @@ if TYPE_CHECKING:
 MOST_CHARACTERS_IN_ALL = 2_000_000
 MOST_MOMENTS = 100
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+_RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 
 
 def name_of(identifier: str) -> str:
     """The identifier's name in a study, where a reserved word such as t gains an underscore."""
     return identifier + "_" * (identifier in ("t", *KEYWORDS))
-
-
-def stoichiometry_of(reference: "libsbml.SpeciesReference") -> float:
-    """The stoichiometry, with the denominator that libSBML keeps apart for Level 2's rational numbers."""
-    return reference.getStoichiometry() / (reference.getDenominator() or math.nan)
 
 
 class Symbols:
@@ -47,7 +45,7 @@ class Symbols:
         """The initial assignments and rules, either of which gives a value at time 0."""
         assigned = {x.getVariable() for event in model.getListOfEvents() for x in event.getListOfEventAssignments()}
         self.stoichiometries = {
-            x.getId(): stoichiometry_of(x)
+            x.getId(): x
             for reaction in self.reactions.values()
             for x in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
             if x.isSetId()
@@ -58,11 +56,13 @@ class Symbols:
         self.definitions: dict[str, str] = {}
         """The formula for each name that a rule, an initial assignment or a kinetic law defines."""
         self.moments: dict[tuple[str, bool], str] = {}
-        """For each (fixed time, strict), the state variable that is true once t >= that time, or t > it if strict."""
+        """For each (time, strict), the state variable that is true once t >= that time, or t > it if strict."""
+        self.moving: set[str] = set()
+        """Those of the moments' variables whose times depend on the state."""
         self._writer, self._at_start = Writer(functions), {}
         self._characters = 0
         self._in_progress: list[tuple[str, bool]] = []
-        self._running = Context(self._symbol_in_run, Text("t"), self._compare)
+        self._running = Context(self.in_run, Text("t"), self._compare)
         self._starting = Context(self._symbol_at_start, number(0))
 
     def write(self, formula: "libsbml.ASTNode | None", context: Context | None = None) -> Text:
@@ -83,6 +83,21 @@ class Symbols:
         own = {x.getId() for x in law.getListOfParameters()}
         inner = outer._replace(symbol=lambda x: Text(f"{reaction}.{x}") if x in own else outer.symbol(x))
         return self.write(law.getMath(), inner)
+
+    def stoichiometry(self, reference: "libsbml.SpeciesReference", context: Context | None = None) -> Text:
+        if reference.isSetStoichiometryMath():
+            return self.write(reference.getStoichiometryMath().getMath(), context)
+        if (name := reference.getId()) in self.formulas:
+            context = context if name in self.rules else self._starting
+            return self._without_cycles(name, True, lambda: self.write(self.formulas[name], context))
+        # libSBML keeps the denominator of Level 2's rational numbers apart.
+        return number(reference.getStoichiometry() / (reference.getDenominator() or math.nan))
+
+    def without_time(self, text: str) -> str:
+        """Replace by flags the other comparisons that can be solved for t, such as t - last >= period."""
+        if "t" not in VALUE_NAME.findall(inline_definitions(text, self.definitions)):
+            return text
+        return ast.unparse(_WithFlags(self._flags).visit(parse("it", text, definitions=self.definitions).tree))
 
     def as_stored(self, identifier: str, value: Text, context: Context | None = None) -> Text:
         """Convert a formula's value to what the state holds: a concentration becomes an amount."""
@@ -153,7 +168,7 @@ class Symbols:
     def _symbol_at_start(self, identifier: str) -> Text:
         return self._in_formula(identifier, self.initial, self._starting)
 
-    def _symbol_in_run(self, identifier: str) -> Text:
+    def in_run(self, identifier: str) -> Text:
         def now(identifier: str) -> Text:
             self.define(identifier)
             if identifier in self.variables or name_of(identifier) in self.definitions:
@@ -165,7 +180,7 @@ class Symbols:
     def _in_formula(self, identifier: str, stored: Callable[[str], Text], context: Context) -> Text:
         """The identifier's value in a formula, where a species may stand for its concentration."""
         if identifier in self.stoichiometries:
-            return number(self.stoichiometries[identifier])
+            return self.stoichiometry(self.stoichiometries[identifier], context)
         if identifier not in self.elements and identifier not in self.reactions:
             raise InputError(unknown("identifier", identifier, self.elements))
         size = self._size(identifier, context)
@@ -191,10 +206,28 @@ class Symbols:
 
     def _flags(self, moment: str, relation: str) -> Text:
         def flag(strict: bool) -> str:
-            return self.moments.setdefault((moment, strict), f"t.passed{len(self.moments) + 1}")
+            name = self.moments.setdefault((moment, strict), f"t.passed{len(self.moments) + 1}")
+            if not {*self.variables.values(), *self.moments.values()}.isdisjoint(VALUE_NAME.findall(moment)):
+                self.moving.add(name)
+            return name
 
         if relation in ("==", "!="):
             at = Text(f"{flag(False)} and not {flag(True)}", AND)
             return at if relation == "==" else Text(f"not {flag(False)} or {flag(True)}", OR)
         passed = flag(relation in (">", "<="))
         return Text(passed) if relation in (">", ">=") else Text(f"not {passed}", NOT)
+
+
+class _WithFlags(ast.NodeTransformer):
+    def __init__(self, flags: Callable[[str, str], Text]) -> None:
+        self._flags = flags
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        terms = [*terms_of(node.left), *terms_of(node.comparators[0], -1)]
+        timed = [term for term in terms if "t" in VALUE_NAME.findall(ast.unparse(term[1]))]
+        if len(timed) != 1 or ast.unparse(timed[0][1]) != "t":
+            return node
+        side, relation = timed[0][0], _RELATIONS[type(node.ops[0])]
+        moment = ast.unparse(sum_of((-side * sign, x) for sign, x in terms if x is not timed[0][1]))
+        return parse("", self._flags(moment, relation if side > 0 else _MIRRORED[relation]).text).tree
