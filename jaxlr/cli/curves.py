@@ -19,6 +19,7 @@ def curves(
     study_path: flags.StudyPath,
     times: Annotated[str | None, typer.Option(metavar="FIRST:LAST:COUNT", help=_TIMES_HELP)] = None,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     method: flags.Method = None,
     plain: flags.Plain = False,
     order: Annotated[int, typer.Option(help="0 for means and standard deviations alone.")] = 1,
@@ -42,7 +43,7 @@ def curves(
         grid = None if times is None else flags.parse_numbers("--times", times)
         with working(plot) as progress:
             study = jaxlr.load_study(
-                study_path, flags.parse_settings(settings), time=(max(grid) or 1) if grid else time
+                study_path, flags.parse_settings(settings), time=(max(grid) or 1) if grid else time, scale=scale
             )
             options = flags.joined(study.options, given)
             used = {name: options.pop(name) for name in inspect.signature(jaxlr.curves).parameters if name in options}

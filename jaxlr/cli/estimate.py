@@ -25,6 +25,7 @@ def grad(
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     importance: flags.Importance = None,
     window: Annotated[int | None, typer.Option(help="In the long run, the steps that a score covers.")] = None,
     convert: Annotated[bool, typer.Option("--convert", help="Replace holding times by their means.")] = False,
@@ -45,7 +46,7 @@ def grad(
         if elasticities and order == 0:
             raise InputError("--elasticities needs derivatives. Leave out --order 0.")
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time, scale=scale)
             options = flags.joined(study.options, given)
             result, refusal = quietly(jaxlr.gradient, study.problem, study.theta, progress=progress, **options)
         with then_plotting(result.elasticities if elasticities else result, plot):
@@ -66,6 +67,7 @@ def compare(
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     importance: flags.Importance = None,
     convert_rate: flags.ConvertRate = None,
     fd_step: flags.FdStep = None,
@@ -80,7 +82,7 @@ def compare(
     with reporting_errors():
         lengths = None if horizons is None else flags.parse_numbers("--horizons", horizons)
         with working(plot) as progress:
-            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time, scale=scale)
             options = flags.joined(study.options, given)
             found = jaxlr.compare(study.problem, study.theta, horizons=lengths, progress=progress, **options)
         show(found, as_json, plot)
@@ -100,6 +102,7 @@ def sweep(
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     importance: flags.Importance = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
@@ -118,7 +121,7 @@ def sweep(
 
             check_plottable(len(axes))
         with working(plot, "values") as progress:
-            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time)
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), time=time, scale=scale)
             for name in (name for name in axes if name in study.problem.constants):
                 raise InputError(f"{name!r} is a constant. To sweep it, move it to [parameters].")
             options = flags.joined(study.options, given)

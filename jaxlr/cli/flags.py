@@ -38,6 +38,7 @@ StudyPath = Annotated[
     Path, typer.Argument(metavar="STUDY", callback=_study_path, help="A study file (TOML), or an SBML model.")
 ]
 Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon's time, which an SBML model needs.")]
+Scale = Annotated[float | None, typer.Option(metavar="N", help="For SBML, the molecules to one unit of amount.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Replace a parameter or a constant.")
 ]
@@ -69,6 +70,7 @@ _NOT_OPTIONS = {
     "study_path",
     "settings",
     "time",
+    "scale",
     "as_json",
     "plot",
     "elasticities",

@@ -20,6 +20,7 @@ def optimize(
     plain: flags.Plain = False,
     seed: flags.Seed = None,
     settings: flags.Settings = None,
+    scale: flags.Scale = None,
     importance: flags.Importance = None,
     workers: flags.Workers = None,
     checkpoint: flags.Checkpoint = None,
@@ -33,7 +34,7 @@ def optimize(
     fault = None
     with reporting_errors():
         with working(plot, "iterations") as progress:
-            study = jaxlr.load_study(study_path, flags.parse_settings(settings))
+            study = jaxlr.load_study(study_path, flags.parse_settings(settings), scale=scale)
             if study.optimize is None:
                 raise InputError(
                     'The study has no [optimize]. Add one, with, say, minimize = "cost" and over = { rate = [1, 10] }.'

@@ -18,6 +18,7 @@ def simulate(
     seed: flags.Seed = None,
     settings: flags.Settings = None,
     time: flags.Time = None,
+    scale: flags.Scale = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
 ) -> None:
@@ -29,7 +30,7 @@ def simulate(
 
     with reporting_errors():
         with working(plot):
-            study = read_study(study_path, flags.parse_settings(settings), measured=False, time=time)
+            study = read_study(study_path, flags.parse_settings(settings), measured=False, time=time, scale=scale)
             used_seed: int = study.options.get("seed", 0) if seed is None else seed
             with jax.enable_x64(True):
                 sampled = jaxlr.simulate(

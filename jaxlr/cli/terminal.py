@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import sys
 import sysconfig
 import traceback
@@ -14,7 +15,7 @@ from typing import Protocol
 import typer
 
 import jaxlr
-from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, shorten
+from jaxlr.errors import AccuracyWarning, InputError, JaxlrError, RefusedError, printable, shorten
 
 INTERRUPTED = 130
 
@@ -46,10 +47,20 @@ def reporting_errors() -> Iterator[None]:
         raise typer.Exit(status) from None
 
 
+def _leaving_out(result: object) -> str:
+    """The flag that asks for the first derivatives that were not refused, as a further line."""
+    records = result.to_records() if isinstance(result, jaxlr.Result | jaxlr.Curves) else []
+    rows = [row for row in records if row["parameter"] and not row.get("second")]
+    refused = {row["parameter"] for row in rows if row["refused"]}
+    kept = ",".join(dict.fromkeys(row["parameter"] for row in rows if row["parameter"] not in refused))
+    flag = f"--wrt {shlex.quote(printable(kept))}" if kept else "--order 0"
+    return f"\nTo leave out what is refused, run with {flag}" * bool(refused)
+
+
 def _describe(error: Exception) -> tuple[str, int]:
     """The message and the exit status. An error in the user's own Python code is reported at its line."""
     if isinstance(error, RefusedError):
-        return "\n".join(f"refused: {reason}" for reason in str(error).splitlines()), 3
+        return "\n".join(f"refused: {reason}" for reason in str(error).splitlines()) + _leaving_out(error.result), 3
     if isinstance(error, JaxlrError):
         return f"error: {error}", 2 if isinstance(error, InputError) else 3
     cause = f"{type(error).__name__}: {shorten(str(error).partition(chr(10))[0], 300)}"

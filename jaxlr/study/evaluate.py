@@ -12,7 +12,9 @@ from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array
 
 from jaxlr.core.draws import Draw, both
@@ -131,6 +133,8 @@ class Evaluation:
                 raise self._expression.error("split must be the whole of an entry in let, whose name then has .above.")
             case ast.Call(func=ast.Name(id="min" | "max" as name), args=arguments):
                 return functools.reduce(functools.partial(_apply, f"{name}imum"), map(self._real, arguments))
+            case ast.Call(func=ast.Name(id="factorial"), args=[argument]):
+                return _factorial(self._real(argument))
             case ast.Call(func=ast.Name(id=name), args=[argument]):
                 return _apply(name, self._real(argument))
         raise AssertionError(f"the parser let {ast.dump(node)} through")
@@ -281,6 +285,14 @@ def _root(x: Scalar, degree: Scalar) -> Scalar:
         return _whole_if_near(_apply("power", x, _apply("divide", 1.0, degree)))
     sign = _apply("where", _without_derivative(x) < 0, -1.0, 1.0)
     return sign * _whole_if_near(_apply("power", sign * x, 1 / degree))
+
+
+def _factorial(x: Scalar) -> Scalar:
+    """Γ(x + 1), which is whole where x is, and NaN where x is negative."""
+    value = (scipy.special if _is_constant(x) else jax.scipy.special).gamma(x + 1)
+    held_x, held = _without_derivative(x), _without_derivative(value)
+    gap = _apply("where", (held_x % 1 == 0) & (held < np.inf), _apply("round", held) - held, 0)
+    return _apply("where", held_x < 0, np.nan, value + gap)
 
 
 def _is_constant(value: object) -> bool:

@@ -14,7 +14,8 @@ MOST_CHARACTERS = 100_000
 MOST_DEPTH = 250
 _MOST_OPEN_BRACKETS = 200  # The limit of Python's parser.
 
-FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil")
+ADDED_FUNCTIONS = ("arcsin", "arccos", "arctan", "arcsinh", "factorial")
+FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil", *ADDED_FUNCTIONS)
 LAWS: dict[str, tuple[type[Distribution], str]] = {
     "exponential": (continuous.Exponential, "rate | mean"),
     "gamma": (continuous.Gamma, "shape, scale | mean"),

@@ -193,6 +193,7 @@ class PythonTable(Table):
 class SbmlTable(Table):
     kind: Literal["sbml"]
     file: str
+    scale: Source = None
     max_rate: Sources = {}
 
 

@@ -25,7 +25,7 @@ from jaxlr.optimization.feasible_set import feasible_set_of
 from jaxlr.optimization.robbins_monro import robbins_monro
 from jaxlr.study import schema
 from jaxlr.study.evaluate import Evaluation
-from jaxlr.study.expressions import FUNCTIONS, LAWS, VALUE_NAME
+from jaxlr.study.expressions import ADDED_FUNCTIONS, FUNCTIONS, LAWS, VALUE_NAME
 from jaxlr.study.models import BuiltModel, PlaceholderModel
 from jaxlr.study.scope import Labelled, Scope, labelled
 from jaxlr.typing import Theta
@@ -49,7 +49,7 @@ def fitted_inputs(tables: Mapping[str, schema.InputTable], folder: Path, scope: 
     sources: dict[tuple[Path, str], dict[str, set[int]]] = {}
     for name, table in tables.items():
         with scope.collecting(f"inputs.{name}"):
-            if name in FUNCTIONS or (name in LAWS and name not in _ADDED_LAWS):
+            if name in (*FUNCTIONS, *LAWS) and name not in (*ADDED_FUNCTIONS, *_ADDED_LAWS):
                 raise InputError(f"{name}() already has a meaning. Choose another name.")
             sample = load_sample(folder / table.data, **table.model_dump(exclude={"data", "family"}))
             fits[name] = _fit(sample, table.family)
