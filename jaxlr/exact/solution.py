@@ -48,7 +48,7 @@ def solve(
         if not isinstance(measure, Average | Sum if long_run else Total | Sum | Final | Ever):
             kind = type(measure).__name__ + " in the long run" * long_run
             raise RefusedError(f"measure {name!r}: the exact method cannot solve a {kind}. {SIMULATE}")
-    enumeration, continuous = Enumeration(program, leaves, entries, long_run), problem.model.continuous
+    enumeration, continuous = _compiled(program, tuple(entries), long_run).at(leaves), problem.model.continuous
 
     blank = np.zeros((1, enumeration.transitions.width + 1))
     numbers = next(enumeration.starts.of(blank, enumeration.directions, True)).outcomes.numbers[:, 0, 0]
@@ -81,6 +81,12 @@ def solve(
         if j in reasons[m] or (~np.isfinite(gradients[..., m, j]) & ~np.isnan(values[..., m])).any():
             gradients[..., m, j], refused[m, j] = np.nan, reasons[m].get(j, NOT_FINITE)
     return Solution(values, gradients, chain.arcs.size, refused)
+
+
+@functools.lru_cache(maxsize=4)
+def _compiled(program: Program, entries: tuple[tuple[int, int], ...], long_run: bool) -> Enumeration:
+    """It is kept, as an optimiser solves one chain at many θ. Tracing needs only the shapes of θ."""
+    return Enumeration(program, [np.zeros(shape) for shape in program.layout.shapes], entries, long_run)
 
 
 def _check_discounts(problem: Problem, discounts: Dual, long_run: bool) -> None:

@@ -14,6 +14,7 @@ import scipy.optimize
 
 from jaxlr.core.parameters import split
 from jaxlr.core.problem import Problem
+from jaxlr.engine.program import Program
 from jaxlr.errors import RefusedError, SimulationError, shorten
 from jaxlr.optimization.curvature import LEAST_RISE, Curvature, curvature, data_covariance, local_curvature
 from jaxlr.optimization.feasible_set import Coordinates, FeasibleSet
@@ -23,6 +24,7 @@ from jaxlr.results.input_error import Fitted
 from jaxlr.runner.exact import exact_output
 from jaxlr.runner.options import Estimand
 from jaxlr.runner.runner import Output
+from jaxlr.schemes.steady_state import finite
 from jaxlr.tracing.operations import stop_gradient
 from jaxlr.typing import Theta
 
@@ -69,6 +71,7 @@ class ExactSolver:
         if search.region.simplices:
             fields = {field.name: getattr(search.problem, field.name) for field in dataclasses.fields(Problem)}
             self._problem = _OnSimplices(**fields, region=search.region)
+        self._program = Program(finite(self._problem), search.layout)
         self.trying = self._x = start
         self._rows: list[np.ndarray] = []
         self._known: dict[bytes, np.ndarray] = {}
@@ -200,4 +203,5 @@ class ExactSolver:
             raise SimulationError("The solver's step is not finite.")
         search, entries = self._search, [*self._region.entries, *self._search.layout.select(extra)]
         keys = [(search.objective, (entry,)) for entry in entries]
-        return exact_output(Estimand(self._problem, self._region.placed(leaves, x), search.layout, keys))
+        estimand = Estimand(self._problem, self._region.placed(leaves, x), search.layout, keys)
+        return exact_output(estimand, self._program)

@@ -13,9 +13,10 @@ from jaxlr.runner.runner import Output
 from jaxlr.schemes.steady_state import finite
 
 
-def exact_output(estimand: Estimand) -> Output:
+def exact_output(estimand: Estimand, program: Program | None = None) -> Output:
+    """Calls that pass the same `program`, the traced problem, share their compiled code."""
     problem, leaves, layout, keys, times = estimand
-    program = Program(finite(problem), layout)
+    program = program or Program(finite(problem), layout)
     rows = RowLayout(program, sorted(estimand.wanted_leaves))
     solution = solve(program, leaves, rows.entries, long_run=problem.horizon.steady_state, grid=times)
 

@@ -46,7 +46,7 @@ def solve(monkeypatch):
 
         monkeypatch.setattr(exact.ExactSolver, "_objective", objective)
         monkeypatch.setattr(exact.ExactSolver, "_solved", lambda *_: Output([SimpleNamespace(estimates=[])], {}, []))
-        problem = jaxlr.Problem(MACHINE, {"down": jaxlr.Final()}, jaxlr.Horizon(steps=1))
+        problem = jaxlr.Problem(jaxlr.DTMC(0, lambda _: [[1.0]]), {"down": jaxlr.Final()}, jaxlr.Horizon(steps=1))
         return jaxlr.optimize(problem, np.array(start, float), minimize="down", over=over, method="exact", **options)
 
     return run

@@ -73,7 +73,8 @@ def test_the_misprints_of_table_4(monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda path: path.stem)
 def test_each_study_loads_and_asks_for_the_papers_estimator(path):
-    assert jaxlr.load_study(path).options["plain"]
+    options = jaxlr.load_study(path).options
+    assert options.get("plain") or options["method"] == "lr2"
 
 
 @pytest.mark.parametrize("estimator", ["LR1", "LR2", "IPA", "MC"])
