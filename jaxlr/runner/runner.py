@@ -82,7 +82,9 @@ class Runner:
             simulation = simulation.under(options.estimator.coupling(analysis))
         self._proposal = self._warmup = None
         if options.importance is not None:
-            self._proposal = choose_proposal(simulation, leaves, options, stopwatch, len(estimand.keys))
+            # For curves, a proposal is learnt for the last time.
+            to_the_end = simulation if times is None else dataclasses.replace(simulation, scheme=Terminating())
+            self._proposal = choose_proposal(to_the_end, leaves, options, stopwatch, len(estimand.keys))
             importance = Importance(self._proposal.proposal, tuple(analysis.measures), options.order < 2)
             simulation = simulation.under(importance)
         if horizon.in_long_runs:

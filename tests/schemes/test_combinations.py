@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxlr
 from tests.support.exact import assert_close, assert_matches, ctmc
@@ -210,6 +211,7 @@ TOTAL = jaxlr.Problem(queue(4), jaxlr.Total(), jaxlr.Horizon(time=1))
         pytest.param({"method": jaxlr.GSMPIPA()}, "ipa", marks=slow),
         pytest.param({"method": "lr", "plain": True}, "lr", marks=slow),
         pytest.param({"method": "lr", "importance": {"a": 1.1}}, "lr", marks=slow),
+        pytest.param({"method": "lr", "importance": "derivative"}, "lr", marks=slow),
         pytest.param({}, "ipa", marks=slow),
     ],
 )
@@ -256,3 +258,16 @@ def test_exact_curves_in_discrete_time():
     assert found.mean["on"].value == pytest.approx(1 - 0.7**n)
     assert found.gradient["on"]["theta"].value == pytest.approx(n * 0.7 ** (n - 1.0))
     assert found.mean["steps on"].value == pytest.approx(n - (1 - 0.7**n) / 0.3, abs=1e-12)
+
+
+@slow
+def test_curves_of_a_rare_event_with_a_learnt_proposal():
+    arrivals = jaxlr.Events(0, {"arrive": jaxlr.Event(rate=lambda a, n: a, then=lambda a, n, _: n + 1)})
+    problem, times = (
+        jaxlr.Problem(arrivals, jaxlr.Final(lambda a, n: n >= 8), jaxlr.Horizon(time=1)),
+        np.array([0.8, 1]),
+    )
+    found = jaxlr.curves(problem, 1.0, times, importance="auto")
+    [mean], [slopes] = found.mean.values(), found.gradient.values()
+    assert_close(mean.value, mean.stderr, stats.poisson.sf(7, times), 2e-7)
+    assert_close(slopes["theta"].value, slopes["theta"].stderr, times * stats.poisson.pmf(7, times), 2e-6)
