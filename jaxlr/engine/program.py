@@ -46,6 +46,10 @@ class Program:
         limits = jax.make_jaxpr(lambda leaves: problem.horizon.limits(self.theta(leaves)))(theta)
         self.horizon_mark = union(follow(without_custom_rules(limits), self._own))
 
+    def __reduce__(self) -> tuple[type["Program"], tuple[object, ...]]:
+        """A jaxpr cannot be pickled, so a worker traces the problem again."""
+        return Program, (self.problem, self.layout, self.length, self.pathwise)
+
     def marked(
         self, draws: Mapping[str, Dependence], time: Dependence = Dependence()
     ) -> tuple[dict[Stage, Replay], list[Dependence]]:

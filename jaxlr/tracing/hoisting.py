@@ -101,7 +101,9 @@ def hoisted(function: Callable[[Array], PyTree], answer: Answer) -> PyTree:
             for x, varies in zip(arrays, asked.vary, strict=True)
         )
         is_active = True if arrays[0] is np.True_ else flag
-        return jax.tree.leaves(answer(asked.what, asked.lanes, is_active, asked.operands.filled(operands)))
+        results = jax.tree.leaves(answer(asked.what, asked.lanes, is_active, asked.operands.filled(operands)))
+        # A handler may answer in a narrower type than the one that was traced.
+        return [jnp.asarray(x, like.dtype) for x, like in zip(results, asked.shapes, strict=True)]
 
     closed, shapes = jax.make_jaxpr(traced_part, return_shape=True)(_FLAG)
     if any(x.dtype == _FLAG.dtype for x in closed.consts):

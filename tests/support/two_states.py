@@ -81,7 +81,7 @@ class Case:
             "optimize": ["--iterations", 300],
         }.get(self.command, [])
         if self.command != "optimize" and not {"precision", "run.precision"} & {*words}:
-            flags += ["--paths", 512 if "runs" in words else 40_000]
+            flags += ["--paths", (4096 if "order2" in words else 512) if "runs" in words else 40_000]
         return CliRunner().invoke(app, list(map(str, [self.command, study, *flags, "--json"])))
 
     def _study(self):
