@@ -120,6 +120,7 @@ def test_compare_gives_each_method_only_its_own_options(tmp_path):
     assert methods["lr"]["warnings"] == ["The intervals of compare leave out the error of the data in inputs."]
 
 
+@pytest.mark.slow
 def test_second_order_with_a_gsmp():
     """An Erlang repair is two exponential stages, so the truth is that of a chain."""
     events = {
@@ -180,6 +181,7 @@ def test_not_offered(case, status, message):
     assert done.exit_code == status and message in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "warnings"),
     [

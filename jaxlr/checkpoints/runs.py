@@ -133,6 +133,9 @@ def _from_format_1(saved: Saved) -> list[Record]:
         a, b = state.moments, later.moments
         if later.paths <= state.paths or a.mean.shape != b.mean.shape:
             return False
+        if ((a.squares == 0) != (b.squares == 0)).any():
+            # Rows that are constant, such as the scores of IPA, lie within those of any other method.
+            return False
         return bool(
             (((b.low <= a.low) & (b.high >= a.high) & (b.squares >= a.squares)) | ~np.isfinite(b.squares)).all()
         )

@@ -28,11 +28,13 @@ def race(first, second, delay=1, horizon='until = "x == 2"', a=0.05):
     """
 
 
+@slow
 def test_a_race_between_gamma_clocks_of_small_shape(study):
     result, theta = run_study(study(race("gamma(shape=a, scale=1)", "gamma(shape=0.05, scale=1)")), paths=40_000)
     assert_matches(result, lambda th: {"y": special.betainc(th["a"], 0.05, 0.5)}, theta)
 
 
+@slow
 @pytest.mark.filterwarnings("ignore:.*had one value on every path")
 @pytest.mark.parametrize(
     ("text", "chance"),
@@ -54,6 +56,7 @@ def test_a_race_that_underflows_is_an_error(study):
         run_study(study(race("gamma(shape=a, scale=1)", "gamma(shape=a, scale=1)", a=0.001)), order=0)
 
 
+@slow
 @pytest.mark.parametrize("method", ["ipa", "lr"])
 def test_a_gamma_law_of_huge_shape(method):
     problem = static(lambda k, draw: {"mean": (x := draw("x", jaxlr.Gamma(k, scale=1.0))), "square": (x - 1e9) ** 2})
@@ -70,6 +73,7 @@ def test_its_sampler_keeps_its_variance(shape, float32):
     assert_close(result.value, result.value_stderr, 1, 0.005)
 
 
+@slow
 @pytest.mark.parametrize("shape", [9e3, 1.1e4, 1e6])
 def test_its_tail_and_quantiles(x64, shape):
     x, u = shape + np.array([-4, -1, 0, 0.5, 3, 20]) * np.sqrt(shape), np.array([1e-4, 0.3, 0.9, 1 - 1e-9])
@@ -114,6 +118,7 @@ def optimum(function, start):
     return jaxlr.optimize(problem("y"), start, minimize="y", over=(-5, 5))
 
 
+@slow
 @pytest.mark.parametrize(
     ("function", "start"),
     [
@@ -154,6 +159,7 @@ CLASSES = (
 )
 
 
+@slow
 @pytest.mark.parametrize(
     ("keys", "method", "warning"),
     [

@@ -129,6 +129,7 @@ def test_hidden_jumps_in_a_law_a_state_the_long_run_and_curves():
         jaxlr.curves(jaxlr.Problem(model, jaxlr.Final(), jaxlr.Horizon(steps=5)), 0.3, [2, 5])
 
 
+@slow
 @pytest.mark.parametrize(
     ("function", "theta", "mean"),
     [
@@ -173,6 +174,7 @@ IDENTITIES = {
 }
 
 
+@slow
 @pytest.mark.parametrize("name", IDENTITIES)
 def test_a_rule_for_derivatives_changes_no_derivative_of_an_expectation(name):
     same = IDENTITIES[name]

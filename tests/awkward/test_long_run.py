@@ -107,6 +107,7 @@ RIGHT = {
 QUICK = {"slow under noise", "only its tangent is slow", "period 24", "period 16", "periodic clocks", "a mere counter"}
 
 
+@slow
 @pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=slow) for x in RIGHT])
 def test_the_right_answer_and_no_warning(study, name):
     text, mean, cap = RIGHT[name]
@@ -140,12 +141,14 @@ DOUBTFUL = {
 }
 
 
+@slow
 @pytest.mark.parametrize("warning", DOUBTFUL)
 def test_a_warning_names_the_variable(study, warning):
     with pytest.warns(jaxlr.AccuracyWarning, match=warning):
         run_study(study(DOUBTFUL[warning]), order=int("derivative" in warning))
 
 
+@slow
 def test_the_runs_catch_what_the_pilot_missed(study, monkeypatch):
     """From a stationary start nothing drifts, but the runs remember."""
 

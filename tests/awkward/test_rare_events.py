@@ -51,6 +51,7 @@ WAYS = {
 }
 
 
+@slow
 @pytest.mark.parametrize("name", [x if x in ("abs", "square", "or") else pytest.param(x, marks=slow) for x in WAYS])
 def test_every_way_to_the_event_is_found(study, name):
     text, chance = WAYS[name]
@@ -71,6 +72,7 @@ def test_a_walk_that_can_leave_by_either_end():
     assert_close(result.value / truth, result.value_stderr / truth, 1, 0.01)
 
 
+@slow
 def test_independent_pilots_show_up_a_way_that_was_left_out(study, monkeypatch):
     monkeypatch.setattr(mixture, "_LEAST_GAIN", np.inf)
     text = two_draws("x > 5 or 1000 * w > 4500")
@@ -92,6 +94,7 @@ then = { S = "S1", alive = "alive and z.above" }
 """
 
 
+@slow
 def test_a_baseline_is_no_worse_than_none(study):
     """The vega of Black and Scholes. The pilot seldom sees the barrier crossed from far above."""
     problem, theta = loaded(study(BARRIER))

@@ -27,6 +27,7 @@ def test_an_amount_that_is_no_count_is_refused(final, amount):
         final(sbml(Species=[species("X", f'initialAmount="{amount}"')]))
 
 
+@pytest.mark.slow
 def test_nor_is_a_tiny_dose_rounded_away(final):
     with pytest.raises(jaxlr.SimulationError, match="1e-21, a fractional"):
         final(sbml(Reactions=STILL, Events=[event("dose", "time >= 0.5", {"X": "X + 1e-21"})]))
@@ -88,6 +89,7 @@ def test_logs_and_roots_are_exact_where_they_are_whole(final):
     assert final(text) == {"X": 100} | dict(zip(names, formulas.values(), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("float32", [False, True])
 def test_a_strict_moment_lies_after_the_horizon(final, float32):
     events = [event("late", "time > 2", {"X": "X + 1"}), event("due", "time >= 2", {"X": "X + 10"})]

@@ -108,6 +108,7 @@ def exact_derivatives(function, theta, step=1e-3):
     return [(at(u) - at(-u)) / (2 * step) for u in units], second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lr", "ipa"])
 @pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in LAWS])
 def test_every_law(name, method):
@@ -140,6 +141,7 @@ def test_a_split_draw():
     assert_close(result.hessian, result.hessian_stderr, exact_derivatives(exact, np.array([0.8]))[1][0][0], 0.05)
 
 
+@pytest.mark.slow
 def test_a_law_of_ones_own_has_every_derivative_in_the_pure_layer(x64):
     def third(law, theta):
         mean = jaxlr.expectation(static(lambda a, draw: draw("x", law(a)) ** 3)(), 100_000, "ipa", order=3)
@@ -160,6 +162,7 @@ KINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINKS)
 def test_a_hidden_kink(name):
     """Each is |x|."""

@@ -11,6 +11,7 @@ from jaxlr.cli.main import app
 from tests.support.exact import assert_close
 
 
+@pytest.mark.slow
 def test_a_clock_that_runs_across_the_times_and_a_path_that_ends_early():
     """One life, with a Weibull law. Only its survival tells of θ at a time that it has not reached."""
     life = jaxlr.Event(clock=lambda th, x: jaxlr.Weibull(2.0, th["scale"]), then=lambda th, x, draw: 0.0)

@@ -112,6 +112,7 @@ def test_a_heavy_tail_warns():
         by_lr(static(lambda th, draw: draw("x", jaxlr.Pareto(th["shape"], 1)))(), {"shape": 1.05})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxlr.AccuracyWarning")
 def test_a_skewed_second_derivative_seldom_misses_in_silence():
     # E[X] = θ, so the second derivative is 0.
@@ -125,6 +126,7 @@ def test_a_skewed_second_derivative_seldom_misses_in_silence():
     assert not by_lr(problem, {"mean": 1.0}, paths=1_000_000, order=2).warnings
 
 
+@pytest.mark.slow
 def test_theta_as_a_network():
     network = eqx.nn.MLP(2, "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     problem = static(lambda net, draw: draw("x", jaxlr.Normal(net(jnp.array([1.0, -2.0])), 1)))()

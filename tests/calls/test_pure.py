@@ -28,6 +28,7 @@ def test_expectation_and_its_gradient(wide):
     assert_close(gradient["service"], error["service"], 2.46339888, 0.016)
 
 
+@pytest.mark.slow
 def test_two_paths_are_unbiased():
     gradient, error = over_keys(jax.grad(jaxlr.expectation(lindley(10), paths=2)), {"service": 0.5}, keys=50_000)
     assert_close(gradient["service"], error["service"], 2.46339888, 0.03)

@@ -73,8 +73,10 @@ def test_released_run_to_a_precision_goes_on(tmp_path, name, format_):
     file, seen, afresh = copied(name, format_, tmp_path), [], []
     result = RUNS[name](checkpoint=file, progress=lambda done, _: seen.append(done))
     unbroken = RUNS[name](progress=lambda done, _: afresh.append(done))
-    # The second plan had not begun the round that the first was stopped in.
-    assert seen[0] > RUNS[name].stop and min(seen) > 32_768 > min(afresh)
+    # A second method had not begun the round that the first was stopped in, so it alone must catch up.
+    behind = [done for done in seen if done <= RUNS[name].stop]
+    assert behind == sorted(set(behind)) and bool(behind) == (name == "two-plans")
+    assert min(seen) > 32_768 > min(afresh)
     for measure, value in unbroken.value.items():
         slope, stderr = result.gradient[measure]["service"], result.stderr[measure]["service"]
         assert abs(result.value[measure] - value) < 4 * result.value_stderr[measure]

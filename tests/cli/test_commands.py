@@ -110,6 +110,7 @@ def test_simulate(study):
     assert [t for path in paths for t in path["t"]] == [float(row["t"]) for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_progress_shows_on_a_terminal():
     reader, terminal = os.openpty()

@@ -99,6 +99,7 @@ def test_survival_holds_where_the_probability_underflows(law, x, expected, x64):
     assert float(eqx.filter_jit(law.log_survival)(x)) == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_gamma_derivatives_in_the_shape(x64):
     def slope(function, at):
         return (function(at + 1e-6) - function(at - 1e-6)) / 2e-6

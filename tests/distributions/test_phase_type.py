@@ -18,6 +18,7 @@ def described(law, levels):
     return x, law.log_survival(x), law.log_prob(x)
 
 
+@pytest.mark.slow
 def test_random_laws_against_the_matrix_exponential(x64):
     random = np.random.default_rng(0)
     for _ in range(20):

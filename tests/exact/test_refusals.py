@@ -69,6 +69,7 @@ def wells(states):
     return np.diag(np.where(low, 0.7, 2.9), 1) + np.diag(np.where(low, 2.3, 0.9), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", range(60, 260, 20))
 def test_wells_that_seldom_meet_are_solved_or_refused(states):
     rates = wells(states)

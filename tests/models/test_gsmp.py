@@ -206,6 +206,7 @@ def test_time_varying_rate(study):
     assert_matches(result, truth, theta)
 
 
+@pytest.mark.slow
 def test_a_rate_that_sits_on_its_bound_and_rejections_that_are_not_steps():
     event = jaxlr.Event(rate=lambda th, s, t: th["rate"] + 0 * t, max_rate=lambda th, s: th["rate"])
     problem = jaxlr.Problem(jaxlr.Events((), {"tick": event}), jaxlr.Total(1), jaxlr.Horizon(steps=3))

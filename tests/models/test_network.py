@@ -158,6 +158,7 @@ def test_classes_in_a_mixed_network(study, servers, rank, preemptive):
     assert_matches(result, truth, theta)
 
 
+@pytest.mark.slow
 def test_waits_sojourns_and_overflow():
     desk = jaxlr.Station(
         arrivals=lambda th, s: jaxlr.Exponential(rate=th["arrival"]),
@@ -217,6 +218,7 @@ def test_random_start_renewal_arrivals_and_endless_servers():
     assert_matches(by_lr(problem, theta := {"gap": 0.4, "first": 2.0}), truth, theta)
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_frozen_warns_and_endless_servers_drop_no_one():
     station = jaxlr.Station(
         arrivals=lambda th, s, t: jaxlr.Exponential(rate=1 + t), service=jaxlr.Deterministic(1), servers=math.inf

@@ -32,6 +32,7 @@ def bowl(start=(40.0, -30.0), best=(2.0, 3.0), cliff=1e6, over=FREE, **options):
     return jaxlr.optimize(BOWL, theta, minimize=_loss, over=over, **{"paths": 64} | options)
 
 
+@pytest.mark.slow
 def test_far_start_and_unlike_scales():
     result = bowl()
     error, stderr = result.theta["x"] / SCALES - [2, 3], result.stderr["x"] / SCALES

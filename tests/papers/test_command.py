@@ -77,6 +77,7 @@ def test_each_study_loads_and_asks_for_the_papers_estimator(path):
     assert options.get("plain") or options["method"] == "lr2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["LR1", "LR2", "IPA", "MC"])
 def test_a_row_of_table_4(estimator):
     system = lecuyer.System(8, 6, False, 2.0)

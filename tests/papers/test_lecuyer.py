@@ -137,6 +137,7 @@ def test_k_out_of_n_as_a_markov_chain():
         assert_reproduces(result, 1.71785714, variance(half_width))
 
 
+@pytest.mark.slow
 def test_uniform_lives():
     problem, theta = k_out_of_n(8, 2, lambda theta: jaxlr.Uniform(0, theta)), {"theta": 1.0}
     result = jaxlr.gradient(problem, theta)

@@ -10,6 +10,7 @@ from tests.support.exact import assert_matches
 from tests.support.examples import by_lr, immigration_death, run_by_lr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.3, 0.0])
 def test_discounts_in_continuous_time(rate):
     measures = {

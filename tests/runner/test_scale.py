@@ -36,6 +36,7 @@ from tests.support.examples import lindley, loaded
 GRAD = [sys.executable, "-m", "jaxlr", "grad", str(CONFIGS / "lindley.toml"), "--method", "lr", "--json"]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_digits():
     distributed = pytest.importorskip("distributed")
     problem, theta = loaded(CONFIGS / "lindley.toml")

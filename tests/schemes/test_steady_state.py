@@ -68,6 +68,7 @@ def test_windows():
         assert jaxlr.gradient(problem, UP, window=50).gradient["theta"] < 23
 
 
+@pytest.mark.slow
 def test_a_system_that_is_unstable_or_starts_far_away():
     model = jaxlr.Recursion(0.0, customer)
     by_runs = jaxlr.Problem(model, jaxlr.Average("sojourn"), jaxlr.Horizon(steady_state=True, steps=1000))
@@ -89,6 +90,7 @@ def test_a_system_that_is_unstable_or_starts_far_away():
         far(100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "horizon", [{"steps": 2000}, {"regeneration": lambda th, wait: wait == 0}], ids=["runs", "cycles"]
 )
@@ -177,6 +179,7 @@ measures.queue.average = "desk"
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrivals", "service", "condition", "cause"),
     [
