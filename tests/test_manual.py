@@ -72,7 +72,17 @@ def run_study(text, commands):
         run_command(f"jaxlr grad {path} --paths 4000")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if not all(is_left_out(*x) for x in examples(page))])
+SLOW_PAGES = ("tutorial", "networks-and-reliability", "curves", "clocks", "finite-chains", "pure-layer")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * any(f"/{name}.md" in str(page) for name in SLOW_PAGES))
+        for page in PAGES
+        if not all(is_left_out(*x) for x in examples(page))
+    ],
+)
 def test_examples(page, tmp_path, monkeypatch):
     shutil.copytree(CONFIGS, tmp_path / "configs")
     monkeypatch.chdir(tmp_path)

@@ -49,6 +49,7 @@ def test_third_derivative_in_reverse():
     assert_close(*over_keys(jax.grad(jax.grad(jax.grad(f))), 0.8), 6, 0.05)
 
 
+@pytest.mark.slow
 def test_vmap_over_theta_and_several_measures():
     measures = {"end": jaxlr.Final(), "last": jaxlr.PathFunction(lambda th, path: path.states[-1])}
     f = jaxlr.expectation(immigration_death(measures, jaxlr.Horizon(time=1, max_steps=32)), paths=500)

@@ -89,6 +89,7 @@ SINGULAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forward", [True, False])
 def test_nan_from_values_that_do_not_count(monkeypatch, forward):
     monkeypatch.setattr(derivatives.Derivatives, "_forward_is_cheaper", lambda *_: forward)

@@ -101,6 +101,7 @@ def test_continuous_time(horizon, plain):
     exact.assert_matches(result, continuous_truth(horizon), THETA)
 
 
+@pytest.mark.slow
 def test_generator_matrix():
     def generator(theta):
         rates = 4 * sum(moves(theta, jnp))

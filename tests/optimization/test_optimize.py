@@ -117,6 +117,7 @@ def test_small_batches_do_not_move_the_root_and_intervals_cover():
     assert np.mean((low < 1) & (high > 1)) > 0.888
 
 
+@pytest.mark.slow
 def test_share_on_the_floor_of_a_simplex():
     """The cost is Σ p² + 0.2 p[1] + 3 p[2], so the last share is worth nothing, and p[0] = p[1] + 0.1."""
 

@@ -46,6 +46,7 @@ TABLES = {
 WAYS = list(itertools.product((False, True), ("ipa", "lr")))
 
 
+@pytest.mark.slow
 def test_tables_1_and_2():
     problem = jaxlr.Problem(as_events(), jaxlr.Total(1), jaxlr.Horizon(steps=lambda th: th["n"]))
     for n, (derivative, *variances) in TABLES.items():

@@ -56,6 +56,7 @@ def test_algorithms_a_and_b():
     assert jaxlr.gradient(problem, UP, method="exact").gradient["theta"] == pytest.approx(SLOPE, abs=0.005)
 
 
+@pytest.mark.slow
 def test_windows():
     problem = walk({"steps": 20_000})
     # The variance is that of a direct simulation in NumPy, which experiments/steady_state.py repeats.

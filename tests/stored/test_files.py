@@ -97,6 +97,7 @@ def test_paths_come_back_as_arrays(again):
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), again(paths), jax.device_get(paths))
 
 
+@pytest.mark.slow
 def test_paths_in_continuous_time_come_back_with_their_table(again):
     desk = jaxlr.Station(arrivals=jaxlr.Exponential(rate=1.0), service=lambda mu, _: jaxlr.Weibull(shape=2, scale=mu))
     problem = jaxlr.Problem(jaxlr.Network({"desk": desk}), {"n": jaxlr.Average("desk")}, jaxlr.Horizon(time=9))

@@ -28,6 +28,7 @@ def check(curve, truth, cap):
     assert_close(curve.value, curve.stderr, truth, cap)
 
 
+@slow
 @pytest.mark.parametrize(
     ("trigger", "moved", "scale"),
     [

@@ -60,6 +60,7 @@ def test_cross_entropy_keeps_both_ways_to_fail():
         assert_close(run.value["unreliability"] / truth, run.value_stderr["unreliability"] / truth, 1, 0.15)
 
 
+@pytest.mark.slow
 def test_auto_tilts_the_draws_of_a_recursion():
     def step(th, x, draw):
         return x + draw("a", jaxlr.Normal(th["mean"], 1)) + draw("b", jaxlr.Normal(0, th["sd"])), {}

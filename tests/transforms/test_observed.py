@@ -79,6 +79,7 @@ def test_queue_lengths_of_a_network_with_unseen_losses_and_returns():
         jaxlr.gradient(jaxlr.Problem(network, jaxlr.Count("a.lost"), jaxlr.Horizon(time=3)), theta, observed=observed)
 
 
+@pytest.mark.slow
 def test_clocks_are_censored(x64):
     def life(th, s):
         return jaxlr.Weibull(th["shape"], 2)
@@ -138,6 +139,7 @@ STEPPED = jaxlr.Events(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "arguments", "error", "message"),
     [
