@@ -15,13 +15,13 @@ from jaxlr.calls.likelihood import score as score
 from jaxlr.calls.path_estimates import path_estimates as path_estimates
 from jaxlr.calls.paths import simulate as simulate
 from jaxlr.calls.sweep import sweep as sweep
+from jaxlr.core.derived import Derived as Derived
+from jaxlr.core.derived import Mean as Mean
 from jaxlr.core.horizon import Horizon as Horizon
 from jaxlr.core.measures import Average as Average
 from jaxlr.core.measures import Count as Count
-from jaxlr.core.measures import Derived as Derived
 from jaxlr.core.measures import Ever as Ever
 from jaxlr.core.measures import Final as Final
-from jaxlr.core.measures import Mean as Mean
 from jaxlr.core.measures import PathFunction as PathFunction
 from jaxlr.core.measures import Sum as Sum
 from jaxlr.core.measures import Total as Total

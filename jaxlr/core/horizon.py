@@ -79,6 +79,11 @@ class Horizon:
         return jnp.maximum(*shares) if len(shares) == 2 else sum(shares, 0.0)
 
 
+def tie_tolerance() -> float:
+    """Two times count as equal if they differ by less than this share of their size."""
+    return 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
+
+
 def _check_steady_state(time: object, steps: object, until: object, regeneration: object, warmup: object) -> None:
     if until is not None:
         raise InputError("The long run has no until. For the state that starts a cycle, use regeneration.")

@@ -1,17 +1,16 @@
-"""Performance measures: what is measured on each path, and functions of the means of those measures."""
+"""Performance measures: what is measured on each path."""
 
 import contextlib
-import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr.core.arguments import KeepsArguments
-from jaxlr.core.elements import Shapes, as_arrays
-from jaxlr.core.functions import Number, UserFunction, one_number, optional_function
+from jaxlr.core.elements import MayBeArray
+from jaxlr.core.functions import Number, UserFunction, optional_function
+from jaxlr.core.horizon import tie_tolerance
 from jaxlr.core.model import Model, Step
 from jaxlr.core.paths import Paths
 from jaxlr.errors import InputError, shorten, unknown
@@ -33,40 +32,7 @@ class VisibleStep(NamedTuple):
     step: Step
 
 
-class _MayBeArray(KeepsArguments):
-    """If the user's function gives an array, the engine runs one copy of the measure for each `element`."""
-
-    _is_whole = False
-    _shape: tuple[int, ...] = ()
-    _index: tuple[int, ...] = ()
-
-    def whole(self) -> Self:
-        """A copy that gives the whole array, so that its shape can be found."""
-        return self._with(_is_whole=True)
-
-    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> Self:
-        return self._with(_shape=shape, _index=index)
-
-    def _with(self, **attributes: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        return changed
-
-    def _picked(self, value: PyTree, label: str) -> Array:
-        """This measure's part of what the user's function gave. An array of one element is a number."""
-        with contextlib.suppress(TypeError, ValueError):
-            value = jnp.asarray(value)
-        if self._is_whole and isinstance(value, Array) and value.size > 1:
-            return value.astype(float)
-        if self._shape and value.shape != self._shape:
-            raise InputError(
-                f"{label} must give an array of one shape, but that changes with the padding of the path. "
-                "Pick fixed steps from it, or use Final with a list of times."
-            )
-        return one_number(value[self._index] if self._shape else value, label).astype(float)
-
-
-class Measure(_MayBeArray):
+class Measure(MayBeArray):
     """One number per path. `earn` accumulates it after each step, and `finish` gives the result."""
 
     name: str
@@ -239,10 +205,10 @@ class Final(_OfQuantity):
         if jnp.issubdtype(jnp.result_type(t), jnp.integer):
             return t < max(float(self.times), 1)
         # Three clocks of 0.1 run out at the time 0.3, as they would at the horizon.
-        rounding = 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
+        latest = float(self.times) * (1 + tie_tolerance())
         # The rules of validity see this comparison, and so refuse IPA wherever θ moves the times of events.
         with place(f"the time of {self.label or 'Final'}"):
-            return t <= float(self.times) * (1 + rounding)
+            return t <= latest
 
     def earn(self, now: VisibleStep, earned: Array) -> tuple[Array, Real]:
         """With a time, `earned` is the value if this step were the one that reaches it."""
@@ -346,57 +312,3 @@ def named_variables(state: State) -> dict[str, PyTree]:
     if isinstance(state, dict):
         return dict(state)
     return state._asdict() if hasattr(state, "_asdict") else {"state": state}
-
-
-class Derived(_MayBeArray):
-    """A smooth `function(theta, means)`, where `means` has the problem's other measures by name.
-
-    It may use the derived measures listed before it. Its intervals come from the delta method.
-    """
-
-    name = "derived"
-    _arrays: Shapes | None = None
-
-    def __init__(self, function: Callable[..., Real]) -> None:
-        self._function = UserFunction(function, "Derived's function", "theta means")
-        self.label: str | None = getattr(function, "label", None)
-
-    def parts(self, name: str) -> dict[str, Measure]:
-        """The further per-path measures that it needs, when it is listed as `name`."""
-        return {}
-
-    def among(self, arrays: Shapes) -> Self:
-        """A copy that is given the means of these arrays by element, and joins them for the user's function."""
-        return self._with(_arrays=arrays)
-
-    def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
-        means = as_arrays(means, self._arrays or {})
-        try:
-            return self._picked(self._function(theta, means), self._function.label)
-        except KeyError as error:
-            raise InputError(f"derived measure {name!r}: {unknown('measure', error.args[0], means)}") from error
-
-
-class Mean(Derived):
-    """The mean of a quantity over all occurrences of the event `at`, on all paths together.
-
-    It is the ratio of two expectations, E[`Sum`] / E[`Count`].
-    """
-
-    def __init__(self, quantity: Quantity, *, at: str) -> None:
-        self._sum, self._count = Sum(quantity, at=at), Count(at)
-        self.name = quantity if isinstance(quantity, str) else "mean"
-        self.label = self._sum.label
-
-    def parts(self, name: str) -> dict[str, Measure]:
-        return {f"{name} (sum)": self._sum, f"{name} (count)": self._count}
-
-    def whole(self) -> Self:
-        return self._with(_sum=self._sum.whole())
-
-    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> Self:
-        return self._with(_sum=self._sum.element(shape, index))
-
-    def value(self, name: str, theta: Theta, means: Mapping[str, Array]) -> Array:
-        total, count = (means[part] for part in self.parts(name))
-        return total / count

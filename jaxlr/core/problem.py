@@ -3,9 +3,10 @@
 import dataclasses
 from collections.abc import Mapping
 
+from jaxlr.core.derived import Derived
 from jaxlr.core.elements import Shapes, as_arrays
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Derived, Measure, PathFunction, Sum
+from jaxlr.core.measures import Average, Measure, PathFunction, Sum
 from jaxlr.core.model import Model
 from jaxlr.errors import InputError
 from jaxlr.typing import PyTree, Theta

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxlr.core import stages
+from jaxlr.core.derived import Derived
 from jaxlr.core.elements import Shapes
-from jaxlr.core.measures import Derived
 from jaxlr.core.parameters import Layout, element_names
 from jaxlr.core.problem import Elements, Problem
 from jaxlr.engine.stage import blank_draw

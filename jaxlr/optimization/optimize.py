@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlr.core.measures import Derived
+from jaxlr.core.derived import Derived
 from jaxlr.core.parameters import Layout, by_name, values_at
 from jaxlr.core.problem import Problem
 from jaxlr.engine.measure_shapes import in_elements

@@ -6,8 +6,9 @@ from typing import Any
 
 from jax import Array
 
+from jaxlr.core.derived import Derived
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Derived, Measure, VisibleStep
+from jaxlr.core.measures import Measure, VisibleStep
 from jaxlr.core.problem import Problem
 from jaxlr.typing import Theta
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import optax
 
+from jaxlr.core.derived import Derived, Mean
 from jaxlr.core.horizon import Horizon
-from jaxlr.core.measures import Average, Count, Derived, Discount, Ever, Final, Mean, Measure, Sum, Total
+from jaxlr.core.measures import Average, Count, Discount, Ever, Final, Measure, Sum, Total
 from jaxlr.core.parameters import split
 from jaxlr.errors import InputError, positive_number, unknown
 from jaxlr.estimators.kiefer_wolfowitz import KieferWolfowitz

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxlr.core.draws import Draw, DrawLimit
 from jaxlr.core.functions import UserFunction, ignores_argument
+from jaxlr.core.horizon import tie_tolerance
 from jaxlr.distributions.base import Distribution, log_tail, users_laws
 from jaxlr.distributions.continuous import Exponential, Gamma, LogNormal, Weibull
 from jaxlr.errors import InputError
@@ -344,4 +345,4 @@ def _least(waits: Array) -> Array:
 @jax.jit
 def tie_width(t: Array) -> Array:
     """The tolerance within which times near t are equal: three clocks of 0.1 must tie with one of 0.3."""
-    return stop_gradient(t) * (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6)
+    return stop_gradient(t) * tie_tolerance()
