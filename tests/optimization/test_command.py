@@ -9,17 +9,8 @@ from typer.testing import CliRunner
 import jaxlr
 from jaxlr.cli.main import app
 from tests.support.exact import CONFIGS
+from tests.support.examples import SHARES
 
-SHARES = """
-parameters = { p = [0.1, 0.1, 0.8] }
-horizon = { steps = 1 }
-measures = { cost = { final = "p[0] * a + 2 * p[1] * b + 4 * p[2] * c" } }
-optimize = { minimize = "cost", over = { p = "simplex" }, paths = 512 }
-model.kind = "network"
-model.stations.a = { service = "exponential(rate=1)", initial = 1, routing = { a = "p[0]", b = "p[1]", c = "p[2]" } }
-model.stations.b.service = "exponential(rate=1)"
-model.stations.c.service = "exponential(rate=1)"
-"""
 WAIT = """
 parameters = { rate = 1.0 }
 constants = { price = 1 }
